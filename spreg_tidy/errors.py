@@ -1,0 +1,100 @@
+"""The errors and warnings that spreg_tidy raises, and helpers that word them."""
+
+import importlib
+import os
+import sys
+import warnings
+from collections.abc import Collection, Iterable
+from itertools import islice
+from types import FrameType, ModuleType
+from typing import Any
+
+
+class SpregTidyError(Exception):
+    """Base class of every error that spreg_tidy raises on purpose."""
+
+
+class InputError(SpregTidyError, ValueError):
+    """An argument has the right type but cannot be used."""
+
+
+class InputTypeError(SpregTidyError, TypeError):
+    """An argument has the wrong type."""
+
+
+class SingularError(InputError):
+    """A covariance or precision matrix is not positive definite."""
+
+
+class MissingExtraError(InputError, ImportError):
+    """An optional dependency is not installed."""
+
+
+class SpregTidyWarning(UserWarning):
+    """Base class of every warning that spreg_tidy gives."""
+
+
+class DataWarning(SpregTidyWarning):
+    """Rows or columns were left out, or need a look."""
+
+
+class IslandWarning(DataWarning):
+    """Some units have no neighbours."""
+
+
+class BoundaryWarning(SpregTidyWarning):
+    """An estimate lies on the edge of its valid range."""
+
+
+class ConvergenceWarning(SpregTidyWarning):
+    """An optimiser or sampler did not converge."""
+
+
+def warn(message: str, category: type[Warning] = SpregTidyWarning) -> None:
+    """Warn, pointing at the first line outside this package."""
+    root = os.path.dirname(__file__) + os.sep
+    frame: FrameType | None = sys._getframe()
+    level = 1
+    while frame is not None and frame.f_code.co_filename.startswith(root):
+        frame, level = frame.f_back, level + 1
+    warnings.warn(message, category, stacklevel=level)
+
+
+def examples(values: Iterable[Any], most: int = 5) -> str:
+    """The first few values, quoted as Python would write them."""
+    head = [v.item() if hasattr(v, "dtype") else v for v in islice(values, most + 1)]
+    return ", ".join([repr(v) for v in head[:most]] + ["..."] * (len(head) > most))
+
+
+def count(number: int, noun: str) -> str:
+    """'1 row', '2,500 rows'."""
+    return f"{number:,} {noun}{'' if number == 1 else 's'}"
+
+
+def check_choice(name: str, value: Any, choices: Collection[Any]) -> None:
+    """Refuse an option that is not among its choices."""
+    if not (value is None or isinstance(value, str)) or value not in choices:
+        shown = repr(value) if isinstance(value, str | int | float | None) else f"<{type(value).__name__}>"
+        raise InputError(f"{name}={shown} is not an option here. Use one of {examples(choices, 30)}.")
+
+
+def check_level(level: float, name: str = "level") -> None:
+    """Refuse a probability outside (0, 1)."""
+    if not isinstance(level, int | float) or not 0 < level < 1:
+        raise InputError(f"{name}={level!r} is not a probability. Pass a number between 0 and 1, as in 0.95.")
+
+
+def check_count(name: str, value: Any, least: int = 1) -> None:
+    """Refuse anything but a whole number of at least `least`."""
+    if isinstance(value, bool) or not hasattr(value, "__index__") or value < least:
+        raise InputError(f"{name}={value!r} cannot be used. Pass a whole number, {least} or more.")
+
+
+def require(module: str, extra: str) -> ModuleType:
+    """Import an optional dependency, or say how to install it."""
+    try:
+        return importlib.import_module(module)
+    except ImportError as error:
+        raise MissingExtraError(
+            f'This needs {module}, which is not installed. In your copy of spreg_tidy, run: pip install ".[{extra}]"'
+        ) from error
