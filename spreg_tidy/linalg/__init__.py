@@ -1,0 +1,1 @@
+"""Sparse and dense linear algebra. Knows nothing of statistics or pandas."""

@@ -1,0 +1,131 @@
+"""Sparse Cholesky factorisation: the one module that calls CHOLMOD (through cvxopt)."""
+
+import threading
+from collections.abc import Iterator
+from contextlib import contextmanager
+from typing import Any
+
+import numpy as np
+import scipy.sparse as sp
+from cvxopt import cholmod, matrix, spmatrix
+
+from .._typing import Array, Sparse
+from ..errors import SingularError
+from .sparse import entry_rows
+
+_SOLVE, _BACK, _PERMUTE, _UNPERMUTE = 0, 5, 7, 8  # cvxopt's codes for A, L', P and P'
+_LOCK = threading.RLock()
+
+
+@contextmanager
+def _options(**options: int) -> Iterator[None]:
+    """cvxopt keeps CHOLMOD's options in one global dict, which other libraries share."""
+    with _LOCK:
+        saved = dict(cholmod.options)
+        cholmod.options.clear()
+        cholmod.options.update(supernodal=2, **options)
+        try:
+            yield
+        finally:
+            cholmod.options.clear()
+            cholmod.options.update(saved)
+
+
+class Cholesky:
+    """P A P' = L L' for matrices A = Σ cₖ termsₖ that share one symbolic analysis.
+
+    Parameters
+    ----------
+    *terms
+        Symmetric sparse matrices. Their stored entries, zeros included, make the pattern.
+    """
+
+    def __init__(self, *terms: Sparse) -> None:
+        self.n = n = terms[0].shape[0]
+        parts = []
+        for term in map(sp.csr_array, terms):
+            term.sum_duplicates()
+            rows = entry_rows(term)
+            upper = term.indices >= rows  # a row's upper half is a column's lower half
+            parts.append((rows[upper] * n + term.indices[upper], term.data[upper]))
+        keys = np.sort(np.concatenate([key for key, _ in parts]), kind="stable")
+        self._keys = keys[np.diff(keys, prepend=-1) != 0]
+        self._terms = [(np.searchsorted(self._keys, key), values) for key, values in parts]
+        self._matrix: Any = None
+        self._handle: Any = None
+        self._order: Array | None = None
+        self._wanted: tuple[float, ...] = (1.0,) + (0.0,) * (len(terms) - 1)
+        self._held: tuple[float, ...] | None = None
+
+    def __getstate__(self) -> dict[str, Any]:
+        return {**self.__dict__, "_matrix": None, "_handle": None, "_held": None}
+
+    def at(self, *coefficients: float) -> "Cholesky":
+        """Choose the coefficients cₖ; until then A is the first term."""
+        self._wanted = coefficients
+        return self
+
+    def _factor(self) -> Any:
+        if self._held == self._wanted:
+            return self._handle
+        values = np.zeros(len(self._keys))
+        for coefficient, (where, term) in zip(self._wanted, self._terms, strict=True):
+            values[where] += coefficient * term
+        if self._matrix is None:
+            columns, rows = np.divmod(self._keys, self.n)
+            self._matrix = spmatrix(matrix(values), matrix(rows), matrix(columns), (self.n, self.n))
+        else:
+            self._matrix.V = matrix(values)
+        self._held = None
+        if self._handle is None:
+            self._handle = self._analyse()
+        try:
+            if not np.isfinite(values).all():
+                raise ArithmeticError
+            with _options():
+                cholmod.numeric(self._matrix, self._handle)
+        except ArithmeticError:
+            raise SingularError(
+                "A precision matrix is not positive definite: a spatial parameter lies at or beyond "
+                "the edge of its valid range. Fix it at a smaller value with fixed=."
+            ) from None
+        self._held = self._wanted
+        return self._handle
+
+    def _analyse(self) -> Any:
+        if self._order is None:
+            with _options():
+                return cholmod.symbolic(self._matrix)
+        with _options(nmethods=1):
+            return cholmod.symbolic(self._matrix, p=matrix(self._order))
+
+    def _apply(self, b: Array, *systems: int) -> Array:
+        if b.size == 0:
+            return np.zeros(b.shape)
+        x = matrix(np.asfortranarray(b.reshape(self.n, -1), dtype=float))
+        handle = self._factor()
+        with _options():
+            for system in systems:
+                cholmod.solve(handle, x, sys=system)
+        return np.asarray(x).reshape(b.shape)
+
+    def logdet(self) -> float:
+        """log |A|."""
+        return 2.0 * float(np.log(np.asarray(cholmod.diag(self._factor()))).sum()) if self.n else 0.0
+
+    def solve(self, b: Array) -> Array:
+        """A⁻¹ b."""
+        return self._apply(b, _SOLVE)
+
+    def color(self, z: Array) -> Array:
+        """Turn white noise into vectors with covariance A⁻¹."""
+        return self._apply(z, _BACK, _UNPERMUTE)
+
+    def export(self) -> tuple[Array, Array, Array, Array]:
+        """(order, indptr, indices, data): L in CSC form, for A[order][:, order]."""
+        self._order = self._apply(np.arange(self.n, dtype=float), _PERMUTE).astype(np.int64)
+        with _options():
+            factor = cholmod.getfactor(self._factor())
+        self._handle = self._held = None  # getfactor empties the handle
+        indptr, indices, data = (np.asarray(part).ravel() for part in factor.CCS)
+        return self._order, indptr, indices, data

@@ -1,0 +1,55 @@
+"""Dense least squares on tall, badly scaled matrices."""
+
+import numpy as np
+from scipy.linalg import qr, solve_triangular
+
+from .._typing import Array
+
+
+def triangle(x: Array) -> Array:
+    """The square R of x = QR: it has the same inner products as x, in few rows."""
+    k = x.shape[1]
+    step = max(4096, 4 * k)  # blocks that stay in cache are several times faster
+    while len(x) > step:
+        x = np.vstack([np.linalg.qr(x[start : start + step], mode="r") for start in range(0, len(x), step)])
+    r = np.linalg.qr(x, mode="r") if x.size else np.zeros((0, k))
+    return np.vstack([r, np.zeros((k - len(r), k))])
+
+
+def independent_columns(x: Array, tolerance: float = 1e-10) -> Array:
+    """Mark each column that is no combination of earlier ones, whatever its units."""
+    r = triangle(x)
+    basis = np.zeros((len(r), 0))
+    keep = np.zeros(x.shape[1], bool)
+    for j, column in enumerate(r.T):
+        rest = column - basis @ (basis.T @ column)
+        rest -= basis @ (basis.T @ rest)
+        size = np.linalg.norm(rest)
+        if size > tolerance * np.linalg.norm(column):
+            keep[j] = True
+            basis = np.column_stack([basis, rest / size])
+    return keep
+
+
+def triangular_inverse(r: Array) -> Array:
+    """The inverse of an upper triangular matrix, which may have no rows."""
+    return solve_triangular(r, np.eye(len(r)), check_finite=False) if len(r) else r
+
+
+def leverage(x: Array) -> Array:
+    """The diagonal of the projection onto the columns of x."""
+    return (qr(x, mode="economic")[0] ** 2).sum(axis=1) if x.size else np.zeros(len(x))
+
+
+def scaled_inverse(a: Array, tolerance: float = 1e-12) -> Array:
+    """A generalised inverse of a symmetric matrix whose rows have very different units."""
+    if not a.size:
+        return a
+    scale = np.sqrt(np.abs(np.diag(a)))
+    outer = np.outer(*[np.where(scale > 0, scale, 1.0)] * 2)
+    return np.linalg.pinv(a / outer, tolerance, hermitian=True) / outer
+
+
+def quadratic_rows(rows: Array, a: Array) -> Array:
+    """diag(rows a rows')."""
+    return ((rows @ a) * rows).sum(axis=1)

@@ -1,0 +1,78 @@
+"""Chosen elements of the inverse of a sparse positive definite matrix."""
+
+from collections.abc import Callable
+from functools import cached_property
+
+import numpy as np
+
+from .._typing import Array, Sparse
+from .cholesky import Cholesky
+from .sparse import batches, pattern, sandwich, selector
+
+Elements = Callable[[Array, Array], Array]
+FEW = 64  # up to this many right-hand sides, solving beats the selected inverse
+_LONG = 1000  # a row this long would fill the factor, so it is solved for
+
+
+class SelectedInverse:
+    """A⁻¹ on the pattern of A's Cholesky factor, which includes the pattern of A."""
+
+    def __init__(self, factor: Cholesky) -> None:
+        from . import _takahashi
+
+        order, *self._lower = factor.export()
+        _takahashi.invert(*self._lower)
+        self._rank = np.argsort(order)
+
+    def __call__(self, i: Array, j: Array) -> Array:
+        from . import _takahashi
+
+        indptr, indices, data = self._lower
+        return _takahashi.look_up(indptr, indices, data, self._rank[i], self._rank[j])
+
+
+class Inverse:
+    """The inverse of a sparse positive definite matrix, never formed."""
+
+    def __init__(self, a: Sparse) -> None:
+        self.matrix = a
+        self.n = a.shape[0]
+
+    @cached_property
+    def factor(self) -> Cholesky:
+        return Cholesky(self.matrix)
+
+    def elements(self, wanted: Sparse) -> Elements:
+        """A function (i, j) → elements of A⁻¹, valid on the pattern of the symmetric matrix `wanted`."""
+        wanted = wanted.tocsr()
+        columns = np.flatnonzero(np.diff(wanted.indptr))
+        if len(columns) > FEW:
+            return SelectedInverse(Cholesky(self.matrix, wanted))
+        block = np.zeros((len(columns),) * 2)
+        for part in batches(np.full(len(columns), self.n), 1e7):
+            block[:, part] = self.factor.solve(selector(columns[part], self.n).T.toarray())[columns]
+        return lambda i, j: block[np.searchsorted(columns, i), np.searchsorted(columns, j)]
+
+    def sandwich(self, left: Sparse, right: Sparse | None = None) -> Array:
+        """diag(left A⁻¹ right'); `right` defaults to `left`."""
+        right = left if right is None else right
+        out = np.zeros(left.shape[0])
+        n_left, n_right = np.diff(left.indptr), np.diff(right.indptr)
+        live = (n_left > 0) & (n_right > 0)
+        direct = live & ((np.maximum(n_left, n_right) > _LONG) | (live.sum() <= FEW))
+        rows = np.flatnonzero(direct)
+        for part in batches(np.full(len(rows), self.n), 1e7):
+            solved = self.factor.solve(right[rows[part]].T.toarray())
+            out[rows[part]] = (left[rows[part]].toarray() * solved.T).sum(axis=1)
+        rows = np.flatnonzero(live & ~direct)
+        if len(rows):
+            left, right = left[rows], right[rows]
+            pairs = pattern(left).T @ pattern(right)
+            out[rows] = sandwich(left, self.elements(pairs + pairs.T), right)
+        return out
+
+
+def trace_product(elements: Elements, other: Sparse) -> float:
+    """tr(A⁻¹ other), from the elements of A⁻¹ on the pattern of `other`."""
+    other = other.tocoo()
+    return float(elements(other.row, other.col) @ other.data)

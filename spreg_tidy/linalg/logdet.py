@@ -1,0 +1,94 @@
+"""Cheap stand-ins for log |I − ρW| that an optimiser can call thousands of times."""
+
+from collections.abc import Callable
+
+import numpy as np
+from scipy.special import spence
+
+from .._typing import Array
+from .resolvent import Resolvent
+
+Curve = Callable[[Array], Array]
+
+
+def series_surrogate(resolvent: Resolvent) -> Curve:
+    """−Σ ρᵏ tr(Wᵏ)/k for |ρ| < upper, with no factorisation.
+
+    The first four traces are exact. Later ones fall like 1/k, as the return probability of a
+    random walk in the plane does, and that tail sums to a dilogarithm.
+    """
+    w = resolvent.w * resolvent.upper
+    square = w @ w
+    back = square.T.tocsr()
+    t2, t3, t4 = square.diagonal().sum(), back.multiply(w).sum(), back.multiply(square).sum()
+
+    def curve(rho: Array) -> Array:
+        x = rho / resolvent.upper
+        even = spence(1 - x * x) / 4
+        odd = spence(1 - x) - even
+        edge = np.log1p(-x) + x + x**2 / 2 + x**3 / 3 + x**4 / 4  # the eigenvalue that bounds ρ
+        return edge - t2 * x**2 / 2 - 3 * t3 * (odd - x) - 4 * t4 * (even - x * x / 4)
+
+    return curve
+
+
+def logit_grid(lower: float, upper: float, size: int, reach: float = 7.0) -> Array:
+    """Points of (lower, upper) that crowd towards both ends."""
+    return lower + (upper - lower) / (1 + np.exp(-np.linspace(-reach, reach, size)))
+
+
+def interpolant(function: Callable[[float], float], lower: float, upper: float, nodes: int = 25) -> Curve:
+    """A Chebyshev series through exact values, in the logit of ρ, where the ends are smooth.
+
+    It holds from 1e-4 of the way in from each end, and goes on as a straight line beyond.
+    """
+    reach = 9.0
+
+    def exact(t: Array) -> Array:
+        return np.array([function(float(r)) for r in lower + (upper - lower) / (1 + np.exp(-t))])
+
+    series = np.polynomial.Chebyshev.interpolate(exact, nodes - 1, domain=[-reach, reach])
+    slope = series.deriv()
+
+    def curve(rho: Array) -> Array:
+        t = np.log((rho - lower) / (upper - rho))
+        inside = np.clip(t, -reach, reach)
+        return series(inside) + slope(inside) * (t - inside)
+
+    return curve
+
+
+def corrected(resolvent: Resolvent, surrogate: Curve, centre: float, known: dict[float, float]) -> Curve:
+    """The surrogate, bent to pass through exact values at and around `centre`.
+
+    Exact values that earlier calls left in `known` are reused, so the first call costs three
+    factorisations and each later one, as the centre settles, costs one.
+    """
+    h = 0.002 * resolvent.margin(centre)
+
+    def spaced() -> list[float]:
+        near: list[float] = []
+        for rho in sorted(known, key=lambda rho: abs(rho - centre)):
+            if abs(rho - centre) < 16 * h and all(abs(rho - other) > h / 10 for other in near):
+                near.append(rho)
+        return near[:4]
+
+    if len(spaced()) < 3:
+        known.update({rho: resolvent.logdet(rho) for rho in (centre - h, centre + h, centre)})
+    # One close pair of nodes pins the slope; a third would let rounding into the curvature.
+    near = spaced()
+    if abs(near[0] - centre) > h / 400:
+        near.append(centre)
+        known[centre] = resolvent.logdet(centre)
+    nodes = np.array(near)
+    gap = np.array([known[rho] for rho in near]) - surrogate(nodes)
+    coefficients = np.linalg.solve(np.vander((nodes - centre) / h), gap)
+    # Far from the nodes a polynomial runs wild, so there the correction only keeps its slope.
+    slope = np.polyder(coefficients)
+
+    def curve(rho: Array) -> Array:
+        u = (rho - centre) / h
+        inside = np.clip(u, -80, 80)
+        return surrogate(rho) + np.polyval(coefficients, inside) + np.polyval(slope, inside) * (u - inside)
+
+    return curve

@@ -1,0 +1,103 @@
+"""Small operations on CSR arrays."""
+
+from collections.abc import Iterator
+from typing import Any
+
+import numpy as np
+import scipy.sparse as sp
+
+from .._typing import Array, Sparse
+
+
+def identity(n: int) -> Sparse:
+    return sp.eye_array(n, format="csr")
+
+
+def diagonal(values: Array) -> Sparse:
+    n = len(values)
+    return sp.csr_array((np.asarray(values, float), np.arange(n), np.arange(n + 1)), shape=(n, n))
+
+
+def selector(positions: Array, n: int) -> Sparse:
+    """The rows `positions` of the n × n identity."""
+    m = len(positions)
+    return sp.csr_array((np.ones(m), np.asarray(positions, np.int64), np.arange(m + 1)), shape=(m, n))
+
+
+def entry_rows(a: Sparse) -> Array:
+    """The row of each stored entry."""
+    return np.repeat(np.arange(a.shape[0]), np.diff(a.indptr))
+
+
+def with_data(a: Sparse, data: Array) -> Sparse:
+    """Other values on the pattern of `a`."""
+    return sp.csr_array((data, a.indices.copy(), a.indptr.copy()), shape=a.shape)
+
+
+def pattern(a: Sparse) -> Sparse:
+    """Ones where `a` stores an entry, so that sums and products cannot cancel."""
+    return with_data(a.tocsr(), np.ones(a.nnz))
+
+
+def scale_rows(a: Sparse, factors: Array) -> Sparse:
+    return with_data(a, a.data * np.repeat(factors, np.diff(a.indptr)))
+
+
+def keep_entries(a: Sparse, keep: Array) -> Sparse:
+    """`a` with only the stored entries that `keep` marks."""
+    out = with_data(a, np.where(keep, a.data, 0.0))
+    out.eliminate_zeros()
+    return out
+
+
+def submatrix(a: Sparse, positions: Array) -> Sparse:
+    """The square block of `a` on `positions`, in their order."""
+    if len(positions) == a.shape[0] and np.array_equal(positions, np.arange(a.shape[0])):
+        return a
+    out = a[positions][:, positions]
+    out.sort_indices()
+    return out
+
+
+def row_sums(a: Sparse) -> Array:
+    return a @ np.ones(a.shape[1])
+
+
+def reciprocal(values: Array) -> Array:
+    """1 / values, and 0 where values is 0."""
+    return np.divide(1.0, values, out=np.zeros(np.shape(values)), where=values != 0)
+
+
+def same_matrix(a: Sparse, b: Sparse, rtol: float = 1e-9) -> bool:
+    if a.shape != b.shape or a.nnz != b.nnz:
+        return False
+    return bool(a.nnz == 0 or abs(a - b).max() <= rtol * abs(a).max())
+
+
+def ranges(starts: Array, lengths: Array) -> Array:
+    """The concatenation of arange(start, start + length) over the pairs."""
+    ends = np.cumsum(lengths)
+    return np.arange(ends[-1] if len(ends) else 0) + np.repeat(starts - (ends - lengths), lengths)
+
+
+def batches(costs: Array, budget: float) -> Iterator[slice]:
+    """Consecutive slices whose costs sum to about `budget` each."""
+    total, start = np.cumsum(costs, dtype=float), 0
+    while start < len(costs):
+        spent = total[start - 1] if start else 0.0
+        stop = max(start + 1, int(np.searchsorted(total, spent + budget, side="right")))
+        yield slice(start, stop)
+        start = stop
+
+
+def sandwich(left: Sparse, entries: Any, right: Sparse) -> Array:
+    """diag(left Σ right'), where `entries(i, j)` gives elements of Σ."""
+    n_left, n_right = np.diff(left.indptr).astype(np.int64), np.diff(right.indptr).astype(np.int64)
+    out = np.zeros(left.shape[0])
+    for part in batches(n_left * n_right, 4e6):
+        row = np.repeat(np.arange(part.start, part.stop), n_left[part])
+        a = np.repeat(np.arange(left.indptr[part.start], left.indptr[part.stop]), n_right[row])
+        b = ranges(right.indptr[row], n_right[row])
+        terms = left.data[a] * right.data[b] * entries(left.indices[a], right.indices[b])
+        out[part] = np.bincount(np.repeat(row - part.start, n_right[row]), terms, part.stop - part.start)
+    return out
