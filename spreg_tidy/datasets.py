@@ -1,0 +1,55 @@
+"""Example data: the small sets that libpysal ships, read from its installed files."""
+
+import importlib.util
+from pathlib import Path
+
+import pandas as pd
+
+from .errors import check_choice
+
+__all__ = ["available", "load"]
+
+_FILES = {
+    "columbus": "columbus/columbus.shp",
+    "baltimore": "baltim/baltim.shp",
+    "sids": "sids2/sids2.shp",
+    "us_income": "us_income/us48.shp",
+}
+
+
+def available() -> list[str]:
+    """The names that `load` takes."""
+    return list(_FILES)
+
+
+def load(name: str) -> pd.DataFrame:
+    """An example as a GeoDataFrame. Nothing is downloaded.
+
+    Parameters
+    ----------
+    name
+        - `"columbus"`: crime, income and house values in 49 neighbourhoods (Anselin 1988).
+        - `"baltimore"`: 211 house sales, as points (Dubin 1992).
+        - `"sids"`: births and sudden infant deaths in North Carolina's 100 counties (Cressie 1993).
+        - `"us_income"`: income per head in 48 states, one row per `state` and `year` from 1929 to
+          2009 (US Bureau of Economic Analysis).
+    """
+    import geopandas
+
+    name = name.lower().replace(" ", "_").replace("-", "_") if isinstance(name, str) else name
+    check_choice("name", name, _FILES)
+    # Importing libpysal.examples would set up a download folder, so its files are read directly.
+    spec = importlib.util.find_spec("libpysal")
+    assert spec is not None and spec.origin is not None
+    path = Path(spec.origin).parent / "examples" / _FILES[name]
+    frame = geopandas.read_file(path)
+    if name in ("sids", "us_income"):
+        frame = frame.set_crs("EPSG:4267")
+    if name != "us_income":
+        return frame
+    income = pd.read_csv(path.with_name("usjoin.csv")).rename(columns={"Name": "state", "STATE_FIPS": "fips"})
+    income = income.melt(["state", "fips"], var_name="year", value_name="income").astype({"year": int})
+    states = frame.assign(fips=frame["STATE_FIPS"].astype(int), region=frame["SUB_REGION"])
+    panel = states[["fips", "region", "geometry"]].merge(income, on="fips")
+    panel = panel.sort_values(["year", "state"], ignore_index=True)
+    return panel[["state", "fips", "region", "year", "income", "geometry"]]

@@ -1,0 +1,1 @@
+"""What users bring: frames, formulas, weights and coordinates. Knows nothing of models."""

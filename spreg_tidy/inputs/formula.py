@@ -1,0 +1,230 @@
+"""Formulas: the one module that calls patsy."""
+
+import importlib
+import re
+from collections.abc import Iterator, Mapping, Sequence
+from contextlib import contextmanager
+from functools import cached_property
+from types import ModuleType
+from typing import Any
+
+import numpy as np
+import pandas as pd
+import patsy
+import patsy.builtins
+
+from .._typing import Array
+from ..errors import InputError, InputTypeError, count, examples
+from . import frames
+from .expressions import PROVIDED, Resolver
+
+TRANSFORMS = {name: getattr(patsy.builtins, name) for name in patsy.builtins.__all__}
+_KEEP_ROWS = patsy.NAAction(on_NA="raise", NA_types=[])
+
+
+class _Factor(patsy.EvalFactor):
+    """Evaluates rewritten code under the name that the user wrote."""
+
+    def __init__(self, code: str, label: str) -> None:
+        super().__init__(code)
+        self.label = label
+
+    def name(self) -> str:
+        return self.label
+
+
+class Terms:
+    """One side of a formula: turns any frame into the same numeric columns.
+
+    `learn` fixes factor levels and the state of transforms. patsy's designs cannot be pickled,
+    so the rows it learned from are kept and the design is rebuilt from them on demand.
+    """
+
+    def __init__(self, terms: Sequence[Any], data: pd.DataFrame, scope: Mapping[str, Any]) -> None:
+        resolver = Resolver(data, scope, TRANSFORMS)
+        self._terms = [[(resolver.rewrite(f.code), f.name()) for f in term.factors] for term in terms]
+        self._uses = resolver.uses
+        found = resolver.namespace
+        self._modules = {k: v.__name__ for k, v in found.items() if isinstance(v, ModuleType)}
+        self.namespace = {k: v for k, v in found.items() if k not in self._modules}
+        self.vectors = resolver.vectors
+        self.columns = list(dict.fromkeys(use.column for use in self._uses))
+        self._learned: dict[Any, pd.Series] = {}
+        self._size = 0
+
+    def __getstate__(self) -> dict[str, Any]:
+        return {key: value for key, value in self.__dict__.items() if key != "_info"}
+
+    def complete(self, frame: pd.DataFrame, where: str) -> Array:
+        """Mark the rows that have every column these terms use."""
+        blanks = [frames.blank(frames.column(frame, name, where)) for name in self.columns]
+        return ~np.any(blanks, axis=0) if blanks else np.ones(len(frame), bool)
+
+    def learn(self, frame: pd.DataFrame, rows: Array) -> None:
+        for name in {use.column for use in self._uses} - {use.column for use in self._uses if use.factor}:
+            frames.refuse_numbers_as_text(frame[name].iloc[rows])
+        self._learned = {name: frames.plain(frame[name].iloc[rows]) for name in self.columns}
+        self._size = len(rows)
+        self.__dict__.pop("_info", None)
+        bare = {code for term in self._terms for code, _ in term}
+        for use, alias in self._uses.items():
+            values = self._learned[use.column]
+            if alias in bare and values.dtype.kind not in "bif" and values.dtype != "category":
+                raise InputError(
+                    f"The column {use.column!r} holds dates or times, which have no single numeric meaning. "
+                    f"Convert it to numbers, or write C({use.column}) for a factor."
+                )
+
+    def _variables(self, columns: Mapping[Any, pd.Series], size: int) -> pd.DataFrame:
+        found = {}
+        for use, alias in self._uses.items():
+            values = columns[use.column]
+            found[alias] = values.astype(float) if use.arithmetic and values.dtype.kind == "i" else values
+        return pd.DataFrame(found, index=pd.RangeIndex(size))
+
+    @cached_property
+    def _info(self) -> Any:
+        modules = {alias: importlib.import_module(name) for alias, name in self._modules.items()}
+        environment = patsy.EvalEnvironment([self.namespace, modules, PROVIDED])
+        terms = [patsy.Term([_Factor(*factor) for factor in term]) for term in self._terms]
+        variables = self._variables(self._learned, self._size)
+        with self._explained():
+            return patsy.design_matrix_builders([terms], lambda: iter([variables]), environment, _KEEP_ROWS)[0]
+
+    @property
+    def names(self) -> list[str]:
+        return list(self._info.column_names)
+
+    @property
+    def slices(self) -> dict[str, slice]:
+        """The columns of each term."""
+        return dict(self._info.term_name_slices)
+
+    def term_columns(self, term: str) -> set[Any]:
+        """The data columns that a term uses."""
+        codes = " ".join(f.code for t in self._info.terms if t.name() == term for f in t.factors)
+        return {use.column for use, alias in self._uses.items() if re.search(rf"\b{alias}\b", codes)}
+
+    @property
+    def categorical(self) -> bool:
+        return any(info.type == "categorical" for info in self._info.factor_infos.values())
+
+    def matrix(self, frame: pd.DataFrame, rows: Array, where: str) -> Array:
+        """The numeric columns for complete rows of `frame`."""
+        if not len(rows) or not self._terms:
+            return np.zeros((len(rows), len(self.names)))
+        columns = {name: self._conform(frame[name].iloc[rows], where) for name in self.columns}
+        x = self._build(self._variables(columns, len(rows)), where)
+        for term, part in self.slices.items():
+            bad = ~np.isfinite(x[:, part]).all(axis=1)
+            if bad.any():
+                raise InputError(
+                    f"The term {term} is infinite or undefined in {count(bad.sum(), 'row')} of {where} "
+                    f"({examples(frame.index[rows[bad]])}), as the logarithm of 0 or less is. "
+                    "Correct or drop those rows, or change the term."
+                )
+        return x
+
+    def _conform(self, values: pd.Series, where: str) -> pd.Series:
+        """Give a column the type that it had in the fit."""
+        learned, values = self._learned[values.name], frames.plain(values)
+        if learned.dtype == "category":
+            if set(values.unique()) <= set(learned.cat.categories):
+                codes = learned.cat.categories.get_indexer(values.astype(object))
+                return pd.Series(pd.Categorical.from_codes(codes, dtype=learned.dtype))
+            return values.astype(object)
+        if learned.dtype.kind in "bif" and values.dtype == "category":
+            values = frames.plain(values.astype(object))
+            if values.dtype == "category":
+                raise InputError(
+                    f"The column {values.name!r} held numbers in the fit, but holds text in {where} "
+                    f"({examples(values.unique(), 3)}). Convert it with pd.to_numeric."
+                )
+        return values.astype(float) if learned.dtype.kind == "f" and values.dtype.kind in "bi" else values
+
+    def _build(self, variables: pd.DataFrame, where: str) -> Array:
+        info = self._info
+        with self._explained():
+            try:
+                return np.asarray(patsy.build_design_matrices([info], variables, NA_action=_KEEP_ROWS)[0])
+            except patsy.PatsyError:
+                self._refuse_unseen_levels(variables, where)
+                raise
+
+    def _refuse_unseen_levels(self, variables: pd.DataFrame, where: str) -> None:
+        for factor, info in self._info.factor_infos.items():
+            if info.type == "categorical":
+                values = factor.eval(info.state, variables)
+                values = values.data if hasattr(values, "contrast") else values
+                unseen = [v for v in pd.Series(values).dropna().unique() if v not in info.categories]
+                if unseen:
+                    raise InputError(
+                        f"In {where}, {factor.name()} has {count(len(unseen), 'level')} that the fit never "
+                        f"saw ({examples(unseen)}), so there is no coefficient to use. Recode or drop those "
+                        f"rows. The known levels are {examples(info.categories, 10)}."
+                    )
+
+    @cached_property
+    def batch_terms(self) -> list[str]:
+        """Terms such as I(x - x.mean()), whose value for a row depends on the other rows."""
+        if all(code.isidentifier() for term in self._terms for code, _ in term):
+            return []
+        variables = self._variables(self._learned, self._size)
+        some = np.unique(np.linspace(0, self._size - 1, 4).astype(int))[1:]
+        try:
+            alone = self._build(variables.iloc[some].reset_index(drop=True), "the data")
+        except InputError:
+            return ["of the formula"]
+        same = np.isclose(alone, self._build(variables, "the data")[some], rtol=1e-9, atol=0).all(axis=0)
+        return [term for term, part in self.slices.items() if not same[part].all()]
+
+    @contextmanager
+    def _explained(self) -> Iterator[None]:
+        try:
+            with np.errstate(all="ignore"):
+                yield
+        except InputError:
+            raise
+        except (patsy.PatsyError, ValueError, TypeError, NotImplementedError) as error:
+            origin = getattr(error, "origin", None)
+            text = f"{getattr(error, 'message', error)}"
+            for use, alias in reversed(self._uses.items()):
+                text = text.replace(alias, str(use.column))
+            advice = "Check the term and the types of its columns."
+            if "outermost knots" in text:
+                advice = "Give the spline a wider range with bs(..., lower_bound=, upper_bound=), or use cr()."
+            term = f" {origin.relevant_code()}" if origin else ""
+            raise InputError(f"The formula's term{term} cannot be evaluated: {text}. {advice}") from None
+
+
+def parse(formula: str, data: pd.DataFrame, scope: Mapping[str, Any], response: bool) -> tuple[Terms, Terms]:
+    """The two sides of a formula."""
+    if not isinstance(formula, str):
+        raise InputTypeError(f'The formula is a {type(formula).__name__}. Pass text such as "y ~ x1 + x2".')
+    try:
+        description = patsy.ModelDesc.from_formula(formula)
+    except patsy.PatsyError as error:
+        raise InputError(
+            f"The formula {formula!r} cannot be read: {error.message}. Write it as in "
+            "\"y ~ x1 + C(g)\", with Q('a b') for a column whose name has spaces or symbols."
+        ) from None
+    if response and len(description.lhs_termlist) != 1:
+        raise InputError(f'The formula {formula!r} needs one response left of ~, as in "y ~ x1 + x2".')
+    return Terms(description.lhs_termlist, data, scope), Terms(description.rhs_termlist, data, scope)
+
+
+def expression(code: str, data: pd.DataFrame, scope: Mapping[str, Any]) -> Terms:
+    """A single Python expression in the data's columns, such as an offset."""
+    return Terms([patsy.Term([patsy.EvalFactor(code)])], data, scope)
+
+
+def constraint(hypothesis: Any, names: Sequence[str]) -> tuple[Array, Array]:
+    """R and q of the hypothesis R θ = q, from text, a matrix or a pair (R, q)."""
+    try:
+        parsed = patsy.DesignInfo(list(names)).linear_constraint(hypothesis)
+    except (patsy.PatsyError, ValueError, TypeError) as error:
+        raise InputError(
+            f"The hypothesis {hypothesis!r} cannot be read: {getattr(error, 'message', error)}. "
+            f'Write it as in "{names[-1]} = 0", with the names {examples(names, 12)}.'
+        ) from None
+    return parsed.coefs, parsed.constants.ravel()

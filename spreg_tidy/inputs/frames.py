@@ -1,0 +1,136 @@
+"""Data frames and their columns, reduced to the plain types that patsy and numpy handle."""
+
+import difflib
+import re
+from collections.abc import Iterable
+from typing import Any
+
+import numpy as np
+import pandas as pd
+from pandas.api import types
+
+from .._typing import Array
+from ..errors import InputError, InputTypeError, count, examples
+
+_NUMBER = re.compile(r"\s*[-+−(]?[$€£]?\d[\d\s,.'’]*(e[-+]?\d+)?\s*[%)€]?\s*", re.IGNORECASE)
+_CODES = 10  # up to this many distinct whole numbers in a text column are taken for category codes
+
+
+def as_frame(data: Any, name: str) -> pd.DataFrame:
+    """`data` as a DataFrame."""
+    if isinstance(data, pd.DataFrame):
+        return data
+    if isinstance(data, dict):
+        try:
+            return pd.DataFrame(data)
+        except ValueError as error:
+            raise InputError(f"{name} is not a table ({error}). Give each key a list of one length.") from None
+    advice = "For one row, use df.iloc[[i]]." if isinstance(data, pd.Series) else "Convert it to one first."
+    raise InputTypeError(f"{name} is a {type(data).__name__}, not a pandas DataFrame. {advice}")
+
+
+def missing_column(name: Any, available: Iterable[Any], where: str) -> InputError:
+    names = [str(column) for column in available]
+    close = [column for column in names if column.lower().strip() == str(name).lower()]
+    close = close or difflib.get_close_matches(str(name), names, 1)
+    advice = f"Did you mean {close[0]!r}?" if close else f"Add it, or use one of {examples(names, 12)}."
+    return InputError(f"The model needs the column {name!r}, which {where} does not have. {advice}")
+
+
+def column(frame: pd.DataFrame, name: Any, where: str) -> pd.Series:
+    """One column, or an error that names it."""
+    if name not in frame.columns:
+        raise missing_column(name, frame.columns, where)
+    values = frame[name]
+    if isinstance(values, pd.DataFrame):
+        raise InputError(f"{where} has {values.shape[1]} columns called {name!r}. Rename or drop the extras.")
+    return values
+
+
+def blank(values: pd.Series) -> Array:
+    """Mark missing values, and text that is empty."""
+    out = values.isna().to_numpy(bool, copy=True)
+    if not types.is_numeric_dtype(values) and len(values):
+        codes, levels = pd.factorize(values)
+        out |= np.isin(codes, [k for k, v in enumerate(levels) if isinstance(v, str) and not v.strip()])
+    return out
+
+
+def plain(values: pd.Series) -> pd.Series:
+    """A column without blanks as bool, int64, float64, categorical or dates, on a fresh index."""
+    values = values.reset_index(drop=True)
+    if isinstance(values.dtype, pd.CategoricalDtype):
+        return values.cat.remove_unused_categories()
+    kind = types.infer_dtype(values)
+    if kind == "boolean":
+        return values.astype(bool)
+    if kind == "integer":
+        return values.astype(np.int64)
+    if kind in ("floating", "decimal", "mixed-integer-float", "empty"):
+        return values.astype(float)
+    if kind.startswith(("date", "time", "period")):
+        return values
+    values = values.astype(object)
+    levels = sorted(values.unique(), key=lambda level: (type(level).__name__, level))
+    return pd.Series(pd.Categorical(values, categories=pd.Index(levels, dtype=object)), name=values.name)
+
+
+def refuse_numbers_as_text(values: pd.Series) -> None:
+    """Stop a numeric column that was read as text from becoming a factor with a level per row."""
+    if isinstance(values.dtype, pd.CategoricalDtype) or types.is_numeric_dtype(values):
+        return
+    if types.infer_dtype(values) not in ("string", "mixed", "mixed-integer"):
+        return
+    counts = values.astype(str).value_counts()
+    numeric = np.array([bool(_NUMBER.fullmatch(text)) for text in counts.index])
+    codes = numeric.sum() <= _CODES and all(text.strip().isdigit() for text in counts.index[numeric])
+    if numeric.mean() > 0.5 and not codes:
+        odd = counts.index[pd.to_numeric(counts.index, errors="coerce").isna()]
+        raise InputError(
+            f"The column {values.name!r} holds numbers as text, such as "
+            f"{examples(odd if len(odd) else counts.index, 3)}, and would become a factor with "
+            f"{count(len(counts), 'level')}. Convert it (read_csv has decimal=, thousands= and na_values=), "
+            f"or write C({values.name}) if it is a factor."
+        )
+
+
+def numbers(values: Any, name: str) -> Array:
+    """Floats, with NaN for blanks."""
+    try:
+        if isinstance(values, pd.Series | pd.DataFrame):
+            out = values.to_numpy(dtype=float, na_value=np.nan, copy=True)
+        else:
+            out = np.array(values, dtype=float)
+    except (TypeError, ValueError) as error:
+        raise InputError(f"{name} must hold numbers ({error}). Convert it with pd.to_numeric.") from None
+    if np.isinf(out).any():
+        rows = np.flatnonzero(np.isinf(out).reshape(len(out), -1).any(axis=1)) if out.ndim else [0]
+        labels = values.index[rows] if isinstance(values, pd.Series | pd.DataFrame) else rows
+        raise InputError(f"{name} is infinite in rows {examples(labels)}. Correct them, or make them NaN.")
+    return out
+
+
+def refuse_duplicates(labels: pd.Index, what: str, advice: str) -> None:
+    if not labels.is_unique:
+        repeated = labels[labels.duplicated()].unique()
+        raise InputError(
+            f"{what} has {count(len(repeated), 'duplicate label')} ({examples(repeated)}), "
+            f"so a label does not name one unit. {advice}"
+        )
+
+
+def locate(labels: pd.Index, within: pd.Index) -> Array:
+    """Each label's position in `within` (its first, if repeated), or −1. The text "7" matches the number 7."""
+    first = np.flatnonzero(~within.duplicated())
+    if not len(first) or not len(labels) or (labels.nlevels != within.nlevels and within.nlevels > 1):
+        return np.full(len(labels), -1)
+    found = within[first].get_indexer(labels)
+    if (found < 0).all() and types.is_numeric_dtype(labels) != types.is_numeric_dtype(within):
+        spelled = _as_text(within[first])
+        if spelled.is_unique:
+            found = spelled.get_indexer(_as_text(labels))
+    return np.where(found < 0, -1, first[found])
+
+
+def _as_text(labels: pd.Index) -> pd.Index:
+    return pd.Index([str(int(v) if isinstance(v, float) and v.is_integer() else v) for v in labels])

@@ -1,0 +1,209 @@
+"""The links among a model's units, and where new units get theirs."""
+
+from abc import ABC, abstractmethod
+from dataclasses import dataclass
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from .._typing import Array, Sparse
+from ..errors import InputError, IslandWarning, check_choice, count, examples, warn
+from ..linalg.additions import Additions
+from ..linalg.resolvent import standardized
+from ..linalg.sparse import pattern, same_matrix, submatrix
+from . import frames, weights
+from .geometry import Places
+from .rules import Contiguity, LinkRule, infer_rule
+from .table import Rows, Table
+from .weights import Graph
+
+
+class Extension(ABC):
+    """Raw links among the fit's units and some new ones."""
+
+    base: Sparse  # among the fit's units alone
+
+    @abstractmethod
+    def joint(self, new: Array) -> Sparse:
+        """Links among the fit's units followed by the chosen new ones."""
+
+    @abstractmethod
+    def additions(self) -> Additions:
+        """The links of each new unit if it came alone."""
+
+
+class _GraphExtension(Extension):
+    def __init__(self, links: Sparse, n: int) -> None:
+        self._links, self._n = links, n
+        self.base = submatrix(links, np.arange(n))
+
+    def joint(self, new: Array) -> Sparse:
+        return submatrix(self._links, np.r_[np.arange(self._n), self._n + new])
+
+    def additions(self) -> Additions:
+        return Additions.from_joint(self._links, self._n)
+
+
+@dataclass
+class _RuleExtension(Extension):
+    rule: LinkRule
+    base: Sparse
+    old: Places
+    new: Places
+    rank: Array
+
+    def joint(self, new: Array) -> Sparse:
+        if not len(new):
+            return self.base
+        rank = np.r_[self.rank[: len(self.old)], self.rank[len(self.old) + new]]
+        return self.rule.joint(self.base, self.old, self.new.take(new), rank)
+
+    def additions(self) -> Additions:
+        return self.rule.additions(self.base, self.old, self.new, self.rank)
+
+
+def _rank(labels: pd.Index) -> Array:
+    try:
+        return np.argsort(labels.argsort(kind="stable"))
+    except TypeError:  # labels of mixed types have no order
+        return np.arange(len(labels))
+
+
+def choose(w: Any, table: Table, name: str = "w") -> Graph | LinkRule:
+    """Read `w`, which defaults to queen contiguity for polygons."""
+    places = table.all_places
+    if w is None:
+        if places is None or not places.polygonal:
+            raise InputError(
+                f"This model needs weights, and only polygons have a default. Pass {name}= a libpysal Graph "
+                "or a matrix; for a GeoDataFrame of points, weights.KNN(k) or weights.DistanceBand(d)."
+            )
+        return Contiguity()
+    source = weights.read(w, name)
+    if isinstance(source, LinkRule) and places is None:
+        raise InputError(f"{name}={source!r} needs geometry, and the data has none. Pass a GeoDataFrame.")
+    return source
+
+
+class Neighbours:
+    """One weights argument, aligned with the units of a table."""
+
+    def __init__(self, source: Graph | LinkRule, table: Table, style: str | None, name: str = "w") -> None:
+        check_choice("standardize", style, ("row", "spectral", None))
+        labels = table.data.index
+        frames.refuse_duplicates(labels, "The data's index", "Give each row its own, as with reset_index().")
+        self.style, self.name = style, name
+        self._labels, self._rows, self._places = labels, table.rows, table.all_places
+        self._all_links: Sparse = None
+        if isinstance(source, LinkRule):
+            assert table.places is not None
+            self.links = source.links(table.places, _rank(table.index))
+        else:
+            source = source.naming(labels)
+            positions = weights.align(source, labels, table.all_places, name)
+            self.links = submatrix(source.links, positions[table.rows])
+            if len(source) == len(labels):  # from here on, it goes by the data's labels
+                source = Graph(submatrix(source.links, positions), labels)
+            self._all_links = submatrix(source.links, source.locate(labels))
+        self.source = source
+
+    def warn_of_islands(self) -> None:
+        islands = self._labels[self._rows[np.diff(self.links.indptr) == 0]]
+        if len(islands) == len(self._rows):
+            raise InputError(f"{self.name} links no two units of the data. Use weights with a longer reach.")
+        if len(islands):
+            warn(
+                f"{self.name} has {count(len(islands), 'island')} ({examples(islands)}): units without "
+                "neighbours. They stay in the fit, with a spatial lag of zero.",
+                IslandWarning,
+            )
+
+    @cached_property
+    def rule(self) -> LinkRule | None:
+        """The rule that was given, or the one that reproduces the graph."""
+        if isinstance(self.source, LinkRule):
+            return self.source
+        return (self._places and infer_rule(self._all_links, self._places, self.style)) or None
+
+    def extend(self, new: Rows, w: Any, fresh: bool) -> Extension:
+        """Link new units through `w`, else the fit's graph, else its rule.
+
+        `fresh` says that their labels may be some of the fit's, and then mean nothing.
+        """
+        n, labels = len(self._rows), new.index
+        source = self.source if w is None else weights.read(w, self.name)
+        if w is None and not len(labels):
+            return _GraphExtension(self.links, n)
+        if isinstance(source, Graph):
+            source = source.naming(self._labels.append(labels))
+            positions = self._positions(source, new, fresh, w is not None)
+            if positions is not None:
+                return _GraphExtension(submatrix(source.links, positions), n)
+        rule = source if isinstance(source, LinkRule) else self.rule if w is None else None
+        if rule is None or self._places is None or (new.places is None and len(labels)):
+            raise self._unlinked(source, labels, rule, w is not None)
+        old = self._places.take(self._rows)
+        fresh_places = new.places if new.places is not None else old.take(np.arange(0))
+        if not fresh_places.present.all():
+            raise InputError(f"New units without geometry cannot be linked by {rule!r}. Drop those rows.")
+        rank = np.r_[_rank(self._labels[self._rows]), n + _rank(labels)]
+        known = w is None and (rule is self.source or len(self._labels) == n)
+        return _RuleExtension(
+            rule, pattern(self.links) if known else rule.links(old, rank[:n]), old, fresh_places, rank
+        )
+
+    def _positions(self, graph: Graph, new: Rows, fresh: bool, given: bool) -> Array | None:
+        """The graph's positions for the fit's units and the new ones, if it covers them all."""
+        n, options = len(self._rows), []
+        if graph.ids is not None or given:
+            by_label = np.r_[graph.locate(self._labels[self._rows]), graph.locate(new.index)]
+            if (by_label >= 0).all() and not fresh and len(np.unique(by_label)) == len(by_label):
+                options.append(by_label)
+        if given and graph.numbering is not None:
+            stacked = len(self._labels) + (len(new.frame) if len(new.rows) else 0)
+            if len(graph) == stacked:  # the data's rows, then newdata's
+                by_position = graph.numbering[np.r_[self._rows, len(self._labels) + new.rows]]
+                options.insert(0 if graph.ids is None else len(options), by_position)
+            elif graph.ids is None and len(graph) == len(new.frame) and new.index.equals(new.frame.index[new.rows]):
+                whole = frames.locate(self._labels[self._rows], new.frame.index)  # newdata holds the fit's rows
+                if (whole >= 0).all() and not fresh:
+                    options.insert(0, np.r_[whole, new.rows])
+        fitted = standardized(self.links, "row")
+        for option in options:
+            if same_matrix(standardized(submatrix(graph.links, option[:n]), "row"), fitted):
+                return option
+        return options[0] if options else None
+
+    def _unlinked(self, source: Graph | LinkRule, labels: pd.Index, rule: Any, given: bool) -> InputError:
+        if rule is not None:
+            why = f"the rule {rule!r} needs geometry in both the data and newdata"
+        elif given and isinstance(source, Graph):
+            why = f"the {self.name} passed has {count(len(source), 'unit')} and does not cover them and the fit's"
+        else:
+            why = f"the fit's {self.name} does not cover them, and no rule is known to reproduce it"
+        return InputError(
+            f"newdata has {count(len(labels), 'new unit')} ({examples(labels)}) whose links are unknown: {why}. "
+            f"Pass w= with a graph over the fit's units and the new ones (a bare matrix has the data's rows, "
+            "then newdata's), or with a rule such as 'queen' or weights.KNN(k)."
+        )
+
+    def elsewhere(self, rows: Rows, w: Any, own: bool) -> Sparse | None:
+        """The links among `rows`, if `w` covers them and no unit of the fit.
+
+        `own` says that some of the rows are taken for the fit's.
+        """
+        graph = None if w is None else weights.read(w, self.name)
+        if not isinstance(graph, Graph) or own:
+            return None
+        labels = rows.frame.index
+        graph = graph.naming(labels)
+        if len(graph) != len(labels):
+            if graph.ids is None or (graph.locate(labels) < 0).any() or (graph.locate(self._labels) >= 0).any():
+                return None
+        elif len(labels) == len(self._labels) + len(rows.rows):
+            return None
+        frames.refuse_duplicates(labels, "newdata's index", "Give each row its own, as with reset_index().")
+        positions = weights.align(graph, labels, Places.of(rows.frame), self.name)
+        return submatrix(graph.links, positions[rows.rows])

@@ -1,0 +1,254 @@
+"""A model's data: the user's frame beside the numbers that a formula makes of it."""
+
+import copy
+from collections.abc import Mapping
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from .._typing import Array
+from ..errors import DataWarning, InputError, check_choice, count, examples, warn
+from . import formula, frames
+from .geometry import Places
+
+
+@dataclass(frozen=True)
+class Source:
+    """A formula, its data, and the scope in which its other names are looked up."""
+
+    formula: str
+    data: pd.DataFrame
+    scope: Mapping[str, Any]
+    names: tuple[str, ...] | None = None  # of the columns of exog, when the model came as arrays
+
+    @classmethod
+    def from_arrays(cls, endog: Any, exog: Any, scope: Mapping[str, Any]) -> "Source":
+        """Arrays become a frame and a formula without an added intercept, as in statsmodels."""
+        if isinstance(endog, str) or exog is None:
+            raise InputError("The constructor takes arrays (endog, exog). For a formula, use .from_formula().")
+        y, x = frames.numbers(endog, "endog"), frames.numbers(exog, "exog")
+        x = x[:, None] if x.ndim == 1 else x
+        if x.ndim != 2 or y.shape not in ((len(x),), (len(x), 1)):
+            raise InputError(f"endog has shape {y.shape} and exog {x.shape}. Pass shapes (n,) and (n, p).")
+        indexes = [v.index for v in (endog, exog) if isinstance(v, pd.Series | pd.DataFrame)]
+        if len(indexes) == 2 and not indexes[0].equals(indexes[1]):
+            raise InputError("endog and exog have different indexes. Align them, as in exog.loc[endog.index].")
+        if isinstance(exog, pd.DataFrame):
+            names = [str(name) for name in exog.columns]
+        else:
+            ones = np.flatnonzero((x == 1).all(axis=0))[:1]
+            number = iter(range(1, x.shape[1] + 1))
+            names = ["const" if j in ones else f"x{next(number)}" for j in range(x.shape[1])]
+        frames.refuse_duplicates(pd.Index(names), "exog's header", "Rename the columns.")
+        response = str(getattr(endog, "name", None) or "y")
+        response += "_" * (response in names)
+        data = pd.DataFrame(x, columns=names, index=indexes[0] if indexes else None)
+        data.insert(0, response, y.ravel())
+        text = f"Q({response!r}) ~ 0" + "".join(f" + Q({name!r})" for name in names)
+        return cls(text, data, scope, tuple(names))
+
+
+@dataclass(frozen=True)
+class Rows:
+    """The usable rows of a frame of targets."""
+
+    frame: pd.DataFrame  # all of it
+    rows: Array  # positions of the rows that lack nothing
+    x: Array
+    places: Places | None
+
+    @property
+    def index(self) -> pd.Index:
+        return self.frame.index[self.rows]
+
+    def take(self, which: Array) -> "Rows":
+        return Rows(self.frame, self.rows[which], self.x[which], self.places and self.places.take(which))
+
+
+class Table:
+    """The rows of the data that a model keeps: its units.
+
+    Attributes
+    ----------
+    data
+        A copy of the user's whole frame.
+    rows
+        The units' positions in it.
+    y, x
+        The response, with NaN where it is missing, and the design matrix.
+    """
+
+    rows: Array
+    y: Array
+    x: Array
+    places: Places | None
+
+    def __init__(self, source: Source, response: bool = True) -> None:
+        self.data = frames.as_frame(source.data, "data").copy()
+        self.formula, self._names = source.formula, source.names
+        self._lhs, self.terms = formula.parse(source.formula, self.data, source.scope, response)
+        self._others: dict[str, formula.Terms] = {}
+        self._labels: list[Any] = []
+        self._needs_geometry = False
+        self._adopt(self._lhs.vectors | self.terms.vectors)
+        self.all_places = Places.of(self.data)
+
+    def _adopt(self, vectors: Mapping[str, Any]) -> None:
+        for name, values in vectors.items():
+            if isinstance(values, pd.Series) and not values.index.equals(self.data.index):
+                if not (values.index.is_unique and self.data.index.isin(values.index).all()):
+                    raise InputError(f"The index of {name} is not the data's. Make it a column of the data.")
+                values = values.reindex(self.data.index)
+            self.data[name] = values.array.copy() if isinstance(values, pd.Series) else np.array(values)
+
+    def add_numbers(self, key: str, values: Any, scope: Mapping[str, Any]) -> None:
+        """Declare one more number per row: a column, an expression in columns, or an array."""
+        if not isinstance(values, str):
+            if np.ndim(values) == 0:
+                values = np.full(len(self.data), values)
+            if np.shape(values) != (len(self.data),):
+                raise InputError(
+                    f"{key} has shape {np.shape(values)}, but the data has {count(len(self.data), 'row')}. "
+                    "Pass a column name, an expression in columns, or one value per row."
+                )
+            name = key + "_" * (key in self.data.columns)
+            self._adopt({name: values})
+            values = name
+        code = f"Q({values!r})" if values in self.data.columns else values
+        self._others[key] = terms = formula.expression(f"I(1.0 * ({code}))", self.data, scope)
+        self._adopt(terms.vectors)
+
+    def add_labels(self, name: Any) -> None:
+        """Declare a column of group labels that every row needs."""
+        frames.column(self.data, name, "the data")
+        self._labels.append(name)
+
+    def select(self, missing: str = "keep", geometry: bool = False) -> None:
+        """Drop the rows that lack a covariate, and evaluate the formula on the rest."""
+        check_choice("missing", missing, ("keep", "drop", "raise"))
+        self._needs_geometry = geometry
+        complete = self._complete(self.data, self.all_places, "the data")
+        answered = self._lhs.complete(self.data, "the data")
+        index = self.data.index
+        if missing == "raise" and not (complete & answered).all():
+            bad = index[~(complete & answered)]
+            raise InputError(
+                f"Values are missing in {count(len(bad), 'row')} ({examples(bad)}), and missing='raise' "
+                "refuses them. Fill them in, or pass missing='keep' or 'drop'."
+            )
+        if not (complete & answered).any():
+            raise InputError(f"None of the data's {count(len(index), 'row')} is complete. Check its columns.")
+        if not complete.all():
+            blanks = [name for name in self.columns if frames.blank(self.data[name])[~complete].any()]
+            blanks = [name for name in blanks if name not in self._lhs.columns] or ["geometry"]
+            warn(
+                f"Dropped {count((~complete).sum(), 'row')} ({examples(index[~complete])}) for lack of a "
+                f"covariate: {examples(blanks)}.",
+                DataWarning,
+            )
+        self.rows = np.flatnonzero(complete & (answered | (missing == "keep")))
+        for terms in (self.terms, *self._others.values()):
+            terms.learn(self.data, self.rows)
+        self.x = self.terms.matrix(self.data, self.rows, "the data")
+        self.places = self.all_places and self.all_places.take(self.rows)
+        self._lhs.learn(self.data, self.rows[answered[self.rows]])
+        self.y = self.response(self.data, "the data")[self.rows]
+
+    def _complete(self, frame: pd.DataFrame, places: Places | None, where: str) -> Array:
+        marks = [terms.complete(frame, where) for terms in (self.terms, *self._others.values())]
+        marks += [~frames.blank(frames.column(frame, name, where)) for name in self._labels]
+        if self._needs_geometry and places is not None:
+            marks.append(places.present)
+        return np.all(marks, axis=0)
+
+    def response(self, frame: pd.DataFrame, where: str) -> Array:
+        """The response for each row of `frame`, NaN where it is missing. Only scoring reads new data's."""
+        y = np.full(len(frame), np.nan)
+        if not self._lhs.columns or not all(name in frame.columns for name in self._lhs.columns):
+            return y
+        names = self._lhs.names
+        if (self._lhs.categorical or len(names) > 1) and not names[-1].endswith("[True]"):
+            raise InputError(
+                f"The response {self.response_name} makes {count(len(names), 'column')} "
+                f"({examples(names, 3)}), not one column of numbers. Convert it to numbers."
+            )
+        rows = np.flatnonzero(self._lhs.complete(frame, where))
+        y[rows] = self._lhs.matrix(frame, rows, where)[:, -1]
+        return y
+
+    def hiding(self, units: Array) -> "Table":
+        """The same table, with the response of some units unknown."""
+        other = copy.copy(self)
+        other.y = self.y.copy()
+        other.y[units] = np.nan
+        return other
+
+    @property
+    def index(self) -> pd.Index:
+        return self.data.index[self.rows]
+
+    @property
+    def observed(self) -> Array:
+        return ~np.isnan(self.y)
+
+    @property
+    def units(self) -> Rows:
+        return Rows(self.data, self.rows, self.x, self.places)
+
+    @property
+    def names(self) -> list[str]:
+        return self.terms.names if self._names is None else list(self._names)
+
+    @property
+    def slices(self) -> dict[str, slice]:
+        """The columns of x that each term owns."""
+        if self._names is None:
+            return self.terms.slices
+        return {name: slice(j, j + 1) for j, name in enumerate(self._names)}
+
+    @property
+    def response_name(self) -> str:
+        return next(iter(self._lhs.slices), "y") if self._names is None else self._lhs.columns[0]
+
+    @property
+    def columns(self) -> list[Any]:
+        """Every column of the data that the model uses."""
+        used = [name for terms in (self._lhs, self.terms, *self._others.values()) for name in terms.columns]
+        return list(dict.fromkeys(used + self._labels))
+
+    def numbers(self, key: str, rows: Rows, default: float = 0.0) -> Array:
+        """The values declared by `add_numbers`."""
+        if key not in self._others:
+            return np.full(len(rows.rows), default)
+        where = "the data" if rows.frame is self.data else "newdata"
+        return self._others[key].matrix(rows.frame, rows.rows, where)[:, 0]
+
+    def frame(self, newdata: Any) -> pd.DataFrame:
+        """`newdata` as a frame. A model built from arrays also takes an array."""
+        if self._names is None or isinstance(newdata, dict):
+            return frames.as_frame(newdata, "newdata")
+        if isinstance(newdata, pd.DataFrame):
+            return newdata.rename(columns=str)
+        x = np.atleast_2d(frames.numbers(newdata, "newdata"))
+        if x.shape[1:] != (len(self._names),):
+            raise InputError(f"newdata has shape {x.shape}. Pass {count(len(self._names), 'column')}, like exog.")
+        return pd.DataFrame(x, columns=self._names, index=self.data.index if len(x) == len(self.data) else None)
+
+    def read(self, newdata: Any) -> Rows:
+        """The usable rows of `newdata` (by default, the data), with geometry in the fit's CRS."""
+        if newdata is None and len(self.rows) == len(self.data):
+            return self.units
+        frame = self.data if newdata is None else self.frame(newdata)
+        places = Places.of(frame) if self.all_places is not None else None
+        if places is not None and self.all_places is not None:
+            places = self.all_places.conform(places)
+        rows = np.flatnonzero(self._complete(frame, places, "newdata"))
+        x = self.terms.matrix(frame, rows, "newdata")
+        if not np.array_equal(x, self.x) and self.terms.batch_terms:
+            raise InputError(
+                f"The term {self.terms.batch_terms[0]} depends on all the rows it is given, so it would mean "
+                "something else in newdata. Use center() or standardize(), or compute the column beforehand."
+            )
+        return Rows(frame, rows, x, places and places.take(rows))

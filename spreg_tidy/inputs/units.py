@@ -1,0 +1,133 @@
+"""Which rows of new data are units of the fit, and which are new."""
+
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from .._typing import Array
+from ..errors import InputError, check_choice, count, examples
+from . import frames
+from .table import Rows, Table
+
+
+@dataclass(frozen=True)
+class Identity:
+    """What each usable row of new data is.
+
+    Attributes
+    ----------
+    unit
+        The fit's unit, or n + j for the j-th distinct new unit.
+    new
+        For each distinct new unit, the first row that describes it.
+    changed
+        Whether the row is a unit of the fit with other covariates.
+    fresh
+        Whether some new unit bears a label of the fit, as after `reset_index()`.
+    """
+
+    unit: Array
+    new: Array
+    changed: Array
+    fresh: bool
+
+
+def same_values(a: Array, b: Array) -> Array:
+    """Mark the rows that are equal, up to rounding in the formula's transforms."""
+    return (np.abs(a - b) <= 1e-11 * np.abs(b).max(axis=0, initial=0.0)).all(axis=1)
+
+
+def identify(table: Table, rows: Rows, units: str) -> Identity:
+    """Tell the fit's units by polygon, or by label (and point, if any)."""
+    check_choice("units", units, ("auto", "same", "new"))
+    n = len(table.rows)
+    if rows.frame is table.data and units != "new" and len(rows.rows) == n:
+        return Identity(np.arange(n), np.arange(0), np.zeros(n, bool), False)
+    labelled = frames.locate(rows.index, table.index)
+    unit = np.full(len(labelled), -1) if units == "new" else _by_place(table, rows, labelled)
+    if units == "same":
+        unit = np.where(unit < 0, labelled, unit)
+        if (unit < 0).any():
+            raise InputError(
+                f"units='same', but the fit has no unit for {count((unit < 0).sum(), 'row')} of newdata "
+                f"({examples(rows.index[unit < 0])}). Drop those rows, or leave units='auto'."
+            )
+    own = unit >= 0
+    changed = own & ~same_values(rows.x, table.x[unit])
+    blind = rows.places is None or table.places is None
+    if units == "auto" and blind and changed.any() and not (own.all() and _covers(table, rows)):
+        raise InputError(
+            f"newdata has some of the fit's labels with other covariates ({examples(rows.index[changed])}), and "
+            "no geometry to tell why. Pass units='new' if these are new units with a reset index, or "
+            "units='same' if this is a scenario for the fit's units."
+        )
+    new = _distinct_new(rows, unit, n)
+    first = np.unique(unit, return_index=True)[1][np.unique(unit, return_inverse=True)[1]]
+    clash = ~same_values(rows.x, rows.x[first])
+    if clash.any():
+        raise InputError(
+            f"newdata describes one unit twice, with different covariates ({examples(rows.index[clash])}), but "
+            "units affect their neighbours, so each can take one set of values. Predict each scenario in its "
+            "own call, or give different units different labels."
+        )
+    return Identity(unit, new, changed, bool((labelled[~own] >= 0).any()))
+
+
+def _covers(table: Table, rows: Rows) -> bool:
+    return bool((frames.locate(table.index, rows.frame.index) >= 0).all())
+
+
+def _by_place(table: Table, rows: Rows, labelled: Array) -> Array:
+    here, there = table.places, rows.places
+    if here is None or there is None:
+        return labelled.copy()
+    unknown = ~there.present | ~here.present[labelled]
+    unit = np.where((labelled >= 0) & (here.same(labelled, there) | unknown), labelled, -1)
+    if here.polygonal and (unit < 0).any():
+        unit[unit < 0] = here.find(there.take(np.flatnonzero(unit < 0)))
+    return unit
+
+
+def _distinct_new(rows: Rows, unit: Array, n: int) -> Array:
+    """Number the new units in `unit`. A row that repeats a label and a place repeats a unit."""
+    new = np.flatnonzero(unit < 0)
+    key = pd.factorize(rows.index[new].to_flat_index(), use_na_sentinel=False)[0]
+    if rows.places is not None and len(new) > key.max(initial=0) + 1:
+        where = np.c_[key, np.nan_to_num(rows.places.centres[new])]
+        key = pd.factorize(np.unique(where, axis=0, return_inverse=True)[1].ravel())[0]
+    unit[new] = n + key
+    return new[np.unique(key, return_index=True)[1]]
+
+
+def observations(y_obs: Any, table: Table, rows: Rows, unit: Array, y: Array, fit_labels: bool) -> Array:
+    """`y`, one value per unit, overwritten with what `y_obs` says.
+
+    `y_obs` is a column name, a Series (by newdata's labels, then by the fit's if `fit_labels`),
+    or an array with a value for each row of newdata.
+    """
+    y = y.copy()
+    if isinstance(y_obs, str):
+        y_obs = frames.column(rows.frame, y_obs, "newdata")
+    values = frames.numbers(y_obs, "y_obs")
+    if isinstance(y_obs, pd.Series) and not y_obs.index.equals(rows.frame.index):
+        frames.refuse_duplicates(y_obs.index, "y_obs", "Give one value per unit.")
+        found = frames.locate(rows.index, y_obs.index)
+        others = frames.locate(table.index, y_obs.index) if fit_labels else np.arange(0)
+        others[np.isin(others, found)] = -1
+        stray = np.setdiff1d(np.arange(len(values)), np.r_[found, others])
+        stray = stray[frames.locate(y_obs.index[stray], rows.frame.index.append(table.data.index)) < 0]
+        if len(stray) or ((found < 0).all() and (others < 0).all()):
+            unknown = y_obs.index[stray] if len(stray) else y_obs.index
+            raise InputError(f"y_obs has labels that name no unit here ({examples(unknown)}). Index it like newdata.")
+        y[np.flatnonzero(others >= 0)] = values[others[others >= 0]]
+        y[unit[found >= 0]] = values[found[found >= 0]]
+    elif values.shape == (len(rows.frame),):
+        y[unit] = values[rows.rows]
+    else:
+        raise InputError(
+            f"y_obs has shape {values.shape}, but newdata has {count(len(rows.frame), 'row')}. Pass one value "
+            "per row, with NaN where it is unknown, or a Series indexed by label."
+        )
+    return y

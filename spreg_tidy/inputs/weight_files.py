@@ -1,0 +1,95 @@
+"""GAL and GWT files, as GeoDa, R and libpysal write them."""
+
+import codecs
+from collections.abc import Iterator
+from pathlib import Path
+
+import numpy as np
+import pandas as pd
+import scipy.sparse as sp
+
+from .._typing import Sparse
+from ..errors import InputError, count
+
+_Line = tuple[int, list[str]]
+_Link = tuple[int, str, str, float]  # line, unit, neighbour, weight
+
+
+def read_weights_file(path: Path) -> tuple[Sparse, pd.Index, int]:
+    """The links, their ids as text, and the number of units that the header declares.
+
+    A GWT file lists only links, so it may declare more units than it names: the rest are islands.
+    """
+    if path.suffix.lower() not in (".gal", ".gwt"):
+        raise InputError(
+            f"w={str(path)!r} is neither a rule nor a .gal or .gwt file. Use 'queen', 'rook', "
+            "weights.KNN(k), weights.DistanceBand(d), a libpysal graph, a matrix or such a file."
+        )
+    lines = _lines(path)
+    number, header = next(lines, (1, []))
+    size = header[1] if len(header) > 1 and header[0] == "0" else header[0] if header else ""
+    if not size.isdecimal() or (len(header) > 1 and header[0] != "0"):
+        raise _fault(path, number, f"the header is {' '.join(header)!r}, not 'n' or '0 n name id'")
+    gal = path.suffix.lower() == ".gal"
+    ids, links = _gal(path, lines) if gal else _gwt(path, lines)
+    if len(ids) > int(size) or (gal and len(ids) < int(size)):
+        raise _fault(path, number, f"the header says {size} units, but the file has {count(len(ids), 'unit')}")
+    position, seen = {name: k for k, name in enumerate(ids)}, set()
+    for number, unit, neighbour, _ in links:
+        if neighbour not in position:
+            raise _fault(path, number, f"the neighbour {neighbour!r} has no record of its own")
+        if (unit, neighbour) in seen:
+            raise _fault(path, number, f"the link from {unit!r} to {neighbour!r} is there twice")
+        seen.add((unit, neighbour))
+    place = np.array([(position[link[1]], position[link[2]]) for link in links], int).reshape(-1, 2).T
+    matrix = sp.csr_array(([link[3] for link in links], tuple(place)), shape=(len(ids),) * 2)
+    return matrix, pd.Index(ids, dtype=object), int(size)
+
+
+def _fault(path: Path, number: int, what: str) -> InputError:
+    return InputError(f"{path.name}, line {number}: {what}. Correct that line, or write the file again.")
+
+
+def _lines(path: Path) -> Iterator[_Line]:
+    """The lines that are not blank, numbered and split."""
+    try:
+        raw = path.read_bytes()
+    except OSError as error:
+        raise InputError(f"The weights file {str(path)!r} cannot be read: {error.strerror}.") from None
+    wide = raw.startswith((codecs.BOM_UTF16_LE, codecs.BOM_UTF16_BE))
+    try:
+        text = raw.decode("utf-16" if wide else "utf-8-sig")
+    except UnicodeDecodeError:
+        # Ids that this guess garbles will not match the data's, which is an error in its turn.
+        text = raw.decode("cp1252", errors="replace")
+    for number, line in enumerate(text.rstrip("\x1a").splitlines(), 1):
+        if line.strip():
+            yield number, [word.strip('"') for word in line.split()]
+
+
+def _gal(path: Path, lines: Iterator[_Line]) -> tuple[list[str], list[_Link]]:
+    ids: dict[str, None] = {}
+    links = []
+    for number, words in lines:
+        if len(words) != 2 or not words[1].isdecimal():
+            raise _fault(path, number, f"{' '.join(words)!r} is not an id and a number of neighbours")
+        unit, size = words[0], int(words[1])
+        if unit in ids:
+            raise _fault(path, number, f"the id {unit!r} has a second record")
+        ids[unit] = None
+        number, neighbours = next(lines, (number, [])) if size else (number, [])
+        if len(neighbours) != size:
+            raise _fault(path, number, f"{unit!r} should have {size} neighbours, but has {len(neighbours)}")
+        links += [(number, unit, neighbour, 1.0) for neighbour in neighbours]
+    return list(ids), links
+
+
+def _gwt(path: Path, lines: Iterator[_Line]) -> tuple[list[str], list[_Link]]:
+    links = []
+    for number, words in lines:
+        try:
+            unit, neighbour, weight = words
+            links.append((number, unit, neighbour, float(weight)))
+        except ValueError:
+            raise _fault(path, number, f"{' '.join(words)!r} is not two ids and a weight") from None
+    return list(dict.fromkeys([link[1] for link in links] + [link[2] for link in links])), links

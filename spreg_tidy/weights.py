@@ -1,0 +1,5 @@
+"""Rules that make spatial weights from geometry. Pass one as `w`; `"queen"` and `"rook"` work too."""
+
+from .inputs.rules import KNN, DistanceBand
+
+__all__ = ["KNN", "DistanceBand"]
