@@ -1,0 +1,1 @@
+"""Gaussian distributions over places. Knows nothing of pandas or estimation."""

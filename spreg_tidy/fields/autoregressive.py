@@ -1,0 +1,124 @@
+"""The field of the general spatial econometric model."""
+
+import copy
+from dataclasses import dataclass
+from functools import cached_property
+
+import numpy as np
+
+from .._typing import Array, Sparse
+from ..errors import InputError
+from ..linalg.resolvent import Resolvent, standardized
+from .base import Process
+from .sparse import SparseField
+
+
+@dataclass(frozen=True)
+class Recipe:
+    """Which terms a model has, and how its design Z = [X, WX] and its W are made."""
+
+    lag: bool
+    error: bool
+    style: str | None
+    plain: Array  # the columns of X that enter as they are
+    lagged: Array  # and those that enter lagged
+
+    def design(self, x: Array, lagged: Array) -> Array:
+        return np.hstack([x[:, self.plain], lagged])
+
+    def without_lags(self, design: Array) -> Array:
+        return design * (np.arange(design.shape[1]) < len(self.plain))
+
+    @property
+    def spatial(self) -> bool:
+        return self.lag or self.error or bool(len(self.lagged))
+
+
+class Lattice:
+    """Units with their raw links and covariates: all of a model but y and the parameters."""
+
+    def __init__(self, recipe: Recipe, x: Array, w_links: Sparse, m_links: Sparse | None = None) -> None:
+        self.recipe, self.x = recipe, x
+        self.w_links, self.m_links = w_links, m_links
+        self.w = Resolvent(standardized(w_links, recipe.style))
+        self.m = self.w if m_links is None else Resolvent(standardized(m_links, recipe.style))
+
+    @cached_property
+    def design(self) -> Array:
+        return self.recipe.design(self.x, self.w.w @ self.x[:, self.recipe.lagged])
+
+    def with_recipe(self, recipe: Recipe, x: Array | None = None) -> "Lattice":
+        """Other terms or covariates on the same graph, whose factorisations are shared."""
+        other = copy.copy(self)
+        other.recipe, other.x = recipe, self.x if x is None else x
+        other.__dict__.pop("design", None)
+        return other
+
+    def check(self, rho: float, lam: float) -> None:
+        """Refuse parameters that are out of range for these links, as they can be on a larger graph."""
+        for name, value, resolvent in (("rho", rho, self.w), ("lambda", lam, self.m)):
+            safe = abs(value) * resolvent.w.sum(axis=1).max(initial=0.0) < 1
+            if not safe and resolvent.margin(value) <= 0:
+                raise out_of_range(name, value, f" ({resolvent.lower:.4g} to {resolvent.upper:.4g})")
+
+
+def out_of_range(name: str, value: float, bounds: str = "") -> InputError:
+    return InputError(
+        f"{name} = {value:.4g} lies outside the valid range of these weights{bounds}, where the model has no "
+        "distribution. Use a value inside it; under standardize='row', new units cannot move the range's top."
+    )
+
+
+class AutoregressiveField(SparseField):
+    """y with mean (I − ρW)⁻¹Zβ and precision A'A/σ², where A = (I − λM)(I − ρW)."""
+
+    process: Process
+
+    def __init__(self, lattice: Lattice, rho: float, lam: float, sigma2: float, observed: Array) -> None:
+        self.lattice, self.sigma2, self.observed = lattice, sigma2, observed
+        self.links = lattice.w.w
+        self.process = Process(lattice.w.w, lattice.m.w, rho, lam)
+        self.trend = lattice.design
+        self.covariates = lattice.recipe.without_lags(self.trend)
+
+    @cached_property
+    def filter(self) -> Sparse:
+        """A."""
+        return self.process.filter()
+
+    @cached_property
+    def filtered_trend(self) -> Array:
+        """(I − λM)Z."""
+        return self.trend - self.process.lam * (self.process.m @ self.trend)
+
+    @cached_property
+    def precision(self) -> Sparse:
+        return (self.filter.T @ self.filter).tocsr() / self.sigma2
+
+    @cached_property
+    def potential(self) -> Array:
+        return self.filter.T @ self.filtered_trend / self.sigma2
+
+    @cached_property
+    def mean(self) -> Array:
+        return self.lattice.w.solve(self.process.rho, self.trend)
+
+    def _unfilter(self, v: Array) -> Array:
+        return self.lattice.w.solve(self.process.rho, self.lattice.m.solve(self.process.lam, v))
+
+    def dot(self, v: Array) -> Array:
+        v = self.lattice.w.solve(self.process.rho, v, transpose=True)
+        return self.sigma2 * self._unfilter(self.lattice.m.solve(self.process.lam, v, transpose=True))
+
+    def draw(self, rng: np.random.Generator, size: int) -> Array:
+        return np.sqrt(self.sigma2) * self._unfilter(rng.standard_normal((size, self.size)).T)
+
+    def precision_logdet(self) -> float:
+        jacobian = self.lattice.w.logdet(self.process.rho) + self.lattice.m.logdet(self.process.lam)
+        return 2 * jacobian - self.size * np.log(self.sigma2)
+
+    def project(self, innovations: Array) -> Array:
+        """What is left of innovations once the unobserved responses have absorbed all they can."""
+        if not len(self.hidden):
+            return innovations
+        return innovations - self.filter @ self.hidden_solve(self.filter.T @ innovations) / self.sigma2

@@ -1,0 +1,194 @@
+"""A field, and the affine predictions that it gives."""
+
+from abc import ABC, abstractmethod
+from collections.abc import Callable
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+import scipy.sparse as sp
+from scipy.sparse.linalg import aslinearoperator
+
+from .._typing import Array, Sparse
+from ..linalg.dense import scaled_inverse
+from ..linalg.operators import operator
+from ..linalg.sparse import identity, keep_entries, selector
+
+Lazy = Callable[[], Array]
+
+
+@dataclass(frozen=True)
+class Affine:
+    """The prediction `design @ β + weights @ y`, and the moments of its error.
+
+    The moments are functions, since they can cost far more than the prediction.
+
+    Attributes
+    ----------
+    design
+        Targets × coefficients.
+    weights
+        Targets × units: a sparse matrix or a linear operator, zero on unobserved units.
+    variance
+        Of the error, target minus prediction.
+    bias
+        Times β, the mean of the prediction minus that of the target. None if unbiased.
+    cross
+        The covariance of the error with the target. None where it equals `variance`, as it does
+        for every conditional expectation.
+    """
+
+    design: Array
+    weights: Any
+    variance: Lazy
+    bias: Lazy | None = None
+    cross: Lazy | None = None
+
+
+def merge(parts: list[tuple[Array, Affine]], size: int) -> Affine:
+    """One prediction from several, each for the targets at the given positions."""
+    if len(parts) == 1 and np.array_equal(parts[0][0], np.arange(size)):
+        return parts[0][1]
+
+    def gather(read: Callable[[Affine], Array]) -> Array:
+        values = np.concatenate([read(part) for _, part in parts])
+        return values[np.argsort(np.concatenate([rows for rows, _ in parts]))]
+
+    weights = operator(
+        (size, parts[0][1].weights.shape[1]),
+        lambda y: gather(lambda part: part.weights @ y),
+        lambda v: np.sum([part.weights.T @ v[rows] for rows, part in parts], axis=0),
+    )
+    return Affine(
+        gather(lambda part: part.design),
+        weights,
+        lambda: gather(lambda part: part.variance()),
+        lambda: gather(lambda part: part.bias() if part.bias else 0 * part.design),
+        lambda: gather(lambda part: (part.cross or part.variance)()),
+    )
+
+
+@dataclass(frozen=True)
+class Process:
+    """y = ρWy + m + u with u = λMu + ε."""
+
+    w: Sparse
+    m: Sparse
+    rho: float
+    lam: float
+
+    def error_filter(self, rows: Sparse) -> Sparse:
+        """rows (I − λM)."""
+        return rows - self.lam * (rows @ self.m) if self.lam else rows
+
+    def filter(self, rows: Sparse | None = None) -> Sparse:
+        """rows A, where A = (I − λM)(I − ρW)."""
+        rows = self.error_filter(identity(self.w.shape[0]) if rows is None else rows)
+        return rows - self.rho * (rows @ self.w) if self.rho else rows
+
+
+class Field(ABC):
+    """A Gaussian vector over nodes, some of them observed, whose mean is linear in β.
+
+    Means are held as designs, nodes × coefficients, so that one pass gives a prediction and its
+    derivative in β.
+
+    Attributes
+    ----------
+    observed
+        Marks the nodes whose value is known.
+    trend, covariates
+        The designs of Xβ + WXγ and of Xβ.
+    links
+        W, where the places have one.
+    process
+        The autoregression behind the field, where it has one.
+    """
+
+    observed: Array
+    trend: Array
+    covariates: Array
+    links: Sparse | None = None
+    process: Process | None = None
+
+    @property
+    def size(self) -> int:
+        return len(self.observed)
+
+    @property
+    def mean(self) -> Array:
+        """The design of the expected value μ."""
+        return self.trend
+
+    @abstractmethod
+    def covariance(self, left: Sparse, right: Sparse | None = None) -> Array:
+        """diag(left Σ right'); `right` defaults to `left`."""
+
+    @abstractmethod
+    def condition(self, targets: Array) -> Affine:
+        """E[target given every observed node but itself]."""
+
+    def on_units(self, weights: Sparse) -> Sparse:
+        """Turn weights on nodes into weights on the units of y. For most fields they are the same."""
+        return weights
+
+    def only_observed(self, weights: Sparse) -> Sparse:
+        weights = sp.csr_array(weights)
+        return keep_entries(weights, self.observed[weights.indices])
+
+    def linear(self, targets: Array, weights: Sparse, design: Array | None) -> Affine:
+        """The prediction `design @ β + weights @ y` with sparse weights on any nodes.
+
+        An unobserved node enters at its mean. Without `design`, the prediction is made unbiased.
+        """
+        used = self.only_observed(weights)
+        own = selector(targets, self.size)
+        error = own - used
+
+        def unbiased() -> Array:
+            return error @ self.mean
+
+        if design is not None and (weights - used).nnz:
+            design = design + (weights - used) @ self.mean
+        return Affine(
+            unbiased() if design is None else design,
+            self.on_units(used),
+            lambda: self.covariance(error),
+            None if design is None else lambda: design - unbiased(),
+            lambda: self.covariance(error, own),
+        )
+
+
+class JointField(Field):
+    """A field that is one joint distribution, and so has a likelihood and can be simulated."""
+
+    @abstractmethod
+    def dot(self, v: Array) -> Array:
+        """Σ v."""
+
+    @abstractmethod
+    def solve(self, v: Array) -> Array:
+        """The inverse of the observed nodes' covariance, times v."""
+
+    @abstractmethod
+    def logdet(self) -> float:
+        """The log-determinant of the observed nodes' covariance."""
+
+    @abstractmethod
+    def draw(self, rng: np.random.Generator, size: int) -> Array:
+        """Nodes × `size` draws with mean zero."""
+
+    @abstractmethod
+    def observing(self, observed: Array) -> "JointField":
+        """The same distribution with other nodes observed."""
+
+    def condition_on(self, targets: Array, combinations: Sparse) -> Affine:
+        """E[target given `combinations @ y`], by pseudo-inverse. They must not involve the targets."""
+        spread = self.dot(combinations.T.toarray())
+        gain = spread[targets] @ scaled_inverse(combinations @ spread)
+        own = selector(targets, self.size)
+        return Affine(
+            self.mean[targets] - gain @ (combinations @ self.mean),
+            aslinearoperator(gain) @ aslinearoperator(combinations),
+            lambda: self.covariance(own) - (gain * spread[targets]).sum(axis=1),
+        )

@@ -1,0 +1,116 @@
+"""What a predictor is, and what it is given."""
+
+from abc import ABC, abstractmethod
+from dataclasses import dataclass, replace
+from typing import Any, ClassVar
+
+import numpy as np
+import pandas as pd
+import scipy.sparse as sp
+
+from .._typing import Array, Sparse
+from ..errors import InputError
+from ..fields.base import Affine, Field, JointField, Process
+from ..linalg.sparse import selector
+
+CONDSETS = ("X", "XW", "XWy")
+
+
+@dataclass(frozen=True)
+class Task:
+    """The question put to a predictor: a fitted distribution over nodes, and some targets among them.
+
+    Attributes
+    ----------
+    field
+        The distribution. `field.observed` marks the nodes with a known response. `field.covariates`,
+        `field.trend` and `field.mean` are matrices that, times β, give Xβ, Xβ + WXγ and μ.
+    targets
+        The nodes to predict. One that is observed must not use its own response.
+    labels
+        The user's label of each unit.
+    """
+
+    field: Field
+    targets: Array
+    labels: pd.Index
+
+    @property
+    def own(self) -> Sparse:
+        """Targets × nodes: a one at each target's own node."""
+        return selector(self.targets, self.field.size)
+
+    @property
+    def neighbours(self) -> Sparse:
+        """Targets × nodes: the targets' rows of W, on observed nodes only."""
+        if self.field.links is None:
+            raise InputError("This predictor uses W, and this model has none. Give it needs = 'links'.")
+        return self.field.only_observed(self.field.links[self.targets])
+
+    @property
+    def process(self) -> Process:
+        """W, M, ρ and λ."""
+        assert self.field.process is not None
+        return self.field.process
+
+    @property
+    def joint(self) -> JointField:
+        """The field, for a predictor that takes new rows jointly."""
+        assert isinstance(self.field, JointField)
+        return self.field
+
+    def take(self, which: Array) -> "Task":
+        return replace(self, targets=self.targets[which])
+
+    def linear(self, weights: Any = None, design: Array | None = None) -> Affine:
+        """The prediction `design @ β + weights @ y`, with its exact error.
+
+        Parameters
+        ----------
+        weights
+            Sparse, targets × nodes. An unobserved node enters at its mean.
+        design
+            Targets × coefficients. By default, the one that makes the prediction unbiased.
+        """
+        shape = (len(self.targets), self.field.size)
+        weights = sp.csr_array(shape if weights is None else weights, dtype=float)
+        if weights.shape != shape:
+            raise InputError(f"The predictor's weights have shape {weights.shape}. Make them {shape}.")
+        if weights.nnz and np.any(weights.multiply(self.own).data):
+            raise InputError("The predictor gives weight to a target's own response. Set that weight to zero.")
+        return self.field.linear(self.targets, weights, design)
+
+    def expectation(self) -> Affine:
+        """E[target given every observed response but its own]."""
+        return self.field.condition(self.targets)
+
+
+@dataclass(frozen=True)
+class Predictor(ABC):
+    """A choice of what to condition on. Subclass it as a frozen dataclass and write `rule`.
+
+    Attributes
+    ----------
+    name
+        What `predictor=` takes, in any letter case.
+    condset
+        `"X"`, `"XW"` or `"XWy"`.
+    joint
+        Whether new rows join the graph together. Otherwise each joins it alone.
+    needs
+        What the model must have: `"links"`, `"autoregression"`, `"coordinates"` or None.
+    """
+
+    name: ClassVar[str]
+    condset: ClassVar[str]
+    joint: ClassVar[bool] = True
+    needs: ClassVar[str | None] = None
+
+    @abstractmethod
+    def rule(self, task: Task) -> Affine:
+        """The prediction for `task.targets`, from `task.linear` or `task.expectation`."""
+
+    @property
+    def description(self) -> str:
+        """What this predictor knows, in one line."""
+        return ((type(self).__doc__ or "").strip().splitlines() or [self.name])[0]

@@ -1,0 +1,159 @@
+"""Run a predictor over a plan: values, standard errors and the estimates' share in them."""
+
+from collections.abc import Callable, Iterable, Mapping
+from dataclasses import dataclass, field
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from .._typing import Array
+from ..errors import InputError, InputTypeError, examples
+from ..fields.base import Affine
+from ..inputs.table import Rows
+from ..linalg.dense import quadratic_rows
+from . import registry
+from .base import Predictor, Task
+from .means import KP1, TC
+
+Theta = Mapping[str, float]
+
+
+@dataclass(frozen=True)
+class Estimates:
+    """Parameter values and their covariance.
+
+    `cov` covers β and then the parameters in `steps`, which gives each its finite-difference step.
+    """
+
+    beta: Array
+    theta: Theta
+    cov: Array
+    steps: Theta = field(default_factory=dict)
+
+
+@dataclass(frozen=True)
+class Part:
+    """Some targets, and the model that they are predicted under."""
+
+    targets: Array  # positions among the plan's targets
+    task: Callable[[Theta], Task]
+    y: Array  # per unit of the task, less any offset; NaN where unknown
+
+
+@dataclass(frozen=True)
+class Plan:
+    """What a model makes of a frame of new data.
+
+    Attributes
+    ----------
+    target
+        For each usable row, its position among the distinct targets.
+    parts
+        Splits the targets up for a predictor that takes new rows jointly, or one at a time.
+    blind
+        Why no response can be conditioned on, if none can.
+    """
+
+    rows: Rows
+    target: Array
+    parts: Callable[[bool], Iterable[Part]]
+    features: frozenset[str]
+    offset: Array | float = 0.0
+    blind: str | None = None
+
+    def choose(self, predictor: Any) -> Predictor:
+        """The predictor that the argument names, if it has meaning here."""
+        chosen = registry.get(("TC" if self.blind else "BP") if predictor is None else predictor)
+        if chosen.needs is not None and chosen.needs not in self.features:
+            raise InputError(
+                f"{chosen.name} has no meaning for this model, which has no {chosen.needs}. "
+                f"Use one of {examples(registry.usable(self.features), 40)}, or Conditional(on=...)."
+            )
+        if chosen.condset == "XWy" and self.blind:
+            raise InputError(
+                f"{chosen.name} conditions on responses, but {self.blind}, so the fit's responses do not apply. "
+                "Pass y_obs= with responses that do, or use predictor='TC'."
+            )
+        return chosen
+
+    def scatter(self, pieces: list[tuple[Array, Array]]) -> Array:
+        """Values per target, spread over the rows of the frame, with NaN for unusable rows."""
+        shape = pieces[0][1].shape[1:] if pieces else ()
+        per_target = np.empty((self.target.max(initial=-1) + 1, *shape))
+        for targets, values in pieces:
+            per_target[targets] = values
+        out = np.full((len(self.rows.frame), *shape), np.nan)
+        out[self.rows.rows] = per_target[self.target]
+        return out
+
+    @property
+    def offsets(self) -> Array:
+        out = np.zeros(len(self.rows.frame))
+        out[self.rows.rows] = self.offset
+        return out
+
+
+@dataclass(frozen=True)
+class Forecast:
+    """One value per row of the frame."""
+
+    frame: pd.DataFrame
+    predictor: Predictor
+    fitted: Array
+    se: Array | None
+
+
+def mean_predictor(predictor: Predictor) -> Predictor:
+    """The predictor of the expected value that goes with `predictor`."""
+    return predictor if predictor.condset != "XWy" else TC() if predictor.joint else KP1()
+
+
+def apply(predictor: Predictor, task: Task) -> Affine:
+    rule = predictor.rule(task)
+    if not isinstance(rule, Affine):
+        raise InputTypeError(
+            f"{predictor.name}.rule returned a {type(rule).__name__}. Return task.linear(...) or task.expectation()."
+        )
+    return rule
+
+
+def value(rule: Affine, beta: Array, y: Array) -> Array:
+    return rule.design @ beta + rule.weights @ np.nan_to_num(y)
+
+
+def forecast(
+    plan: Plan,
+    predictor: Any,
+    estimates: Estimates,
+    *,
+    se: bool = False,
+    confidence: bool = False,
+    parameter_uncertainty: bool = True,
+) -> Forecast:
+    """Predict a new observation, or with `confidence` its expected value."""
+    chosen = plan.choose(predictor)
+    chosen = mean_predictor(chosen) if confidence else chosen
+    values, variances = [], []
+    for part in plan.parts(chosen.joint) if len(plan.target) else ():
+        rule = apply(chosen, part.task(estimates.theta))
+        values.append((part.targets, value(rule, estimates.beta, part.y)))
+        if se:
+            variance = np.zeros(len(part.targets))
+            if not confidence:
+                variance += rule.variance() + (0.0 if rule.bias is None else (rule.bias() @ estimates.beta) ** 2)
+            if parameter_uncertainty:
+                variance += quadratic_rows(gradient(chosen, part, rule, estimates), estimates.cov)
+            variances.append((part.targets, variance))
+    errors = np.sqrt(np.maximum(plan.scatter(variances), 0.0)) if se else None
+    return Forecast(plan.rows.frame, chosen, plan.scatter(values) + plan.offsets, errors)
+
+
+def gradient(predictor: Predictor, part: Part, rule: Affine, estimates: Estimates) -> Array:
+    """The prediction's derivatives: exact in β, by central differences in the other parameters."""
+    columns = [rule.design]
+    for name, step in estimates.steps.items():
+        tasks = (part.task({**estimates.theta, name: estimates.theta[name] + h}) for h in (step, -step))
+        above, below = (value(apply(predictor, task), estimates.beta, part.y) for task in tasks)
+        columns.append((above - below)[:, None] / (2 * step))
+    return np.hstack(columns)

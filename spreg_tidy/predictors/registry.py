@@ -1,0 +1,92 @@
+"""Predictors by name."""
+
+from typing import Any, TypeVar
+
+from ..errors import InputError, InputTypeError, check_choice, examples
+from .base import CONDSETS, Predictor
+from .conditional import BP, BPW, KP2, KP3
+from .means import KP1, TC, Trend, X
+from .structural import BPN, BPN1, KP4, KP5, TS
+
+P = TypeVar("P", Predictor, type[Predictor])
+
+_BUILT_IN: tuple[Predictor, ...] = (
+    X(),
+    Trend(),
+    TC(),
+    KP1(),
+    KP4(),
+    KP5(),
+    TS(),
+    KP2(),
+    KP3(),
+    BP(),
+    BPW(),
+    BPN(),
+    BPN1(),
+)
+_ALIASES = {"tc1": "kp1", "ts1": "kp4", "bpw1": "kp2", "bp1": "kp3", "blup": "bp", "xw": "tc", "xwy": "bp"}
+_registered = {predictor.name.lower(): predictor for predictor in _BUILT_IN}
+
+
+def register(predictor: P) -> P:
+    """Make a predictor available by name in `predict`, `augment`, `cross_validate` and the widgets.
+
+    Takes an instance, or a class that needs no arguments, so it works as a decorator. Registering
+    a name again replaces the earlier predictor, unless that is a built-in one.
+    """
+    instance = _instance(predictor)
+    key = instance.name.lower()
+    if key in _ALIASES or key in ("conditional", "local") or _registered.get(key) in _BUILT_IN:
+        raise InputError(f"{instance.name!r} is the name of a built-in predictor. Choose another name.")
+    _registered[key] = instance
+    return predictor
+
+
+def _instance(predictor: Any) -> Predictor:
+    if isinstance(predictor, type) and issubclass(predictor, Predictor):
+        try:
+            predictor = predictor()
+        except TypeError as error:
+            raise InputTypeError(f"{predictor.__name__} cannot be built ({error}). Pass an instance.") from None
+    if not isinstance(predictor, Predictor) or not isinstance(getattr(predictor, "name", None), str):
+        raise InputTypeError(
+            f"A {type(predictor).__name__} is not a predictor. Pass a name such as 'BP', or an instance of "
+            "a subclass of predictors.Predictor that has a name and a condset."
+        )
+    check_choice("condset", getattr(predictor, "condset", None), CONDSETS)
+    return predictor
+
+
+def get(predictor: Any) -> Predictor:
+    """The predictor for a name in any letter case, a conditioning set, a class or an instance."""
+    if not isinstance(predictor, str):
+        return _instance(predictor)
+    key = predictor.strip().lower()
+    if key == "conditional":
+        raise InputError("Conditional needs to know what to condition on. Pass predictors.Conditional(on=...).")
+    if _ALIASES.get(key, key) not in _registered:
+        names = [known.name for known in _registered.values()]
+        raise InputError(f"There is no predictor {predictor!r}. Use one of {examples(names, 40)}.")
+    return _registered[_ALIASES.get(key, key)]
+
+
+def usable(features: frozenset[str], condset: str | None = None) -> list[str]:
+    """The names of the predictors that have meaning for a model with these features."""
+    check_choice("condset", condset, (None, *CONDSETS))
+    fitting = [p for p in _registered.values() if p.needs is None or p.needs in features]
+    return [p.name for p in fitting if condset in (None, p.condset)]
+
+
+def available(res: Any, condset: str | None = None) -> list[str]:
+    """The names of the predictors that have meaning for a model or its results.
+
+    Parameters
+    ----------
+    condset
+        List only those of one conditioning set: `"X"`, `"XW"` or `"XWy"`.
+    """
+    features = getattr(getattr(res, "model", res), "_features", None)
+    if features is None:
+        raise InputTypeError(f"A {type(res).__name__} has no predictors. Pass a spreg_tidy model or results.")
+    return usable(features, condset)

@@ -1,0 +1,104 @@
+"""Predictors that read the model's own equation at the target."""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from .._typing import Array, Sparse
+from ..fields.base import Affine, Process, merge
+from ..fields.sparse import SparseField
+from ..linalg.sparse import entry_rows, keep_entries, pattern, row_sums, scale_rows, selector, submatrix
+from .base import Predictor, Task
+
+
+def _solved_for_target(task: Task, equations: Sparse) -> tuple[Sparse, Array]:
+    """Weights from solving `equations @ y = 0` for each target, and the scale that this took."""
+    scale = 1 / row_sums(equations.multiply(task.own).tocsr())
+    equations = scale_rows(equations.tocsr(), -scale)
+    return keep_entries(equations, equations.indices != task.targets[entry_rows(equations)]), scale
+
+
+@dataclass(frozen=True)
+class KP4(Predictor):
+    """The trend plus ρ times the neighbours' average response."""
+
+    name = "KP4"
+    condset = "XWy"
+    joint = False
+    needs = "autoregression"
+
+    def rule(self, task: Task) -> Affine:
+        weights = task.process.rho * task.process.w[task.targets]
+        return task.linear(weights, task.field.trend[task.targets])
+
+
+@dataclass(frozen=True)
+class KP5(Predictor):
+    """The trend plus λ times the neighbours' average departure from their trend."""
+
+    name = "KP5"
+    condset = "XWy"
+    joint = False
+    needs = "autoregression"
+
+    def rule(self, task: Task) -> Affine:
+        weights = task.process.lam * task.process.m[task.targets]
+        return task.linear(weights, (task.own - weights) @ task.field.trend)
+
+
+@dataclass(frozen=True)
+class TS(Predictor):
+    """The response that makes the unit's own innovation zero, given its neighbours' responses."""
+
+    name = "TS"
+    condset = "XWy"
+    joint = False
+    needs = "autoregression"
+
+    def rule(self, task: Task) -> Affine:
+        weights, scale = _solved_for_target(task, task.process.filter(task.own))
+        return task.linear(weights, scale[:, None] * (task.process.error_filter(task.own) @ task.field.trend))
+
+
+@dataclass(frozen=True)
+class BPN1(Predictor):
+    """The best predictor on a graph cut down to one unit and its observed neighbours."""
+
+    name = "BPN1"
+    condset = "XWy"
+    joint = False
+    needs = "autoregression"
+
+    def rule(self, task: Task) -> Affine:
+        process, rows = task.process, task.own
+        inside = rows + pattern(task.neighbours)
+        # The target's row of A'A, with every factor of A cut down to the target's own neighbourhood.
+        rho, lam = process.rho, process.lam
+        for value, links in ((rho, process.w.T), (lam, process.m.T), (lam, process.m), (rho, process.w)):
+            if value:
+                rows = rows - value * (rows @ links).multiply(inside)
+        return task.linear(_solved_for_target(task, rows)[0])
+
+
+@dataclass(frozen=True)
+class BPN(Predictor):
+    """The best predictor on a graph cut down to the new units and their observed neighbours."""
+
+    name = "BPN"
+    condset = "XWy"
+    needs = "autoregression"
+
+    def rule(self, task: Task) -> Affine:
+        field, process = task.field, task.process
+        assert isinstance(field, SparseField)
+        seen = field.observed[task.targets]
+        parts = [(np.flatnonzero(seen), BPN1().rule(task.take(seen)))] if seen.any() else []
+        if not seen.all():
+            inside = np.union1d(field.hidden, process.w[field.hidden].indices)
+            cut = Process(submatrix(process.w, inside), submatrix(process.m, inside), process.rho, process.lam)
+            a = cut.filter()
+            rows = (a.T @ a).tocsr()[np.searchsorted(inside, field.hidden)]
+            equations = rows @ selector(inside, field.size)
+            chosen = np.searchsorted(field.hidden, task.targets[~seen])
+            parts.append((np.flatnonzero(~seen), field.implicit(field.hidden, equations, chosen)))
+        return merge(parts, len(seen))
