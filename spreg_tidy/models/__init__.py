@@ -1,0 +1,1 @@
+"""Models, their estimators and their results: one subpackage per family."""

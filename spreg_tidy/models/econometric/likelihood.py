@@ -1,0 +1,83 @@
+"""The likelihood with β and σ² concentrated out, less the log-determinants of I − ρW and I − λM."""
+
+from functools import cached_property
+from itertools import combinations_with_replacement
+
+import numpy as np
+import scipy.sparse as sp
+
+from ..._typing import Array, Sparse
+from ...fields.autoregressive import Lattice
+from ...linalg.cholesky import Cholesky
+from ...linalg.dense import triangle, triangular_inverse
+from ...linalg.sparse import selector
+
+
+class Likelihood:
+    """Least squares of (I − λM)(I − ρW)y on (I − λM)Z.
+
+    With every response observed, one QR factorisation reduces the data to a few rows. Missing
+    responses are integrated out: they join β in the least squares, and add −½ log |A_U'A_U|.
+    """
+
+    def __init__(self, lattice: Lattice, y: Array, sigma2: float | None = None) -> None:
+        self.lattice, self._sigma2 = lattice, sigma2
+        self.hidden = np.flatnonzero(np.isnan(y))
+        self.n, self.p = len(y) - len(self.hidden), lattice.design.shape[1]
+        y = np.where(np.isnan(y), np.nanmean(y), y)
+        columns = np.column_stack([lattice.design, y, lattice.w.w @ y])
+        if lattice.recipe.error:
+            columns = np.hstack([columns, lattice.m.w @ columns])
+        self._columns = columns if len(self.hidden) else triangle(columns)
+        self._cache: dict[tuple[float, float], tuple[Array, float]] = {}
+
+    @cached_property
+    def _missing(self) -> tuple[list[Sparse], Cholesky]:
+        """The terms of A_U in 1, ρ, λ and ρλ, and the factorisation of A_U'A_U."""
+        lattice, recipe = self.lattice, self.lattice.recipe
+        own = selector(self.hidden, len(lattice.x)).T.tocsr()
+        lagged = lattice.w.w @ own if recipe.lag else sp.csr_array(own.shape)
+        terms = [own, lagged] + ([lattice.m.w @ own, lattice.m.w @ lagged] if recipe.error else [])
+        pairs = combinations_with_replacement(terms, 2)
+        return terms, Cholesky(*[a.T @ b if a is b else a.T @ b + b.T @ a for a, b in pairs])
+
+    def _reduced(self, rho: float, lam: float) -> tuple[Array, float]:
+        """R of the filtered [Z, y, Wy], and the missing responses' share of the likelihood."""
+        key = (rho if len(self.hidden) else 0.0, lam)
+        if key not in self._cache:
+            k, share = self.p + 2, 0.0
+            columns = self._columns[:, :k] - lam * self._columns[:, k:] if lam else self._columns[:, :k]
+            if len(self.hidden):
+                terms, factor = self._missing
+                signs = [1.0, -rho, -lam, rho * lam][: len(terms)]
+                factor.at(*[a * b for a, b in combinations_with_replacement(signs, 2)])
+                absorbing = sum((sign * term for sign, term in zip(signs[1:], terms[1:], strict=True)), terms[0])
+                columns = columns - absorbing @ factor.solve(absorbing.T @ columns)
+                share = -0.5 * factor.logdet()
+            self._cache[key] = triangle(columns), share
+        return self._cache[key]
+
+    def _at(self, tail: Array, rho: Array | float, share: float) -> Array:
+        ssr = np.maximum((tail[0, 0] - rho * tail[0, 1]) ** 2 + (rho * tail[1, 1]) ** 2, 1e-300)
+        sigma2 = self._sigma2 or ssr / self.n
+        return share - 0.5 * (self.n * np.log(2 * np.pi * sigma2) + ssr / sigma2)
+
+    def __call__(self, rho: float, lam: float) -> float:
+        r, share = self._reduced(rho, lam)
+        return float(self._at(r[self.p :, self.p :], rho, share))
+
+    def along(self, rhos: Array, lam: float) -> Array:
+        """The same for many values of ρ."""
+        if len(self.hidden):
+            return np.array([self(rho, lam) for rho in rhos])
+        return self._at(self._reduced(0.0, lam)[0][self.p :, self.p :], rhos, 0.0)
+
+    def regression(self, rho: float, lam: float) -> tuple[Array, float, Array]:
+        """β, the sum of squared innovations, and a root of β's covariance at σ² = 1."""
+        r, p = self._reduced(rho, lam)[0], self.p
+        response = r[:, p] - rho * r[:, p + 1]
+        root = triangular_inverse(r[:p, :p])
+        return root @ response[:p], float(response[p:] @ response[p:]), root
+
+    def sigma2(self, rho: float, lam: float) -> float:
+        return self._sigma2 or self.regression(rho, lam)[1] / self.n

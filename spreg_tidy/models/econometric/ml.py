@@ -1,0 +1,61 @@
+"""Maximum likelihood for the general model."""
+
+import numpy as np
+
+from ..._typing import Array
+from ...errors import BoundaryWarning, ConvergenceWarning, InputError, check_choice
+from ...fields.autoregressive import AutoregressiveField, Lattice
+from ..fit import Fit, Notes
+from . import information
+from .likelihood import Likelihood
+from .search import NAMES, Search
+
+EXPECTED_UP_TO = 10_000  # units
+
+
+def switched_off(lattice: Lattice) -> dict[str, float]:
+    return {name: 0.0 for name, on in zip(NAMES, (lattice.recipe.lag, lattice.recipe.error), strict=True) if not on}
+
+
+def maximum_likelihood(lattice: Lattice, y: Array, fixed: dict[str, float], cov_type: str | None) -> Fit:
+    check_choice("cov_type", cov_type, (None, "expected", "observed"))
+    cov_type = cov_type or ("expected" if len(y) <= EXPECTED_UP_TO else "observed")
+    likelihood = Likelihood(lattice, y, fixed.get("sigma2"))
+    scaled = "sigma2" not in fixed
+    if scaled and likelihood.regression(0.0, 0.0)[1] <= 1e-26 * np.nansum(y**2):
+        raise InputError(
+            "The covariates determine the response exactly, so there is no error to model. Check that the "
+            "response varies, and that it is not among the covariates."
+        )
+    search = Search(likelihood, fixed | switched_off(lattice))
+    mode, free, notes = search.best(), search.free, Notes()
+    rho, lam = map(float, mode.point)
+    beta, sigma2 = likelihood.regression(rho, lam)[0], likelihood.sigma2(rho, lam)
+    if cov_type == "expected":
+        field = AutoregressiveField(lattice, rho, lam, sigma2, ~np.isnan(y))
+        cov = information.expected(field, beta, free, scaled)
+    else:
+        steps = np.array([1e-4 * (lattice.w, lattice.m)[k].margin(mode.point[k]) for k in free])
+        cov = information.observed(likelihood, mode.point, free, mode.hessian, steps, scaled)
+    if scaled:  # from log σ² to σ²
+        cov[-1] *= sigma2
+        cov[:, -1] *= sigma2
+
+    for k in np.array(free, int)[mode.on_edge]:
+        notes.warn(
+            f"{NAMES[k]} = {mode.point[k]:.5g} lies on the boundary of its valid range, so its standard error "
+            "is not reliable. Check the weights, or try another model.",
+            BoundaryWarning,
+        )
+    if not mode.converged:
+        notes.warn("The likelihood search did not converge. Try a simpler model.", ConvergenceWarning)
+    if np.isnan(cov).any():
+        notes.warn(
+            "The likelihood is flat at the estimates, so there are no standard errors: the data cannot tell "
+            "the spatial parameters apart. Fix one with fixed=, or add covariates.",
+            ConvergenceWarning,
+        )
+    names = tuple(NAMES[k] for k in free) + ("sigma2",) * scaled
+    theta = {"rho": rho, "lambda": lam, "sigma2": sigma2}
+    facts = {"Information": cov_type}
+    return Fit("ml", beta, theta, names, cov, names, mode.llf, mode.converged, tuple(notes), facts)

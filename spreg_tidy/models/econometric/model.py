@@ -1,0 +1,193 @@
+"""The econometric model classes."""
+
+from collections.abc import Mapping, Sequence
+from dataclasses import replace
+from typing import Any, ClassVar
+
+import numpy as np
+import scipy.sparse as sp
+
+from ..._typing import Array
+from ...errors import InputError, check_choice, count, examples
+from ...fields.autoregressive import Lattice, Recipe
+from ...inputs import neighbours
+from ...inputs.neighbours import Neighbours
+from ...inputs.rules import LinkRule
+from ...inputs.table import Table
+from ..model import Model, estimable, parameter_values
+from .ml import maximum_likelihood
+from .results import EconometricResults
+
+
+class EconometricModel(Model):
+    """y = ρWy + Xβ + WXγ + u, with u = λMu + ε and ε ~ N(0, σ²I).
+
+    Parameters
+    ----------
+    endog, exog
+        The response and the design, with its own constant column. `from_formula` takes a formula
+        and a frame in their place.
+    w
+        A libpysal `Graph` or `W`, a sparse or dense matrix, a GAL or GWT path, `"queen"` (the
+        default for polygons), `"rook"`, `weights.KNN(k)` or `weights.DistanceBand(d)`.
+    standardize
+        `"row"`, `"spectral"` or None.
+    missing
+        Rows that lack only the response: `"keep"` them in the graph, `"drop"` them, or `"raise"`.
+    durbin
+        The terms to lag, or True for all.
+    w_error
+        M, where it differs from W.
+    fixed
+        Values for `"rho"`, `"lambda"` or `"sigma2"`, which are then not estimated.
+    """
+
+    _lag: ClassVar[bool] = False
+    _error: ClassVar[bool] = False
+    _durbin: ClassVar[bool] = False
+
+    def __init__(
+        self,
+        endog: Any,
+        exog: Any,
+        w: Any = None,
+        *,
+        standardize: str | None = "row",
+        missing: str = "keep",
+        durbin: Sequence[str] | bool | None = None,
+        w_error: Any = None,
+        fixed: Mapping[str, float] | None = None,
+    ) -> None:
+        self._table = table = Table(self._source(endog, exog))
+        if w_error is not None and not self._error:
+            raise InputError(f"{type(self).__name__} has no spatial error for w_error to shape. Use SEM or SAC.")
+        durbin = self._durbin if durbin is None else durbin
+        spatial = self._lag or self._error or durbin is not False
+        if w is None and not self._lag and durbin is False:
+            w = w_error
+        sources = {"w": neighbours.choose(w, table)} if spatial or w is not None else {}
+        if w_error is not None:
+            sources["w_error"] = neighbours.choose(w_error, table, "w_error")
+        table.select(missing, geometry=any(isinstance(source, LinkRule) for source in sources.values()))
+        self._weights = [Neighbours(source, table, standardize, name) for name, source in sources.items()]
+        for weights in self._weights:
+            weights.warn_of_islands()
+        self._features = frozenset({"links", "autoregression"})
+        self._fixed = parameter_values(fixed, [*self._spatial_params, "sigma2"], "fixed")
+        if self._fixed.get("sigma2", 1.0) <= 0:
+            raise InputError(f"fixed gives sigma2 = {self._fixed['sigma2']}. A variance must be positive.")
+
+        plain = np.arange(table.x.shape[1])
+        recipe = Recipe(self._lag, self._error, standardize, plain, self._lagged(durbin, standardize))
+        links = [weights.links for weights in self._weights] or [sp.csr_array((len(table.x),) * 2)]
+        self._settle(Lattice(recipe, table.x, *links))
+        self._lattice.check(self._fixed.get("rho", 0.0), self._fixed.get("lambda", 0.0))
+
+    @property
+    def _spatial_params(self) -> list[str]:
+        return ["rho"] * self._lag + ["lambda"] * self._error
+
+    def _lagged(self, durbin: Sequence[str] | bool, style: str | None) -> Array:
+        """The columns of X to lag. Under row standardisation a constant is its own lag."""
+        table = self._table
+        columns = np.arange(table.x.shape[1])
+        if isinstance(durbin, bool):
+            constant = (table.x == table.x[0]).all(axis=0)
+            return columns[durbin & ~(constant & (style == "row"))]
+        owners = {name: [j] for j, name in enumerate(table.names)}
+        for term, part in table.slices.items():
+            if len(used := table.terms.term_columns(term)) == 1 and ":" not in term:
+                owners.setdefault(str(*used), []).extend(columns[part] if str(*used) not in table.slices else [])
+        owners |= {term: list(columns[part]) for term, part in table.slices.items()}
+        owners = {name.replace(" ", ""): found for name, found in owners.items()}
+        wanted = [durbin] if isinstance(durbin, str) else list(durbin)
+        if unknown := [name for name in wanted if str(name).replace(" ", "") not in owners]:
+            raise InputError(
+                f"durbin names {count(len(unknown), 'term')} that the formula lacks ({examples(unknown)}). "
+                f"Choose among {examples(table.slices, 20)}."
+            )
+        return np.unique([j for name in wanted for j in owners[str(name).replace(" ", "")]]).astype(int)
+
+    def _settle(self, lattice: Lattice) -> None:
+        """Adopt `lattice`, less the columns that the observed rows cannot estimate."""
+        table, recipe = self._table, lattice.recipe
+        names = [table.names[j] for j in recipe.plain] + [f"W_{table.names[j]}" for j in recipe.lagged]
+        keep = estimable(lattice.design[table.observed], names, tuple(self._spatial_params))
+        if not keep.all():
+            plain, lagged = np.split(keep, [len(recipe.plain)])
+            lattice = lattice.with_recipe(replace(recipe, plain=recipe.plain[plain], lagged=recipe.lagged[lagged]))
+        self._lattice = lattice
+        self.exog_names = [name for name, kept in zip(names, keep, strict=True) if kept]
+
+    def fit(self, method: str = "ml", *, cov_type: str | None = None) -> EconometricResults:
+        """Estimate the parameters.
+
+        Parameters
+        ----------
+        method
+            `"ml"`: maximum likelihood.
+        cov_type
+            The information behind standard errors: `"expected"` (the default up to 10,000 units)
+            or `"observed"`.
+        """
+        check_choice("method", method, ("ml",))
+        return EconometricResults(self, maximum_likelihood(self._lattice, self._table.y, self._fixed, cov_type))
+
+
+class OLS(EconometricModel):
+    """y = Xβ + ε. Weights are optional, and serve the specification tests."""
+
+    _title = "linear model"
+
+
+class SLX(EconometricModel):
+    """y = Xβ + WXγ + ε."""
+
+    _title = "spatially lagged covariates"
+    _durbin = True
+
+
+class SAR(EconometricModel):
+    """y = ρWy + Xβ + ε."""
+
+    _title = "spatial lag model"
+    _lag = True
+
+
+class SDM(EconometricModel):
+    """y = ρWy + Xβ + WXγ + ε."""
+
+    _title = "spatial Durbin model"
+    _lag = _durbin = True
+
+
+class SEM(EconometricModel):
+    """y = Xβ + u, with u = λMu + ε."""
+
+    _title = "spatial error model"
+    _error = True
+
+
+class SDEM(EconometricModel):
+    """y = Xβ + WXγ + u, with u = λMu + ε."""
+
+    _title = "spatial Durbin error model"
+    _error = _durbin = True
+
+
+class SAC(EconometricModel):
+    """y = ρWy + Xβ + u, with u = λMu + ε."""
+
+    _title = "spatial lag and error model"
+    _lag = _error = True
+
+
+class GNS(EconometricModel):
+    """y = ρWy + Xβ + WXγ + u, with u = λMu + ε."""
+
+    _title = "general nesting spatial model"
+    _lag = _error = _durbin = True
+
+
+SXM = SDEM
+SMC = GNS

@@ -1,0 +1,89 @@
+"""Results of the econometric models."""
+
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from ..._typing import Array
+from ...fields.autoregressive import AutoregressiveField, Lattice
+from ...linalg.dense import leverage
+from ...predictors.engine import Estimates, Plan
+from ...tidiers.tables import wald_table
+from ..results import Results, influence
+from .planning import EconometricPlanner, field_at
+
+
+class EconometricResults(Results):
+    """A fitted econometric model. `resid` is the innovation ε̂, and `fittedvalues` is y − ε̂."""
+
+    @property
+    def _lattice(self) -> Lattice:
+        return self.model._lattice
+
+    @property
+    def _spatial_params(self) -> list[str]:
+        return self.model._spatial_params
+
+    @property
+    def scale(self) -> float:
+        """σ², the variance of the innovations."""
+        return self._fit.theta["sigma2"]
+
+    @property
+    def cov_type(self) -> str:
+        """What the standard errors rest on."""
+        return self._fit.facts["Information"]
+
+    @cached_property
+    def _field(self) -> AutoregressiveField:
+        return field_at(self._lattice, self._fit.theta, self._table.observed)
+
+    @cached_property
+    def _estimates(self) -> Estimates:
+        fit, resolvents = self._fit, {"rho": self._lattice.w, "lambda": self._lattice.m}
+        steps = {name: 1e-4 * resolvents[name].margin(fit.theta[name]) for name in fit.covered if name in resolvents}
+        return Estimates(fit.beta, fit.theta, fit.covariance(list(steps)), steps)
+
+    def _plan(self, newdata: Any, w: Any = None, y_obs: Any = None, units: str = "auto") -> Plan:
+        return EconometricPlanner(self.model).plan(newdata, w, y_obs, units)
+
+    @cached_property
+    def _innovations(self) -> Array:
+        """For every unit, with missing responses at their conditional means."""
+        field = self._field
+        return field.project(field.filter @ np.nan_to_num(self._table.y) - field.filtered_trend @ self._fit.beta)
+
+    @property
+    def _residuals(self) -> Array:
+        return self._innovations[self._table.observed]
+
+    @cached_property
+    def _deviances(self) -> tuple[float, float]:
+        field, y = self._field, self._table.y
+        centred, ones = field.project(field.filter @ np.c_[np.nan_to_num(y - np.nanmean(y)), np.ones(len(y))]).T
+        null = centred - ones * (ones @ centred) / (ones @ ones)
+        return float(self._innovations @ self._innovations) / self.scale, float(null @ null) / self.scale
+
+    def _diagnostics(self) -> dict[str, Array]:
+        field, seen = self._field, self._table.observed
+        hat = leverage(field.project(field.filtered_trend))[seen]
+        absorbed = field.hidden_inverse.sandwich(field.filter[seen][:, field.hidden]) / self.scale
+        # A missing neighbour takes a share of an innovation's variance, as leverage does.
+        share = np.maximum(1 - hat - absorbed, 1e-300) / np.maximum(1 - hat, 1e-300)
+        columns = {".fitted": self.fittedvalues.to_numpy(), ".resid": self._residuals}
+        return columns | influence(self._residuals / np.sqrt(self.scale * share), hat, len(self._fit.beta))
+
+    def _simulate(self, rng: np.random.Generator, size: int) -> Array:
+        return (self._field.mean @ self._fit.beta)[:, None] + self._field.draw(rng, size)
+
+    def _other_effects(self, kind: str, level: float) -> pd.DataFrame:
+        names = [*self._spatial_params, "sigma2"] if kind == "spcov" else []
+        variance = np.diag(self._fit.covariance(names))[len(self._fit.beta) :]
+        return wald_table(names, np.array([self._fit.theta[name] for name in names]), np.sqrt(variance), level)
+
+    def _facts(self) -> dict[str, Any]:
+        style = {"row": "row-standardised", "spectral": "spectral", None: "as given"}[self._lattice.recipe.style]
+        fixed = ", ".join(self.model._fixed)
+        return {"Weights": style if self.model._weights else "", "Fixed": fixed, "Sigma-squared": self.scale}

@@ -1,0 +1,118 @@
+"""What every model has, whatever its family."""
+
+from abc import ABC, abstractmethod
+from functools import cached_property
+from typing import Any, ClassVar, Self
+
+import numpy as np
+
+from .._typing import Array
+from ..errors import DataWarning, InputError, count, examples, warn
+from ..inputs.expressions import caller_scope
+from ..inputs.frames import as_frame
+from ..inputs.table import Source, Table
+from ..linalg.dense import independent_columns
+
+_VERBS = frozenset(
+    [
+        "summary",
+        "tidy",
+        "glance",
+        "augment",
+        "predict",
+        "get_prediction",
+        "simulate",
+        "anova",
+        "impacts",
+        "specification_tests",
+        "cross_validate",
+        "loocv",
+    ]
+)
+
+
+class Model(ABC):
+    """A model holds its data and never changes; `fit` returns separate results.
+
+    The verbs of the results also work on the model, which then fits itself once with the defaults.
+    """
+
+    _title: ClassVar[str]
+    _features: frozenset[str]
+    _table: Table
+    exog_names: list[str]
+
+    @classmethod
+    def from_formula(cls, formula: str, data: Any, *args: Any, **options: Any) -> Self:
+        """Build the model from a patsy formula and a DataFrame or GeoDataFrame.
+
+        Further arguments are those that the constructor takes after `endog` and `exog`.
+        """
+        return cls(Source(formula, as_frame(data, "data"), caller_scope()), None, *args, **options)
+
+    @abstractmethod
+    def __init__(self, endog: Any, exog: Any) -> None: ...
+
+    @staticmethod
+    def _source(endog: Any, exog: Any) -> Source:
+        return endog if isinstance(endog, Source) else Source.from_arrays(endog, exog, caller_scope())
+
+    @abstractmethod
+    def fit(self) -> Any:
+        """Estimate the parameters."""
+
+    @cached_property
+    def _default_results(self) -> Any:
+        return self.fit()
+
+    def __getattr__(self, name: str) -> Any:
+        if name in _VERBS:
+            return getattr(self._default_results, name)
+        raise AttributeError(f"{type(self).__name__} has no attribute {name!r}. Estimates come from .fit().")
+
+    @property
+    def formula(self) -> str:
+        return self._table.formula
+
+    @property
+    def endog_names(self) -> str:
+        return self._table.response_name
+
+    def __repr__(self) -> str:
+        return f"<{type(self).__name__}: {self.formula}, {count(len(self._table.rows), 'unit')}>"
+
+
+def estimable(design: Array, names: list[str], reserved: tuple[str, ...] = ()) -> Array:
+    """Mark the columns of the observed rows' design that can be estimated, and warn of the others."""
+    n, p = design.shape
+    if n <= p:
+        raise InputError(
+            f"The model has {count(p, 'coefficient')} and the data {count(n, 'observed row')}, so nothing is "
+            "left to estimate the error from. Use fewer terms or more rows."
+        )
+    every = [*names, *reserved]
+    if clash := [name for name in dict.fromkeys(every) if every.count(name) > 1]:
+        raise InputError(f"Two parameters would be called {clash[0]!r}. Rename the column, or wrap it in I().")
+    keep = independent_columns(design)
+    if not keep.all():
+        dropped = np.array(names, dtype=object)[~keep]
+        warn(
+            f"Dropped {count(len(dropped), 'column')} that earlier ones already determine on the observed rows: "
+            f"{examples(dropped, 10)}.",
+            DataWarning,
+        )
+    return keep
+
+
+def parameter_values(given: Any, allowed: list[str], argument: str) -> dict[str, float]:
+    """Check the dict passed as `fixed=` or `start=`."""
+    try:
+        values = {str(name): float(value) for name, value in dict({} if given is None else given).items()}
+    except (TypeError, ValueError):
+        raise InputError(f"{argument}={given!r} is not a dict of numbers. Write {{{allowed[0]!r}: 0.5}}.") from None
+    for name, value in values.items():
+        if name not in allowed:
+            raise InputError(f"{argument} names {name!r}, which this model lacks. It has {examples(allowed, 20)}.")
+        if not np.isfinite(value):
+            raise InputError(f"{argument} gives {name} = {value}. Pass a finite number.")
+    return values

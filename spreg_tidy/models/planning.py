@@ -1,0 +1,126 @@
+"""Plans for models on a graph: what the rows of new data are, and how they join it."""
+
+from abc import ABC, abstractmethod
+from collections.abc import Iterator
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from .._typing import Array, Sparse
+from ..errors import InputError, check_choice
+from ..fields.base import Field
+from ..inputs import units as identity
+from ..inputs.neighbours import Extension, Neighbours
+from ..inputs.table import Rows, Table
+from ..predictors.base import Task
+from ..predictors.engine import Part, Plan, Theta
+from ..progress import track
+
+
+class GraphPlanner(ABC):
+    """Makes one plan. A family says how units and links become a field.
+
+    Units are numbered as in `inputs.units.Identity`: the fit's n, then the new ones.
+    """
+
+    def __init__(self, model: Any, weights: list[Neighbours], linked: bool = True) -> None:
+        self.table: Table = model._table
+        self._features, self._weights, self._linked = model._features, weights, linked
+        self.extensions: list[Extension] = []
+
+    @abstractmethod
+    def structure(self, x: Array, links: list[Sparse], rows: list[Rows]) -> Any:
+        """All that a field needs but the parameters, for the units in `rows`, in that order."""
+
+    @abstractmethod
+    def field(self, structure: Any, theta: Theta, observed: Array) -> Field:
+        """The field, whose first nodes are the units."""
+
+    def alone(self, base: Any, x: Array, y: Array, labels: pd.Index, slots: Array) -> Iterator[Part] | None:
+        """Parts in which each new unit joins `base` alone, if the family has a fast way."""
+        return None
+
+    def plan(self, newdata: Any, w: Any, y_obs: Any, units: str) -> Plan:
+        check_choice("units", units, ("auto", "same", "new"))
+        table, rows = self.table, self.table.read(newdata)
+        offset = table.numbers("offset", rows)
+        if not self._linked:  # independent units: who they are does not matter
+            return self._region(rows, [], None, offset, None)
+        given = list(w) if isinstance(w, tuple) else [w] + [None] * (len(self._weights) - 1)
+        if len(given) != len(self._weights):
+            raise InputError("w= is a tuple, which stands for (w, w_error), but this model has one set of weights.")
+        who = identity.identify(table, rows, units)
+        own = bool((who.unit < len(table.rows)).any())
+        regions = [weights.elsewhere(rows, part, own) for weights, part in zip(self._weights, given, strict=True)]
+        if regions[0] is not None:
+            if regions[-1] is None:
+                raise InputError("This model has its own w_error. For another region, pass w=(w, w_error).")
+            return self._region(rows, regions, y_obs, offset, "newdata is another region")
+
+        self._new = new = rows.take(who.new)
+        self.extensions = [
+            weights.extend(new, part, who.fresh) for weights, part in zip(self._weights, given, strict=True)
+        ]
+        self._x = np.vstack([table.x, new.x])
+        self._x[who.unit[who.changed]] = rows.x[who.changed]
+        scenario = bool(who.changed.any())
+        y = np.r_[np.full(len(table.y), np.nan) if scenario else table.y, np.full(len(new.x), np.nan)]
+        if y_obs is not None:
+            y = identity.observations(y_obs, table, rows, who.unit, y, fit_labels=True)
+        self._y = y - np.r_[table.numbers("offset", table.units), offset[who.new]]
+        self._labels = table.index.append(new.index) if len(new.x) else table.index
+        self._targets, target = np.unique(who.unit, return_inverse=True)
+        blind = "newdata changes the covariates of the fit's units" if scenario and y_obs is None else None
+        return Plan(rows, target, self._parts, self._features, offset, blind)
+
+    def _region(self, rows: Rows, links: list[Sparse], y_obs: Any, offset: Array, why: str | None) -> Plan:
+        every = np.arange(len(rows.x))
+        y = np.full(len(every), np.nan)
+        if y_obs is not None:
+            y = identity.observations(y_obs, self.table, rows, every, y, fit_labels=False)
+
+        def parts(joint: bool) -> list[Part]:
+            if links:
+                return [self._joint(self.structure(rows.x, links, [rows]), y - offset, rows.index, every, every)]
+            table = self.table  # the fit's units come along, for predictors that name them
+            structure = self.structure(np.vstack([table.x, rows.x]), [], [table.units, rows])
+            labels = table.index.append(rows.index)
+            return [self._joint(structure, np.r_[table.y, y], labels, len(table.y) + every, every)]
+
+        return Plan(rows, every, parts, self._features, offset, why if y_obs is None else None)
+
+    def _joint(self, structure: Any, y: Array, labels: pd.Index, targets: Array, slots: Array) -> Part:
+        def task(theta: Theta) -> Task:
+            return Task(self.field(structure, theta, ~np.isnan(y)), targets, labels)
+
+        return Part(slots, task, y)
+
+    def _with(self, new: Array) -> tuple[Any, Array, pd.Index]:
+        """The structure, responses and labels of the fit's units and the chosen new ones."""
+        units = np.r_[np.arange(len(self.table.rows)), len(self.table.rows) + new]
+        links = [extension.joint(new) if len(new) else extension.base for extension in self.extensions]
+        structure = self.structure(self._x[units], links, [self.table.units, self._new.take(new)])
+        return structure, self._y[units], self._labels[units]
+
+    def _parts(self, joint: bool) -> Iterator[Part]:
+        n, targets = len(self.table.rows), self._targets
+        every = np.arange(len(self._new.x))
+        if not np.isnan(self._y[n:]).all():  # new units with known responses are part of the data
+            yield self._joint(*self._with(every), targets, np.arange(len(targets)))
+            return
+        old, fresh = np.flatnonzero(targets < n), np.flatnonzero(targets >= n)
+        base = self._with(every[:0]) if len(old) or not joint else None
+        if base is not None and len(old):
+            yield self._joint(*base, targets[old], old)
+        if not len(fresh):
+            return
+        if base is None or joint:
+            yield self._joint(*self._with(every), targets[fresh], fresh)
+            return
+        parts = self.alone(base[0], self._x[targets[fresh]], base[1], base[2], fresh)
+        if parts is not None:
+            yield from parts
+            return
+        for slot in track(fresh, "Predicting"):
+            yield self._joint(*self._with(targets[[slot]] - n), np.array([n]), np.array([slot]))

@@ -1,0 +1,293 @@
+"""What every fitted model has, whatever its family."""
+
+import hashlib
+from abc import ABC, abstractmethod
+from collections.abc import Hashable
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from .._typing import Array
+from ..errors import InputError, check_level, count
+from ..inputs.formula import constraint
+from ..inputs.table import Table
+from ..linalg.dense import scaled_inverse
+from ..predictors.engine import Estimates, Plan, forecast
+from ..tidiers import augment, tables
+from ..tidiers.summary import Summary, estimate_table
+from .fit import Fit
+from .prediction import Prediction
+
+
+def fingerprint(values: Array) -> str:
+    """Equal for the same numbers in any order."""
+    return hashlib.sha1(np.sort(values, axis=None).astype(np.float32).tobytes()).hexdigest()
+
+
+class Results(ABC):
+    """A fitted model. It never changes, and each attribute is a fresh copy."""
+
+    model: Any
+    _fit: Fit
+
+    def __init__(self, model: Any, fit: Fit) -> None:
+        self.__dict__.update(model=model, _fit=fit)
+
+    def __setattr__(self, name: str, value: Any) -> None:
+        raise AttributeError(f"Results do not change, so {name!r} cannot be set. Fit again, with fixed= if need be.")
+
+    def __getstate__(self) -> dict[str, Any]:
+        return {"model": self.model, "_fit": self._fit}
+
+    def __repr__(self) -> str:
+        return f"<{type(self.model).__name__} results: {self.model.formula}, {count(self.nobs, 'observation')}>"
+
+    # What each family supplies.
+
+    @abstractmethod
+    def _plan(self, newdata: Any, w: Any = None, y_obs: Any = None, units: str = "auto") -> Plan: ...
+
+    @abstractmethod
+    def _diagnostics(self) -> dict[str, Array]: ...
+
+    @abstractmethod
+    def _simulate(self, rng: np.random.Generator, size: int) -> Array: ...
+
+    @abstractmethod
+    def _other_effects(self, kind: str, level: float) -> pd.DataFrame: ...
+
+    @property
+    @abstractmethod
+    def _deviances(self) -> tuple[float, float]:
+        """Of the fit, and of a constant mean under the same covariance."""
+
+    @property
+    @abstractmethod
+    def _residuals(self) -> Array:
+        """Of the observed units."""
+
+    @property
+    @abstractmethod
+    def scale(self) -> float:
+        """σ²."""
+
+    @property
+    def _spatial_params(self) -> list[str]:
+        """The names in `params` after the coefficients."""
+        return []
+
+    def _facts(self) -> dict[str, Any]:
+        return {}
+
+    def _summary_tables(self, level: float) -> list[pd.DataFrame]:
+        return [estimate_table(self._effects("fixed", level), "", level)]
+
+    # Estimates.
+
+    @property
+    def _table(self) -> Table:
+        return self.model._table
+
+    @cached_property
+    def _estimates(self) -> Estimates:
+        return Estimates(self._fit.beta, self._fit.theta, self._fit.covariance([]))
+
+    @property
+    def params(self) -> pd.Series:
+        """The coefficients, then `rho` and `lambda` where the model has them."""
+        values = np.r_[self._fit.beta, [self._fit.theta[name] for name in self._spatial_params]]
+        return pd.Series(values, index=[*self.model.exog_names, *self._spatial_params])
+
+    def cov_params(self) -> pd.DataFrame:
+        """The covariance of `params`, with zeros for fixed parameters."""
+        names = self.params.index
+        return pd.DataFrame(self._fit.covariance(self._spatial_params), names, names)
+
+    def _effects(self, kind: str, level: float) -> pd.DataFrame:
+        if kind != "fixed":
+            return self._other_effects(kind, level)
+        params, variance = self.params, np.diag(self.cov_params())
+        return tables.wald_table(params.index, params.to_numpy(), np.sqrt(np.maximum(variance, 0)), level)
+
+    def _column(self, name: str, level: float = 0.95) -> pd.Series:
+        return pd.Series(self._effects("fixed", level)[name].to_numpy(), self.params.index)
+
+    @property
+    def bse(self) -> pd.Series:
+        """Standard errors; NaN for fixed parameters."""
+        return self._column("std_error")
+
+    @property
+    def tvalues(self) -> pd.Series:
+        return self._column("statistic")
+
+    @property
+    def pvalues(self) -> pd.Series:
+        """Two-sided, from the normal distribution."""
+        return self._column("p_value")
+
+    def conf_int(self, alpha: float = 0.05) -> pd.DataFrame:
+        """Lower and upper limits, in columns 0 and 1."""
+        check_level(alpha, "alpha")
+        return pd.DataFrame({0: self._column("conf_low", 1 - alpha), 1: self._column("conf_high", 1 - alpha)})
+
+    def wald_test(self, r_matrix: Any, scalar: bool = True) -> Any:
+        """Test linear restrictions, such as `"INC = 0, rho = 0.5"`, against χ².
+
+        Returns statsmodels' `ContrastResults`, with `statistic`, `pvalue` and `df_denom`.
+        """
+        from statsmodels.stats.contrast import ContrastResults
+
+        rows, values = constraint(r_matrix, list(self.params.index))
+        statistic, df = wald(rows @ self.params.to_numpy() - values, rows @ self.cov_params().to_numpy() @ rows.T)
+        if not df:
+            raise InputError(f"The hypothesis {r_matrix!r} concerns only fixed parameters. Test estimated ones.")
+        shaped = statistic if scalar else np.array([[statistic]])
+        return ContrastResults(chi2=shaped, df_denom=df, statistic=shaped, distribution="chi2", dist_args=(df,))
+
+    # Fit statistics.
+
+    @property
+    def method(self) -> str:
+        return self._fit.method
+
+    @property
+    def converged(self) -> bool:
+        return self._fit.converged
+
+    @property
+    def nobs(self) -> int:
+        """The number of observed responses."""
+        return int(self._table.observed.sum())
+
+    @property
+    def llf(self) -> float:
+        """The log-likelihood; NaN for estimators that have none."""
+        return self._fit.llf
+
+    @property
+    def _k(self) -> int:
+        return len(self._fit.free) + (0 if self.method == "reml" else len(self._fit.beta))
+
+    @property
+    def aic(self) -> float:
+        return -2 * self.llf + 2 * self._k
+
+    @property
+    def aicc(self) -> float:
+        room = self.nobs - self._k - 1
+        return -2 * self.llf + 2 * self.nobs * self._k / room if room > 0 else np.nan
+
+    @property
+    def bic(self) -> float:
+        return -2 * self.llf + self._k * float(np.log(self.nobs))
+
+    @property
+    def deviance(self) -> float:
+        """r'Σ⁻¹r for a Gaussian model, and the family's deviance for a generalised one."""
+        return self._deviances[0]
+
+    @property
+    def pseudo_r_squared(self) -> float:
+        """The share of the deviance of a constant mean, under the same covariance, that the fit removes."""
+        deviance, null = self._deviances
+        return 1 - deviance / null if null > 0 else np.nan
+
+    @property
+    def pseudo_r_squared_adj(self) -> float:
+        intercept = bool({"Intercept", "const"} & set(self.model.exog_names))
+        return 1 - (1 - self.pseudo_r_squared) * (self.nobs - intercept) / (self.nobs - len(self._fit.beta))
+
+    def _statistics(self) -> dict[str, Any]:
+        values: list[Any] = [
+            self.nobs,
+            len(self._fit.beta),
+            len(self._fit.free),
+            self.llf,
+            self.aic,
+            self.aicc,
+            self.bic,
+        ]
+        values += [self.deviance, self.pseudo_r_squared, self.scale, self.method, self.converged]
+        return dict(zip(tables.GLANCE, values, strict=True))
+
+    def _comparable(self) -> dict[str, Hashable]:
+        table = self._table
+        restricted = fingerprint(table.x[table.observed]) if self.method == "reml" else None
+        return {
+            "their responses": fingerprint(table.y[table.observed]),
+            "their method": self.method,
+            "their fixed effects, which REML cannot compare": restricted,
+        }
+
+    # Rows.
+
+    def _series(self, values: Array) -> pd.Series:
+        return pd.Series(values, self._table.index[self._table.observed], copy=True)
+
+    @property
+    def resid(self) -> pd.Series:
+        """The response minus `fittedvalues`, for the observed rows."""
+        return self._series(self._residuals)
+
+    @property
+    def fittedvalues(self) -> pd.Series:
+        """y − ε̂ in the econometric models, and Xβ in the others."""
+        return self._series(self._table.y[self._table.observed] - self._residuals)
+
+    @property
+    def newdata(self) -> pd.DataFrame:
+        """The rows of the data that lack only the response."""
+        return self._table.data.iloc[self._table.rows[~self._table.observed]].copy()
+
+    def predict(
+        self, newdata: Any = None, predictor: Any = None, *, w: Any = None, y_obs: Any = None, units: str = "auto"
+    ) -> pd.Series:
+        """One value per row of `newdata`, or of the data. The arguments are those of `augment`."""
+        result = forecast(self._plan(newdata, w, y_obs, units), predictor, self._estimates)
+        return pd.Series(result.fitted, result.frame.index)
+
+    def get_prediction(
+        self,
+        newdata: Any = None,
+        predictor: Any = None,
+        *,
+        parameter_uncertainty: bool = True,
+        w: Any = None,
+        y_obs: Any = None,
+        units: str = "auto",
+    ) -> Prediction:
+        """Predictions with both kinds of interval; see `summary_frame()`. The arguments are `augment`'s."""
+        return Prediction(self._plan(newdata, w, y_obs, units), predictor, self._estimates, parameter_uncertainty)
+
+    def summary(self, alpha: float = 0.05) -> Summary:
+        """The fit on one page: print it, show it in a notebook, or call `as_html()` or `as_latex()`."""
+        check_level(alpha, "alpha")
+        table, fit = self._table, self._fit
+        facts: dict[str, Any] = {"Observations": self.nobs, "Missing responses": len(table.rows) - self.nobs or ""}
+        facts |= {"Rows dropped": len(table.data) - len(table.rows) or "", "Method": fit.method.upper()}
+        facts |= {**fit.facts, **self._facts(), "Converged": "yes" if fit.converged else "no"}
+        facts |= {"Log-likelihood": self.llf, "AIC": self.aic, "AICc": self.aicc, "BIC": self.bic}
+        facts |= {"Pseudo R-squared": self.pseudo_r_squared}
+        title = f"{type(self.model).__name__}: {self.model._title}"
+        return Summary(title, table.formula, facts, self._summary_tables(1 - alpha), list(fit.notes))
+
+    tidy = tables.tidy
+    glance = tables.glance
+    simulate = augment.simulate
+    augment = augment.augment
+
+
+def wald(gap: Array, cov: Array) -> tuple[float, int]:
+    """The Wald statistic and its degrees of freedom, which repeated restrictions do not inflate."""
+    inverse = scaled_inverse(cov)
+    return float(gap @ inverse @ gap), round(float((inverse * cov).sum()))
+
+
+def influence(standardized: Array, hat: Array, p: int) -> dict[str, Array]:
+    """Leverage, Cook's distance and standardised residuals; NaN where a row is fitted perfectly."""
+    room = np.where(hat < 1 - 1e-10, 1 - hat, np.nan)
+    std = standardized / np.sqrt(room)
+    return {".hat": hat, ".cooksd": std**2 * hat / (max(p, 1) * room), ".std_resid": std}

@@ -1,0 +1,1 @@
+"""The verbs. They know results only through `protocol.Fitted`."""

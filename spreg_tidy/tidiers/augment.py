@@ -1,0 +1,111 @@
+"""`augment` and `simulate`: one row of output per row of data."""
+
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from .._typing import Array, Seed
+from ..errors import DataWarning, check_choice, check_count, examples, warn
+from ..predictors.engine import forecast
+from .protocol import Fitted, fitted
+from .tables import normal_quantile
+
+
+def augment(
+    res: Any,
+    newdata: Any = None,
+    predictor: Any = None,
+    *,
+    se_fit: bool = False,
+    interval: str | None = None,
+    level: float = 0.95,
+    drop: bool = False,
+    parameter_uncertainty: bool = True,
+    w: Any = None,
+    y_obs: Any = None,
+    units: str = "auto",
+) -> pd.DataFrame:
+    """The data with predictions or diagnostics beside it, keeping index, geometry and CRS.
+
+    With `newdata` or `predictor` it adds `.fitted`, and names the predictor in `attrs["predictor"]`.
+    With neither, it gives the observed rows with `.fitted, .resid, .hat, .cooksd, .std_resid`;
+    asking for `se_fit` or `interval` then also predicts, by the default predictor.
+
+    Parameters
+    ----------
+    res
+        Results, or a model to fit with the defaults.
+    newdata
+        The rows to predict; by default, the fit's data. Its response is never read.
+    predictor
+        A name, a conditioning set or a `Predictor`. The default is BP, or TC where there is no
+        response to condition on.
+    se_fit
+        Add `.se_fit`, the root mean squared error under the fitted model.
+    interval
+        Add `.lower` and `.upper`: `"prediction"` for a new observation, or `"confidence"` for the
+        expected value, which `.fitted` then is.
+    level
+        Their coverage.
+    drop
+        Keep only the columns that the model uses, and the geometry.
+    parameter_uncertainty
+        Include the estimates' share in standard errors and intervals.
+    w
+        Weights that link new units, or that cover another region.
+    y_obs
+        Responses to condition on: a column name, a Series, or one value per row of `newdata`.
+    units
+        `"new"` or `"same"`, where labels and geometry leave it open.
+    """
+    fit = fitted(res)
+    check_choice("interval", interval, (None, "prediction", "confidence"))
+    reach = normal_quantile(level)
+    if all(argument is None for argument in (newdata, predictor, interval, w, y_obs)) and not se_fit:
+        table = fit._table
+        return beside(fit, table.data.iloc[table.rows[table.observed]], fit._diagnostics(), drop)
+    result = forecast(
+        fit._plan(newdata, w, y_obs, units),
+        predictor,
+        fit._estimates,
+        se=se_fit or interval is not None,
+        confidence=interval == "confidence",
+        parameter_uncertainty=parameter_uncertainty,
+    )
+    columns = {".fitted": result.fitted}
+    if result.se is not None and se_fit:
+        columns[".se_fit"] = result.se
+    if result.se is not None and interval:
+        columns |= {".lower": result.fitted - reach * result.se, ".upper": result.fitted + reach * result.se}
+    out = beside(fit, result.frame, columns, drop)
+    out.attrs["predictor"] = result.predictor.name
+    return out
+
+
+def beside(fit: Fitted, frame: pd.DataFrame, columns: dict[str, Array], drop: bool) -> pd.DataFrame:
+    """A copy of `frame` with more columns. Those of the same name that it had are kept, renamed."""
+    if drop:
+        wanted = [*fit._table.columns, getattr(frame, "active_geometry_name", None)]
+        frame = frame[[name for name in frame.columns if name in wanted]]
+    taken = {name: f"{name}_old" for name in columns if name in frame.columns}
+    for name in taken:
+        while taken[name] in frame.columns:
+            taken[name] += "_old"
+    if taken:
+        warn(f"The data already had {examples(taken)}; they are now {examples(taken.values())}.", DataWarning)
+    return frame.rename(columns=taken).assign(**columns)
+
+
+def simulate(res: Any, size: int = 1, seed: Seed = None) -> pd.DataFrame:
+    """Responses drawn from the fitted model: a row per unit, and columns `sim_1`, `sim_2`, ….
+
+    The draws do not condition on the observed responses.
+    """
+    fit = fitted(res)
+    check_count("size", size)
+    return simulation_frame(fit._simulate(np.random.default_rng(seed), size), fit._table.index)
+
+
+def simulation_frame(draws: Array, index: pd.Index) -> pd.DataFrame:
+    return pd.DataFrame(draws, index=index, columns=[f"sim_{k + 1}" for k in range(draws.shape[1])])

@@ -1,0 +1,51 @@
+"""All that the verbs may know about a fitted model."""
+
+from collections.abc import Hashable
+from typing import Any, Protocol
+
+import numpy as np
+import pandas as pd
+
+from .._typing import Array
+from ..errors import InputTypeError
+from ..inputs.table import Table
+from ..predictors.engine import Estimates, Plan
+
+
+class Fitted(Protocol):
+    """Results of any family. The underscores keep these members out of the public API."""
+
+    @property
+    def _table(self) -> Table:
+        """The data."""
+
+    @property
+    def _estimates(self) -> Estimates:
+        """The parameters, as the predictors need them."""
+
+    def _plan(self, newdata: Any, w: Any = None, y_obs: Any = None, units: str = "auto") -> Plan:
+        """What the rows of `newdata` are."""
+
+    def _effects(self, kind: str, level: float) -> pd.DataFrame:
+        """The table for `tidy`, limits included."""
+
+    def _statistics(self) -> dict[str, Any]:
+        """The row for `glance`."""
+
+    def _comparable(self) -> dict[str, Hashable]:
+        """What two fits must share for their likelihoods to be compared."""
+
+    def _diagnostics(self) -> dict[str, Array]:
+        """The columns for `augment`, for the observed units."""
+
+    def _simulate(self, rng: np.random.Generator, size: int) -> Array:
+        """Units × `size` responses."""
+
+
+def fitted(res: Any) -> Fitted:
+    """Results as they are; a model fitted once, with the defaults."""
+    if hasattr(type(res), "_default_results"):
+        return res._default_results
+    if not hasattr(type(res), "_plan"):
+        raise InputTypeError(f"A {type(res).__name__} is not a spreg_tidy model or its results. Pass one.")
+    return res

@@ -1,0 +1,97 @@
+"""`tidy`, `glance` and `glances`: a fit's estimates and statistics as data frames."""
+
+from collections.abc import Mapping, Sequence
+from typing import Any
+
+import numpy as np
+import pandas as pd
+from scipy.special import ndtr, ndtri
+
+from .._typing import Array
+from ..errors import InputError, check_choice, check_level, warn
+from .protocol import fitted
+
+GLANCE = ["nobs", "p", "npar", "loglik", "aic", "aicc", "bic", "deviance", "pseudo_r_squared", "sigma2"]
+GLANCE += ["method", "converged"]
+TIDY = ["term", "estimate", "std_error", "statistic", "p_value", "conf_low", "conf_high"]
+
+
+def normal_quantile(level: float) -> float:
+    """The multiple of a standard error that a central interval reaches out."""
+    check_level(level)
+    return float(ndtri(0.5 + level / 2))
+
+
+def wald_table(terms: Sequence[str], estimate: Array, se: Array, level: float) -> pd.DataFrame:
+    """Tests and limits from the normal distribution. A standard error of zero means a fixed value."""
+    se = np.where(np.asarray(se) > 0, se, np.nan)
+    z, reach = estimate / se, normal_quantile(level) * se
+    columns = [list(terms), estimate, se, z, 2 * ndtr(-np.abs(z)), estimate - reach, estimate + reach]
+    return pd.DataFrame(dict(zip(TIDY, columns, strict=True)))
+
+
+def tidy(res: Any, effects: str = "fixed", conf_int: bool = False, level: float = 0.95) -> pd.DataFrame:
+    """One row per estimate: `term, estimate, std_error, statistic, p_value`.
+
+    Parameters
+    ----------
+    res
+        Results, or a model to fit with the defaults.
+    effects
+        `"fixed"` for `params`, `"spcov"` for the spatial covariance, `"randcov"` for the variances of
+        random effects, or `"impacts"`, which adds the column `effect`.
+    conf_int
+        Add `conf_low` and `conf_high`.
+    level
+        Their coverage.
+    """
+    check_choice("effects", effects, ("fixed", "spcov", "randcov", "impacts"))
+    check_level(level)
+    table = fitted(res)._effects(effects, level)
+    return table if conf_int else table.drop(columns=["conf_low", "conf_high"])
+
+
+def glance(res: Any) -> pd.DataFrame:
+    """One row of fit statistics, with NaN where one has no meaning.
+
+    `p` counts the coefficients and `npar` the other estimated parameters.
+    """
+    return pd.DataFrame([fitted(res)._statistics()], columns=GLANCE)
+
+
+def named(models: Sequence[Any], more: Mapping[str, Any]) -> dict[str, Any]:
+    """Fits by name: their own where they have one, else their class's."""
+    out: dict[str, Any] = {}
+    for model in models:
+        if isinstance(model, Mapping):
+            out.update({str(name): fitted(value) for name, value in model.items()})
+            continue
+        name = stem = type(getattr(model, "model", model)).__name__
+        for k in range(2, len(models) + len(more) + 2):
+            name = name if name not in out and name not in more else f"{stem} {k}"
+        out[name] = fitted(model)
+    return out | {name: fitted(model) for name, model in more.items()}
+
+
+def differences(fits: Sequence[Any]) -> list[str]:
+    """What keeps the likelihoods of these fits from being compared."""
+    keys = [fit._comparable() for fit in fits]
+    return [name for name in keys[0] if len({key.get(name) for key in keys}) > 1]
+
+
+def glances(*models: Any, **named_models: Any) -> pd.DataFrame:
+    """`glance` for several fits, best AICc first, as in `glances(lag=res1, error=res2)`.
+
+    Warns when the likelihoods cannot be compared.
+    """
+    fits = named(models, named_models)
+    if not fits:
+        raise InputError("glances() got no models. Pass some, as in glances(lag=res1, error=res2).")
+    if unlike := differences(list(fits.values())):
+        warn(
+            f"These likelihoods cannot be compared, so the order by AICc means nothing: the fits differ in "
+            f"{' and in '.join(unlike)}. Fit them alike with method='ml', or compare them by cross_validate."
+        )
+    table = pd.DataFrame([fit._statistics() for fit in fits.values()], columns=GLANCE)
+    table.insert(0, "model", list(fits))
+    return table.sort_values("aicc", kind="stable", ignore_index=True)
