@@ -1,7 +1,7 @@
 PYTHON ?= python3
 BIN := .venv/bin
 
-.PHONY: demo test test-slow lint
+.PHONY: demo test test-slow lint bench
 
 demo: .venv/.core
 	$(BIN)/python docs/demo.py
@@ -11,6 +11,9 @@ test: .venv/.dev
 
 test-slow: .venv/.dev
 	$(BIN)/pytest -q -n 2 -m slow
+
+bench: .venv/.dev
+	for suite in $(or $(SUITE),econometric); do $(BIN)/python benchmarks/$$suite.py || exit; done
 
 lint: .venv/.dev
 	$(BIN)/ruff check .

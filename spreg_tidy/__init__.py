@@ -10,6 +10,7 @@ from .errors import (
     SpregTidyWarning,
 )
 from .models.econometric.model import GNS, OLS, SAC, SAR, SDEM, SDM, SEM, SLX, SMC, SXM
+from .tidiers.anova import anova
 from .tidiers.augment import augment, simulate
 from .tidiers.tables import glance, glances, tidy
 
@@ -32,6 +33,7 @@ __all__ = [
     "IslandWarning",
     "SpregTidyError",
     "SpregTidyWarning",
+    "anova",
     "augment",
     "datasets",
     "glance",

@@ -50,3 +50,17 @@ def test_house_sales():
     assert np.mean((truth - out[".fitted"]) ** 2) < np.mean((truth - rest.predict(held, "KP1")) ** 2)
     assert 0.92 < truth.between(out[".lower"], out[".upper"]).mean() < 0.97
     assert peak < 200e6  # one dense n × n array would take 5 GB
+
+
+@pytest.mark.parametrize("case", cases("econometric.json", lambda case: "impacts" in case["expected"]))
+def test_impacts(case):
+    table = st.tidy(fit_case(need(case))[0], "impacts").set_index(["effect", "term"])["estimate"]
+    for effect, values in case["expected"]["impacts"].items():
+        close(table[effect][list(values)], list(values.values()), 1e-4 if case["model"] in ("SAC", "GNS") else 1e-5)
+
+
+@pytest.mark.parametrize("case", cases("econometric.json", lambda case: "tests" in case["expected"]))
+def test_specification_tests(case):
+    table = fit_case(need(case))[0].specification_tests().set_index("test")["statistic"]
+    names = ["lm_error", "lm_lag", "robust_lm_error", "robust_lm_lag", "sarma", "moran"]
+    close(table[names], list(case["expected"]["tests"].values()))

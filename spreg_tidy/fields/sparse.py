@@ -43,7 +43,7 @@ class SparseField(JointField):
     @cached_property
     def hidden_inverse(self) -> Inverse:
         """The covariance of the unobserved nodes given the observed."""
-        return Inverse(submatrix(self.precision, self.hidden))
+        return Inverse(submatrix(self.precision, self.hidden) if len(self.hidden) else sp.csr_array((0, 0)))
 
     def observing(self, observed: Array) -> "SparseField":
         other = copy.copy(self)

@@ -30,6 +30,7 @@ from ..linalg.sparse import (
     selector,
     submatrix,
 )
+from ..progress import track
 from .autoregressive import AutoregressiveField, Lattice, out_of_range
 from .base import Affine, Field, Process
 
@@ -48,7 +49,7 @@ def make_windows(lattice: Lattice, x: Array, w: Additions, m: Additions | None) 
     if recipe.lag:
         members = members + members @ pattern(w.base)
     members = members + pattern(w.out)
-    for part in batches((np.diff(members.indptr) + 1.0) ** 2, BUDGET):
+    for part in track(list(batches((np.diff(members.indptr) + 1.0) ** 2, BUDGET)), "Predicting"):
         yield part, Windows(lattice, x[part], w.take(part), m and m.take(part), members[part], changed[part])
 
 

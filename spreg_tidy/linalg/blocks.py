@@ -7,6 +7,7 @@ import scipy.sparse as sp
 
 from .._typing import Array, Sparse
 from .sparse import entry_rows, ranges
+from .threads import one_thread
 
 
 class Blocks:
@@ -42,6 +43,7 @@ class Blocks:
     def apply(self, function: Callable[..., Array], *operands: Array) -> Array:
         """Call `function` on stacks of equal-sized blocks, and store what it returns."""
         out = np.empty(self._indptr[-1])
-        for stack in self._stacks():
-            out[stack] = function(*(operand[stack] for operand in operands))
+        with one_thread():
+            for stack in self._stacks():
+                out[stack] = function(*(operand[stack] for operand in operands))
         return out

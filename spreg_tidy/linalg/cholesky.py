@@ -12,6 +12,7 @@ from cvxopt import cholmod, matrix, spmatrix
 from .._typing import Array, Sparse
 from ..errors import SingularError
 from .sparse import entry_rows
+from .threads import one_thread
 
 _SOLVE, _BACK, _PERMUTE, _UNPERMUTE = 0, 5, 7, 8  # cvxopt's codes for A, L', P and P'
 _LOCK = threading.RLock()
@@ -82,7 +83,7 @@ class Cholesky:
         try:
             if not np.isfinite(values).all():
                 raise ArithmeticError
-            with _options():
+            with _options(), one_thread(len(values) < 500_000):
                 cholmod.numeric(self._matrix, self._handle)
         except ArithmeticError:
             raise SingularError(
@@ -104,7 +105,7 @@ class Cholesky:
             return np.zeros(b.shape)
         x = matrix(np.asfortranarray(b.reshape(self.n, -1), dtype=float))
         handle = self._factor()
-        with _options():
+        with _options(), one_thread():
             for system in systems:
                 cholmod.solve(handle, x, sys=system)
         return np.asarray(x).reshape(b.shape)

@@ -4,6 +4,7 @@ import numpy as np
 from scipy.linalg import qr, solve_triangular
 
 from .._typing import Array
+from .threads import one_thread
 
 
 def triangle(x: Array) -> Array:
@@ -11,7 +12,8 @@ def triangle(x: Array) -> Array:
     k = x.shape[1]
     step = max(4096, 4 * k)  # blocks that stay in cache are several times faster
     while len(x) > step:
-        x = np.vstack([np.linalg.qr(x[start : start + step], mode="r") for start in range(0, len(x), step)])
+        with one_thread():
+            x = np.vstack([np.linalg.qr(x[start : start + step], mode="r") for start in range(0, len(x), step)])
     r = np.linalg.qr(x, mode="r") if x.size else np.zeros((0, k))
     return np.vstack([r, np.zeros((k - len(r), k))])
 

@@ -8,6 +8,7 @@ import numpy as np
 from .._typing import Array, Sparse
 from .cholesky import Cholesky
 from .sparse import batches, pattern, sandwich, selector
+from .threads import one_thread
 
 Elements = Callable[[Array, Array], Array]
 FEW = 64  # up to this many right-hand sides, solving beats the selected inverse
@@ -21,7 +22,8 @@ class SelectedInverse:
         from . import _takahashi
 
         order, *self._lower = factor.export()
-        _takahashi.invert(*self._lower)
+        with one_thread():
+            _takahashi.invert(*self._lower)
         self._rank = np.argsort(order)
 
     def __call__(self, i: Array, j: Array) -> Array:

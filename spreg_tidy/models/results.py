@@ -2,7 +2,7 @@
 
 import hashlib
 from abc import ABC, abstractmethod
-from collections.abc import Hashable
+from collections.abc import Hashable, Sequence
 from functools import cached_property
 from typing import Any
 
@@ -10,15 +10,17 @@ import numpy as np
 import pandas as pd
 
 from .._typing import Array
-from ..errors import InputError, check_level, count
+from ..errors import InputError, check_choice, check_level, count
 from ..inputs.formula import constraint
 from ..inputs.table import Table
-from ..linalg.dense import scaled_inverse
 from ..predictors.engine import Estimates, Plan, forecast
+from ..progress import track
 from ..tidiers import augment, tables
+from ..tidiers.anova import anova, wald
 from ..tidiers.summary import Summary, estimate_table
 from .fit import Fit
 from .prediction import Prediction
+from .profile import Profile
 
 
 def fingerprint(values: Array) -> str:
@@ -57,6 +59,9 @@ class Results(ABC):
 
     @abstractmethod
     def _other_effects(self, kind: str, level: float) -> pd.DataFrame: ...
+
+    @abstractmethod
+    def _profile(self, name: str) -> Profile: ...
 
     @property
     @abstractmethod
@@ -132,6 +137,26 @@ class Results(ABC):
         """Lower and upper limits, in columns 0 and 1."""
         check_level(alpha, "alpha")
         return pd.DataFrame({0: self._column("conf_low", 1 - alpha), 1: self._column("conf_high", 1 - alpha)})
+
+    def profile_intervals(self, params: Sequence[str] | str | None = None, level: float = 0.95) -> pd.DataFrame:
+        """Profile-likelihood intervals: `term, estimate, conf_low, conf_high`.
+
+        A limit that the likelihood never rules out is the end of the parameter's range.
+
+        Parameters
+        ----------
+        params
+            Among the estimated spatial or covariance parameters; by default, all of them.
+        """
+        check_level(level)
+        if np.isnan(self.llf):
+            raise InputError(f"A {self.method!r} fit has no likelihood to profile. Fit with method='ml'.")
+        known = [name for name in self._fit.free if name != "sigma2"]
+        rows = []
+        for name in track(known if params is None else [params] if isinstance(params, str) else params, "Profiling"):
+            check_choice("params", name, known)
+            rows.append((name, self._fit.theta[name], *self._profile(name).limits(self.llf, level)))
+        return pd.DataFrame(rows, columns=["term", "estimate", "conf_low", "conf_high"])
 
     def wald_test(self, r_matrix: Any, scalar: bool = True) -> Any:
         """Test linear restrictions, such as `"INC = 0, rho = 0.5"`, against χ².
@@ -274,16 +299,11 @@ class Results(ABC):
         title = f"{type(self.model).__name__}: {self.model._title}"
         return Summary(title, table.formula, facts, self._summary_tables(1 - alpha), list(fit.notes))
 
+    anova = anova
     tidy = tables.tidy
     glance = tables.glance
     simulate = augment.simulate
     augment = augment.augment
-
-
-def wald(gap: Array, cov: Array) -> tuple[float, int]:
-    """The Wald statistic and its degrees of freedom, which repeated restrictions do not inflate."""
-    inverse = scaled_inverse(cov)
-    return float(gap @ inverse @ gap), round(float((inverse * cov).sum()))
 
 
 def influence(standardized: Array, hat: Array, p: int) -> dict[str, Array]:

@@ -16,6 +16,11 @@ class Fitted(Protocol):
     """Results of any family. The underscores keep these members out of the public API."""
 
     @property
+    def params(self) -> pd.Series: ...
+
+    def cov_params(self) -> pd.DataFrame: ...
+
+    @property
     def _table(self) -> Table:
         """The data."""
 

@@ -119,6 +119,11 @@ class EconometricModel(Model):
         self._lattice = lattice
         self.exog_names = [name for name, kept in zip(names, keep, strict=True) if kept]
 
+    def _default_lattice(self) -> Lattice:
+        """For a model that was given no weights: its design on the default ones."""
+        table, recipe = self._table, self._lattice.recipe
+        return Lattice(recipe, table.x, Neighbours(neighbours.choose(None, table), table, recipe.style).links)
+
     def fit(self, method: str = "ml", *, cov_type: str | None = None) -> EconometricResults:
         """Estimate the parameters.
 

@@ -13,7 +13,6 @@ from ...fields.base import Field
 from ...fields.windows import WindowField, Windows, make_windows
 from ...predictors.base import Task
 from ...predictors.engine import Part, Theta
-from ...progress import track
 from ..planning import GraphPlanner
 
 
@@ -44,7 +43,7 @@ class EconometricPlanner(GraphPlanner):
             return None
         w, *m = (extension.additions() for extension in self.extensions)
         batches = make_windows(base, x, w, m[0] if m else None)
-        return (self._part(base, windows, y, labels, slots[part]) for part, windows in track(batches, "Predicting"))
+        return (self._part(base, windows, y, labels, slots[part]) for part, windows in batches)
 
     @staticmethod
     def _part(base: Lattice, windows: Windows, y: Array, labels: pd.Index, slots: Array) -> Part:

@@ -7,12 +7,16 @@ import numpy as np
 import pandas as pd
 
 from ..._typing import Array
+from ...errors import check_level
 from ...fields.autoregressive import AutoregressiveField, Lattice
 from ...linalg.dense import leverage
 from ...predictors.engine import Estimates, Plan
 from ...tidiers.tables import wald_table
+from ..profile import Profile
 from ..results import Results, influence
+from . import impacts, specification
 from .planning import EconometricPlanner, field_at
+from .search import EDGE
 
 
 class EconometricResults(Results):
@@ -79,9 +83,52 @@ class EconometricResults(Results):
         return (self._field.mean @ self._fit.beta)[:, None] + self._field.draw(rng, size)
 
     def _other_effects(self, kind: str, level: float) -> pd.DataFrame:
+        if kind == "impacts":
+            return self.impacts(level=level)
         names = [*self._spatial_params, "sigma2"] if kind == "spcov" else []
         variance = np.diag(self._fit.covariance(names))[len(self._fit.beta) :]
         return wald_table(names, np.array([self._fit.theta[name] for name in names]), np.sqrt(variance), level)
+
+    def impacts(self, *, level: float = 0.95, per_unit: bool = False) -> pd.DataFrame:
+        """What a unit change in each covariate does to the expected response.
+
+        `direct` is the effect on the unit itself, feedback included; `indirect` that of the same change
+        in all the other units; `total` their sum. A factor has a row for each of its columns.
+
+        Parameters
+        ----------
+        per_unit
+            In place of the averages, give a row per term and unit, with geometry, for mapping. Each effect
+            is then a column beside its `_se`, and `outgoing` is the unit's effect on all the others.
+        """
+        check_level(level)
+        self._lattice.check(self._fit.theta["rho"], 0.0)
+        if per_unit:
+            return impacts.unit_impacts(self._lattice, self._table, self._fit)
+        return impacts.average_impacts(self._lattice, self._table, self._fit, level)
+
+    def specification_tests(self) -> pd.DataFrame:
+        """The tests that apply to this model: `test, statistic, df, p_value, estimate, null`.
+
+        The Lagrange multiplier tests always concern the least-squares fit of the same design.
+        """
+        field = self._field
+        if not self.model._weights:  # least squares on polygons: the default weights serve
+            field = field_at(self.model._default_lattice(), self._fit.theta, field.observed)
+        return specification.specification_tests(field, self._table.y, self._innovations, self._fit, self.model._fixed)
+
+    def _profile(self, name: str) -> Profile:
+        lattice, y, fixed = self._lattice, self._table.y, self.model._fixed
+        resolvent = lattice.w if name == "rho" else lattice.m
+        estimate, se = self._fit.theta[name], float(self.bse[name])
+        # The true lower bound is dear on a large graph, and matters only to an interval that nears it.
+        lower = -resolvent.upper if estimate - 20 * se > -0.85 * resolvent.upper else resolvent.lower
+        clear = EDGE * (resolvent.upper - lower)
+
+        def llf(value: float) -> float:
+            return specification.maximum(lattice, y, fixed | {name: value})
+
+        return Profile(llf, estimate, se, lower + clear, resolvent.upper - clear)
 
     def _facts(self) -> dict[str, Any]:
         style = {"row": "row-standardised", "spectral": "spectral", None: "as given"}[self._lattice.recipe.style]
