@@ -13,7 +13,7 @@ test-slow: .venv/.dev
 	$(BIN)/pytest -q -n 2 -m slow
 
 bench: .venv/.dev
-	for suite in $(or $(SUITE),econometric); do $(BIN)/python benchmarks/$$suite.py || exit; done
+	for suite in $(or $(SUITE),econometric geostatistical); do $(BIN)/python benchmarks/$$suite.py || exit; done
 
 lint: .venv/.dev
 	$(BIN)/ruff check .

@@ -9,10 +9,13 @@ from .errors import (
     SpregTidyError,
     SpregTidyWarning,
 )
+from .fields.covariance import Covariance
 from .models.econometric.model import GNS, OLS, SAC, SAR, SDEM, SDM, SEM, SLX, SMC, SXM
+from .models.geostatistical.model import ArealLM, PointLM
 from .tidiers.anova import anova
 from .tidiers.augment import augment, simulate
 from .tidiers.tables import glance, glances, tidy
+from .validation.loo import loocv
 
 __version__ = "0.1.0"
 
@@ -27,10 +30,13 @@ __all__ = [
     "SLX",
     "SMC",
     "SXM",
+    "ArealLM",
     "BoundaryWarning",
     "ConvergenceWarning",
+    "Covariance",
     "DataWarning",
     "IslandWarning",
+    "PointLM",
     "SpregTidyError",
     "SpregTidyWarning",
     "anova",
@@ -38,6 +44,7 @@ __all__ = [
     "datasets",
     "glance",
     "glances",
+    "loocv",
     "predictors",
     "simulate",
     "tidy",

@@ -4,4 +4,6 @@ import spreg_tidy as st
 
 FAMILIES = {
     "econometric": lambda formula, data: st.SAC.from_formula(formula, data, "queen").fit(),
+    "points": lambda formula, data: st.PointLM.from_formula(formula, data).fit(),
+    "areas": lambda formula, data: st.ArealLM.from_formula(formula, data, "queen").fit(),
 }

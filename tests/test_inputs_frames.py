@@ -8,6 +8,8 @@ from support import close
 
 import spreg_tidy as st
 
+pytestmark = pytest.mark.filterwarnings("ignore::spreg_tidy.BoundaryWarning")
+
 
 @pytest.fixture(params=FAMILIES)
 def fit(request):

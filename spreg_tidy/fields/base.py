@@ -11,6 +11,7 @@ from scipy.sparse.linalg import aslinearoperator
 
 from .._typing import Array, Sparse
 from ..linalg.dense import scaled_inverse
+from ..linalg.lanczos import square_root
 from ..linalg.operators import operator
 from ..linalg.sparse import identity, keep_entries, selector
 
@@ -43,6 +44,9 @@ class Affine:
     variance: Lazy
     bias: Lazy | None = None
     cross: Lazy | None = None
+
+    def squared_error(self, beta: Array) -> Array:
+        return self.variance() + (0.0 if self.bias is None else (self.bias() @ beta) ** 2)
 
 
 def merge(parts: list[tuple[Array, Affine]], size: int) -> Affine:
@@ -181,6 +185,10 @@ class JointField(Field):
     @abstractmethod
     def observing(self, observed: Array) -> "JointField":
         """The same distribution with other nodes observed."""
+
+    def whiten(self, v: Array) -> Array:
+        """The symmetric root of the observed nodes' precision, times v."""
+        return square_root(self.solve, v)
 
     def condition_on(self, targets: Array, combinations: Sparse) -> Affine:
         """E[target given `combinations @ y`], by pseudo-inverse. They must not involve the targets."""

@@ -109,14 +109,14 @@ class Neighbours:
             self._all_links = submatrix(source.links, source.locate(labels))
         self.source = source
 
-    def warn_of_islands(self) -> None:
+    def warn_of_islands(self, treatment: str) -> None:
         islands = self._labels[self._rows[np.diff(self.links.indptr) == 0]]
         if len(islands) == len(self._rows):
             raise InputError(f"{self.name} links no two units of the data. Use weights with a longer reach.")
         if len(islands):
             warn(
                 f"{self.name} has {count(len(islands), 'island')} ({examples(islands)}): units without "
-                "neighbours. They stay in the fit, with a spatial lag of zero.",
+                f"neighbours. They stay in the fit, with {treatment}.",
                 IslandWarning,
             )
 

@@ -3,6 +3,7 @@
 import threading
 from collections.abc import Iterator
 from contextlib import contextmanager
+from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
@@ -32,6 +33,14 @@ def _options(**options: int) -> Iterator[None]:
             cholmod.options.update(saved)
 
 
+@dataclass
+class _State:
+    matrix: Any = None
+    handle: Any = None
+    order: Array | None = None
+    held: tuple[float, ...] | None = None  # the coefficients whose factor the handle holds
+
+
 class Cholesky:
     """P A P' = L L' for matrices A = Σ cₖ termsₖ that share one symbolic analysis.
 
@@ -52,67 +61,70 @@ class Cholesky:
         keys = np.sort(np.concatenate([key for key, _ in parts]), kind="stable")
         self._keys = keys[np.diff(keys, prepend=-1) != 0]
         self._terms = [(np.searchsorted(self._keys, key), values) for key, values in parts]
-        self._matrix: Any = None
-        self._handle: Any = None
-        self._order: Array | None = None
+        self._state = _State()
         self._wanted: tuple[float, ...] = (1.0,) + (0.0,) * (len(terms) - 1)
-        self._held: tuple[float, ...] | None = None
 
     def __getstate__(self) -> dict[str, Any]:
-        return {**self.__dict__, "_matrix": None, "_handle": None, "_held": None}
+        return {**self.__dict__, "_state": _State(order=self._state.order)}
 
     def at(self, *coefficients: float) -> "Cholesky":
-        """Choose the coefficients cₖ; until then A is the first term."""
-        self._wanted = coefficients
-        return self
+        """The matrix with these coefficients cₖ, in place of the first term alone.
+
+        All such matrices share one workspace, and each factors itself again if another has used it since.
+        """
+        other = object.__new__(Cholesky)
+        other.__dict__.update(self.__dict__, _wanted=coefficients)
+        return other
 
     def _factor(self) -> Any:
-        if self._held == self._wanted:
-            return self._handle
+        if self._state.held == self._wanted:
+            return self._state.handle
         values = np.zeros(len(self._keys))
         for coefficient, (where, term) in zip(self._wanted, self._terms, strict=True):
             values[where] += coefficient * term
-        if self._matrix is None:
+        if self._state.matrix is None:
             columns, rows = np.divmod(self._keys, self.n)
-            self._matrix = spmatrix(matrix(values), matrix(rows), matrix(columns), (self.n, self.n))
+            self._state.matrix = spmatrix(matrix(values), matrix(rows), matrix(columns), (self.n, self.n))
         else:
-            self._matrix.V = matrix(values)
-        self._held = None
-        if self._handle is None:
-            self._handle = self._analyse()
+            self._state.matrix.V = matrix(values)
+        self._state.held = None
+        if self._state.handle is None:
+            self._state.handle = self._analyse()
         try:
             if not np.isfinite(values).all():
                 raise ArithmeticError
             with _options(), one_thread(len(values) < 500_000):
-                cholmod.numeric(self._matrix, self._handle)
+                cholmod.numeric(self._state.matrix, self._state.handle)
         except ArithmeticError:
             raise SingularError(
                 "A precision matrix is not positive definite: a spatial parameter lies at or beyond "
                 "the edge of its valid range. Fix it at a smaller value with fixed=."
             ) from None
-        self._held = self._wanted
-        return self._handle
+        self._state.held = self._wanted
+        return self._state.handle
 
     def _analyse(self) -> Any:
-        if self._order is None:
+        if self._state.order is None:
             with _options():
-                return cholmod.symbolic(self._matrix)
+                return cholmod.symbolic(self._state.matrix)
         with _options(nmethods=1):
-            return cholmod.symbolic(self._matrix, p=matrix(self._order))
+            return cholmod.symbolic(self._state.matrix, p=matrix(self._state.order))
 
     def _apply(self, b: Array, *systems: int) -> Array:
         if b.size == 0:
             return np.zeros(b.shape)
         x = matrix(np.asfortranarray(b.reshape(self.n, -1), dtype=float))
-        handle = self._factor()
-        with _options(), one_thread():
-            for system in systems:
-                cholmod.solve(handle, x, sys=system)
+        with _LOCK:
+            handle = self._factor()
+            with _options(), one_thread():
+                for system in systems:
+                    cholmod.solve(handle, x, sys=system)
         return np.asarray(x).reshape(b.shape)
 
     def logdet(self) -> float:
         """log |A|."""
-        return 2.0 * float(np.log(np.asarray(cholmod.diag(self._factor()))).sum()) if self.n else 0.0
+        with _LOCK:
+            return 2.0 * float(np.log(np.asarray(cholmod.diag(self._factor()))).sum()) if self.n else 0.0
 
     def solve(self, b: Array) -> Array:
         """A⁻¹ b."""
@@ -124,9 +136,9 @@ class Cholesky:
 
     def export(self) -> tuple[Array, Array, Array, Array]:
         """(order, indptr, indices, data): L in CSC form, for A[order][:, order]."""
-        self._order = self._apply(np.arange(self.n, dtype=float), _PERMUTE).astype(np.int64)
+        self._state.order = self._apply(np.arange(self.n, dtype=float), _PERMUTE).astype(np.int64)
         with _options():
             factor = cholmod.getfactor(self._factor())
-        self._handle = self._held = None  # getfactor empties the handle
+        self._state.handle = self._state.held = None  # getfactor empties the handle
         indptr, indices, data = (np.asarray(part).ravel() for part in factor.CCS)
-        return self._order, indptr, indices, data
+        return self._state.order, indptr, indices, data

@@ -1,9 +1,10 @@
-"""Dense least squares on tall, badly scaled matrices."""
+"""Dense factorisations, and least squares on tall, badly scaled matrices."""
 
 import numpy as np
-from scipy.linalg import qr, solve_triangular
+from scipy.linalg import lapack, qr, solve_triangular
 
 from .._typing import Array
+from ..errors import SingularError
 from .threads import one_thread
 
 
@@ -55,3 +56,34 @@ def scaled_inverse(a: Array, tolerance: float = 1e-12) -> Array:
 def quadratic_rows(rows: Array, a: Array) -> Array:
     """diag(rows a rows')."""
     return ((rows @ a) * rows).sum(axis=1)
+
+
+class DenseCholesky:
+    """A = LL' for a dense matrix, of which only the lower triangle is read, and then overwritten."""
+
+    def __init__(self, a: Array) -> None:
+        # LAPACK sees the transpose, so it is asked for the upper factor.
+        self._upper, failed = lapack.dpotrf(a.T, lower=False, overwrite_a=True, clean=True)
+        if failed or not np.isfinite(np.diag(self._upper)).all():
+            raise SingularError(
+                "The covariance matrix is not positive definite at these parameters. Allow a nugget (ie), "
+                "or choose a covariance function that is valid in this many dimensions."
+            )
+
+    def logdet(self) -> float:
+        return 2.0 * float(np.log(np.diag(self._upper)).sum())
+
+    def whiten(self, b: Array) -> Array:
+        """L⁻¹ b."""
+        return solve_triangular(self._upper, b, trans="T", check_finite=False)
+
+    def color(self, z: Array) -> Array:
+        """L z."""
+        return self._upper.T @ z
+
+    def solve(self, b: Array) -> Array:
+        return solve_triangular(self._upper, self.whiten(b), check_finite=False)
+
+    def inverse(self, destroy: bool = False) -> Array:
+        """The lower triangle of A⁻¹, with zeros above it."""
+        return lapack.dpotri(self._upper, lower=False, overwrite_c=destroy)[0].T

@@ -36,13 +36,12 @@ class SelectedInverse:
 class Inverse:
     """The inverse of a sparse positive definite matrix, never formed."""
 
-    def __init__(self, a: Sparse) -> None:
-        self.matrix = a
-        self.n = a.shape[0]
+    def __init__(self, a: Sparse, factor: Cholesky | None = None) -> None:
+        self.matrix, self.n, self._factor = a, a.shape[0], factor
 
     @cached_property
     def factor(self) -> Cholesky:
-        return Cholesky(self.matrix)
+        return self._factor or Cholesky(self.matrix)
 
     def elements(self, wanted: Sparse) -> Elements:
         """A function (i, j) → elements of A⁻¹, valid on the pattern of the symmetric matrix `wanted`."""

@@ -26,6 +26,8 @@ class Fit:
         Warnings, repeated in the summary.
     facts
         How the fit was made, for the summary.
+    arrays
+        Whatever else the estimator found.
     """
 
     method: str
@@ -38,6 +40,7 @@ class Fit:
     converged: bool = True
     notes: tuple[str, ...] = ()
     facts: dict[str, str] = field(default_factory=dict)
+    arrays: dict[str, Array] = field(default_factory=dict)
 
     def covariance(self, names: list[str]) -> Array:
         """The covariance of β and some other parameters, with zeros for those that are not covered."""

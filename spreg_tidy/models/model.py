@@ -1,5 +1,6 @@
 """What every model has, whatever its family."""
 
+import copy
 from abc import ABC, abstractmethod
 from functools import cached_property
 from typing import Any, ClassVar, Self
@@ -61,6 +62,16 @@ class Model(ABC):
     def fit(self) -> Any:
         """Estimate the parameters."""
 
+    @abstractmethod
+    def _hiding(self, units: Array) -> Self:
+        """The same model with the responses of some units unknown."""
+
+    def _copy(self, table: Table) -> Self:
+        other = copy.copy(self)
+        other.__dict__.pop("_default_results", None)
+        other._table = table
+        return other
+
     @cached_property
     def _default_results(self) -> Any:
         return self.fit()
@@ -102,6 +113,15 @@ def estimable(design: Array, names: list[str], reserved: tuple[str, ...] = ()) -
             DataWarning,
         )
     return keep
+
+
+def refuse_exact_fit(squares: float, y: Array) -> None:
+    """`squares` is the sum of the squared least-squares residuals."""
+    if squares <= 1e-26 * np.nansum(y**2):
+        raise InputError(
+            "The covariates determine the response exactly, so there is no error to model. Check that the "
+            "response varies, and that it is not among the covariates."
+        )
 
 
 def parameter_values(given: Any, allowed: list[str], argument: str) -> dict[str, float]:

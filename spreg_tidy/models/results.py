@@ -11,13 +11,17 @@ import pandas as pd
 
 from .._typing import Array
 from ..errors import InputError, check_choice, check_level, count
+from ..fields.base import JointField
 from ..inputs.formula import constraint
 from ..inputs.table import Table
+from ..linalg.dense import triangle, triangular_inverse
+from ..predictors.base import Task
 from ..predictors.engine import Estimates, Plan, forecast
 from ..progress import track
 from ..tidiers import augment, tables
 from ..tidiers.anova import anova, wald
 from ..tidiers.summary import Summary, estimate_table
+from ..validation.loo import loocv
 from .fit import Fit
 from .prediction import Prediction
 from .profile import Profile
@@ -47,6 +51,11 @@ class Results(ABC):
         return f"<{type(self.model).__name__} results: {self.model.formula}, {count(self.nobs, 'observation')}>"
 
     # What each family supplies.
+
+    @cached_property
+    @abstractmethod
+    def _field(self) -> JointField:
+        """The fitted distribution, whose first nodes are the units."""
 
     @abstractmethod
     def _plan(self, newdata: Any, w: Any = None, y_obs: Any = None, units: str = "auto") -> Plan: ...
@@ -98,6 +107,22 @@ class Results(ABC):
     @cached_property
     def _estimates(self) -> Estimates:
         return Estimates(self._fit.beta, self._fit.theta, self._fit.covariance([]))
+
+    @property
+    def _response(self) -> Array:
+        """What the field observes, for each unit."""
+        return self._table.y - self._table.numbers("offset", self._table.units)
+
+    @cached_property
+    def _gls_cov(self) -> Array:
+        design = self._field.mean[self._field.observed]
+        back = triangular_inverse(triangle(design))
+        return back @ np.linalg.inv((design @ back).T @ self._field.solve(design @ back)) @ back.T
+
+    def _own_task(self) -> tuple[Task, Array, Array]:
+        table = self._table
+        task = Task(self._field, np.flatnonzero(table.observed), table.index)
+        return task, self._response, table.numbers("offset", table.units)[table.observed]
 
     @property
     def params(self) -> pd.Series:
@@ -300,6 +325,7 @@ class Results(ABC):
         return Summary(title, table.formula, facts, self._summary_tables(1 - alpha), list(fit.notes))
 
     anova = anova
+    loocv = loocv
     tidy = tables.tidy
     glance = tables.glance
     simulate = augment.simulate

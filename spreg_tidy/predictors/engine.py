@@ -53,6 +53,8 @@ class Plan:
         Splits the targets up for a predictor that takes new rows jointly, or one at a time.
     blind
         Why no response can be conditioned on, if none can.
+    nugget
+        The variance of a target that no other row shares.
     """
 
     rows: Rows
@@ -61,6 +63,7 @@ class Plan:
     features: frozenset[str]
     offset: Array | float = 0.0
     blind: str | None = None
+    nugget: float = 0.0
 
     def choose(self, predictor: Any) -> Predictor:
         """The predictor that the argument names, if it has meaning here."""
@@ -119,7 +122,8 @@ def apply(predictor: Predictor, task: Task) -> Affine:
 
 
 def value(rule: Affine, beta: Array, y: Array) -> Array:
-    return rule.design @ beta + rule.weights @ np.nan_to_num(y)
+    """A field may have more nodes than units, and those are never observed."""
+    return rule.design @ beta + rule.weights @ np.pad(np.nan_to_num(y), (0, rule.weights.shape[1] - len(y)))
 
 
 def forecast(
@@ -130,6 +134,7 @@ def forecast(
     se: bool = False,
     confidence: bool = False,
     parameter_uncertainty: bool = True,
+    nugget: bool = True,
 ) -> Forecast:
     """Predict a new observation, or with `confidence` its expected value."""
     chosen = plan.choose(predictor)
@@ -141,7 +146,7 @@ def forecast(
         if se:
             variance = np.zeros(len(part.targets))
             if not confidence:
-                variance += rule.variance() + (0.0 if rule.bias is None else (rule.bias() @ estimates.beta) ** 2)
+                variance += rule.squared_error(estimates.beta) - (0.0 if nugget else plan.nugget)
             if parameter_uncertainty:
                 variance += quadratic_rows(gradient(chosen, part, rule, estimates), estimates.cov)
             variances.append((part.targets, variance))

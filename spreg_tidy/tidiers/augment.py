@@ -25,6 +25,7 @@ def augment(
     w: Any = None,
     y_obs: Any = None,
     units: str = "auto",
+    nugget: bool = True,
 ) -> pd.DataFrame:
     """The data with predictions or diagnostics beside it, keeping index, geometry and CRS.
 
@@ -58,6 +59,8 @@ def augment(
         Responses to condition on: a column name, a Series, or one value per row of `newdata`.
     units
         `"new"` or `"same"`, where labels and geometry leave it open.
+    nugget
+        False gives errors and limits for the signal: a new observation without its nugget `ie`.
     """
     fit = fitted(res)
     check_choice("interval", interval, (None, "prediction", "confidence"))
@@ -72,6 +75,7 @@ def augment(
         se=se_fit or interval is not None,
         confidence=interval == "confidence",
         parameter_uncertainty=parameter_uncertainty,
+        nugget=nugget,
     )
     columns = {".fitted": result.fitted}
     if result.se is not None and se_fit:

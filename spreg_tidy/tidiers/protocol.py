@@ -9,6 +9,7 @@ import pandas as pd
 from .._typing import Array
 from ..errors import InputTypeError
 from ..inputs.table import Table
+from ..predictors.base import Task
 from ..predictors.engine import Estimates, Plan
 
 
@@ -27,6 +28,13 @@ class Fitted(Protocol):
     @property
     def _estimates(self) -> Estimates:
         """The parameters, as the predictors need them."""
+
+    @property
+    def _gls_cov(self) -> Array:
+        """The covariance of β when the other parameters are known."""
+
+    def _own_task(self) -> tuple[Task, Array, Array]:
+        """The observed units as targets, each to be left out; every unit's response; the targets' offsets."""
 
     def _plan(self, newdata: Any, w: Any = None, y_obs: Any = None, units: str = "auto") -> Plan:
         """What the rows of `newdata` are."""

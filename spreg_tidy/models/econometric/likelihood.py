@@ -50,7 +50,7 @@ class Likelihood:
             if len(self.hidden):
                 terms, factor = self._missing
                 signs = [1.0, -rho, -lam, rho * lam][: len(terms)]
-                factor.at(*[a * b for a, b in combinations_with_replacement(signs, 2)])
+                factor = factor.at(*[a * b for a, b in combinations_with_replacement(signs, 2)])
                 absorbing = sum((sign * term for sign, term in zip(signs[1:], terms[1:], strict=True)), terms[0])
                 columns = columns - absorbing @ factor.solve(absorbing.T @ columns)
                 share = -0.5 * factor.logdet()

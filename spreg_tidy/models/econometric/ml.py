@@ -3,9 +3,10 @@
 import numpy as np
 
 from ..._typing import Array
-from ...errors import BoundaryWarning, ConvergenceWarning, InputError, check_choice
+from ...errors import BoundaryWarning, ConvergenceWarning, check_choice
 from ...fields.autoregressive import AutoregressiveField, Lattice
 from ..fit import Fit, Notes
+from ..model import refuse_exact_fit
 from . import information
 from .likelihood import Likelihood
 from .search import NAMES, Search
@@ -22,11 +23,8 @@ def maximum_likelihood(lattice: Lattice, y: Array, fixed: dict[str, float], cov_
     cov_type = cov_type or ("expected" if len(y) <= EXPECTED_UP_TO else "observed")
     likelihood = Likelihood(lattice, y, fixed.get("sigma2"))
     scaled = "sigma2" not in fixed
-    if scaled and likelihood.regression(0.0, 0.0)[1] <= 1e-26 * np.nansum(y**2):
-        raise InputError(
-            "The covariates determine the response exactly, so there is no error to model. Check that the "
-            "response varies, and that it is not among the covariates."
-        )
+    if scaled:
+        refuse_exact_fit(likelihood.regression(0.0, 0.0)[1], y)
     search = Search(likelihood, fixed | switched_off(lattice))
     mode, free, notes = search.best(), search.free, Notes()
     rho, lam = map(float, mode.point)

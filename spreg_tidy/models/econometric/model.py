@@ -1,20 +1,20 @@
 """The econometric model classes."""
 
 from collections.abc import Mapping, Sequence
-from dataclasses import replace
-from typing import Any, ClassVar
+from typing import Any, ClassVar, Self
 
 import numpy as np
 import scipy.sparse as sp
 
 from ..._typing import Array
-from ...errors import InputError, check_choice, count, examples
+from ...errors import InputError, check_choice
 from ...fields.autoregressive import Lattice, Recipe
 from ...inputs import neighbours
 from ...inputs.neighbours import Neighbours
 from ...inputs.rules import LinkRule
 from ...inputs.table import Table
-from ..model import Model, estimable, parameter_values
+from ..lags import design_names, estimable_recipe, lagged_columns
+from ..model import Model, parameter_values
 from .ml import maximum_likelihood
 from .results import EconometricResults
 
@@ -71,14 +71,14 @@ class EconometricModel(Model):
         table.select(missing, geometry=any(isinstance(source, LinkRule) for source in sources.values()))
         self._weights = [Neighbours(source, table, standardize, name) for name, source in sources.items()]
         for weights in self._weights:
-            weights.warn_of_islands()
+            weights.warn_of_islands("a spatial lag of zero")
         self._features = frozenset({"links", "autoregression"})
         self._fixed = parameter_values(fixed, [*self._spatial_params, "sigma2"], "fixed")
         if self._fixed.get("sigma2", 1.0) <= 0:
             raise InputError(f"fixed gives sigma2 = {self._fixed['sigma2']}. A variance must be positive.")
 
         plain = np.arange(table.x.shape[1])
-        recipe = Recipe(self._lag, self._error, standardize, plain, self._lagged(durbin, standardize))
+        recipe = Recipe(self._lag, self._error, standardize, plain, lagged_columns(table, durbin, standardize))
         links = [weights.links for weights in self._weights] or [sp.csr_array((len(table.x),) * 2)]
         self._settle(Lattice(recipe, table.x, *links))
         self._lattice.check(self._fixed.get("rho", 0.0), self._fixed.get("lambda", 0.0))
@@ -87,37 +87,16 @@ class EconometricModel(Model):
     def _spatial_params(self) -> list[str]:
         return ["rho"] * self._lag + ["lambda"] * self._error
 
-    def _lagged(self, durbin: Sequence[str] | bool, style: str | None) -> Array:
-        """The columns of X to lag. Under row standardisation a constant is its own lag."""
-        table = self._table
-        columns = np.arange(table.x.shape[1])
-        if isinstance(durbin, bool):
-            constant = (table.x == table.x[0]).all(axis=0)
-            return columns[durbin & ~(constant & (style == "row"))]
-        owners = {name: [j] for j, name in enumerate(table.names)}
-        for term, part in table.slices.items():
-            if len(used := table.terms.term_columns(term)) == 1 and ":" not in term:
-                owners.setdefault(str(*used), []).extend(columns[part] if str(*used) not in table.slices else [])
-        owners |= {term: list(columns[part]) for term, part in table.slices.items()}
-        owners = {name.replace(" ", ""): found for name, found in owners.items()}
-        wanted = [durbin] if isinstance(durbin, str) else list(durbin)
-        if unknown := [name for name in wanted if str(name).replace(" ", "") not in owners]:
-            raise InputError(
-                f"durbin names {count(len(unknown), 'term')} that the formula lacks ({examples(unknown)}). "
-                f"Choose among {examples(table.slices, 20)}."
-            )
-        return np.unique([j for name in wanted for j in owners[str(name).replace(" ", "")]]).astype(int)
-
     def _settle(self, lattice: Lattice) -> None:
         """Adopt `lattice`, less the columns that the observed rows cannot estimate."""
-        table, recipe = self._table, lattice.recipe
-        names = [table.names[j] for j in recipe.plain] + [f"W_{table.names[j]}" for j in recipe.lagged]
-        keep = estimable(lattice.design[table.observed], names, tuple(self._spatial_params))
-        if not keep.all():
-            plain, lagged = np.split(keep, [len(recipe.plain)])
-            lattice = lattice.with_recipe(replace(recipe, plain=recipe.plain[plain], lagged=recipe.lagged[lagged]))
-        self._lattice = lattice
-        self.exog_names = [name for name, kept in zip(names, keep, strict=True) if kept]
+        recipe = estimable_recipe(lattice.recipe, self._table, lattice.design, tuple(self._spatial_params))
+        self._lattice = lattice if recipe is lattice.recipe else lattice.with_recipe(recipe)
+        self.exog_names = design_names(recipe, self._table)
+
+    def _hiding(self, units: Array) -> Self:
+        other = self._copy(self._table.hiding(units))
+        other._settle(self._lattice)
+        return other
 
     def _default_lattice(self) -> Lattice:
         """For a model that was given no weights: its design on the default ones."""

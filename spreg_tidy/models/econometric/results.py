@@ -12,9 +12,11 @@ from ...fields.autoregressive import AutoregressiveField, Lattice
 from ...linalg.dense import leverage
 from ...predictors.engine import Estimates, Plan
 from ...tidiers.tables import wald_table
+from .. import impacts
+from ..lags import STYLES
 from ..profile import Profile
 from ..results import Results, influence
-from . import impacts, specification
+from . import specification
 from .planning import EconometricPlanner, field_at
 from .search import EDGE
 
@@ -104,8 +106,8 @@ class EconometricResults(Results):
         check_level(level)
         self._lattice.check(self._fit.theta["rho"], 0.0)
         if per_unit:
-            return impacts.unit_impacts(self._lattice, self._table, self._fit)
-        return impacts.average_impacts(self._lattice, self._table, self._fit, level)
+            return impacts.unit_impacts(self._lattice.recipe, self._lattice.w, self._table, self._fit)
+        return impacts.average_impacts(self._lattice.recipe, self._lattice.w, self._table, self._fit, level)
 
     def specification_tests(self) -> pd.DataFrame:
         """The tests that apply to this model: `test, statistic, df, p_value, estimate, null`.
@@ -131,6 +133,6 @@ class EconometricResults(Results):
         return Profile(llf, estimate, se, lower + clear, resolvent.upper - clear)
 
     def _facts(self) -> dict[str, Any]:
-        style = {"row": "row-standardised", "spectral": "spectral", None: "as given"}[self._lattice.recipe.style]
+        style = STYLES[self._lattice.recipe.style]
         fixed = ", ".join(self.model._fixed)
         return {"Weights": style if self.model._weights else "", "Fixed": fixed, "Sigma-squared": self.scale}

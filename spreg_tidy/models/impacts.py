@@ -7,22 +7,22 @@ come from the delta method.
 import numpy as np
 import pandas as pd
 
-from ..._typing import Array
-from ...fields.autoregressive import Lattice
-from ...inputs.table import Table
-from ...linalg.dense import quadratic_rows
-from ...linalg.inverse import Inverse
-from ...linalg.resolvent import Resolvent
-from ...linalg.sparse import identity
-from ...tidiers.tables import wald_table
-from ..fit import Fit
+from .._typing import Array
+from ..fields.autoregressive import Recipe
+from ..inputs.table import Table
+from ..linalg.dense import quadratic_rows
+from ..linalg.inverse import Inverse
+from ..linalg.resolvent import Resolvent
+from ..linalg.sparse import identity
+from ..tidiers.tables import wald_table
+from .fit import Fit
 
 EFFECTS = ("direct", "indirect", "total")
 
 
-def _covariates(lattice: Lattice, table: Table, fit: Fit) -> list[tuple[str, Array, Array]]:
+def _covariates(recipe: Recipe, table: Table, fit: Fit) -> list[tuple[str, Array, Array]]:
     """For each column of X that varies: its name, (β, γ), and the covariance of (β, γ, ρ)."""
-    recipe, out = lattice.recipe, []
+    out = []
     values, cov = np.r_[fit.beta, 0.0, 0.0], np.pad(fit.covariance(["rho"]), (0, 1))
     for j in np.union1d(recipe.plain, recipe.lagged).astype(int):
         if np.ptp(table.x[:, j]):
@@ -43,14 +43,14 @@ def _received(resolvent: Resolvent, rho: float) -> Array:
     return resolvent.solve(rho, np.c_[ones, resolvent.w @ ones])
 
 
-def average_impacts(lattice: Lattice, table: Table, fit: Fit, level: float) -> pd.DataFrame:
-    resolvent, rho, n = lattice.w, fit.theta["rho"], lattice.w.n
+def average_impacts(recipe: Recipe, resolvent: Resolvent, table: Table, fit: Fit, level: float) -> pd.DataFrame:
+    rho, n = fit.theta["rho"], resolvent.n
     first, second = resolvent.logdet_derivatives(rho) if rho or "rho" in fit.covered else (0.0, 0.0)
     direct, d_direct = np.array([[n - rho * first, -first], [-first - rho * second, -second]]) / n
     received = _received(resolvent, rho)
     total, d_total = received.mean(axis=0), resolvent.solve(rho, resolvent.w @ received).mean(axis=0)
     multipliers, slopes = np.array([direct, total - direct, total]), np.array([d_direct, d_total - d_direct, d_total])
-    covariates = _covariates(lattice, table, fit)
+    covariates = _covariates(recipe, table, fit)
     values = np.array([_with_errors(multipliers, slopes, *rest) for _, *rest in covariates]).reshape(-1, 2, 3)
     estimate, se = values[:, 0].ravel(), values[:, 1].ravel()
     out = wald_table([name for name, *_ in covariates for _ in EFFECTS], estimate, se, level)
@@ -59,8 +59,8 @@ def average_impacts(lattice: Lattice, table: Table, fit: Fit, level: float) -> p
     return out
 
 
-def unit_impacts(lattice: Lattice, table: Table, fit: Fit) -> pd.DataFrame:
-    resolvent, rho = lattice.w, fit.theta["rho"]
+def unit_impacts(recipe: Recipe, resolvent: Resolvent, table: Table, fit: Fit) -> pd.DataFrame:
+    rho = fit.theta["rho"]
 
     def multipliers(rho: float) -> Array:
         """Effects × units × 2."""
@@ -75,7 +75,7 @@ def unit_impacts(lattice: Lattice, table: Table, fit: Fit) -> pd.DataFrame:
     units = table.data.iloc[table.rows]
     units = units[[units.active_geometry_name] if table.places is not None else []]
     frames = []
-    for name, *rest in _covariates(lattice, table, fit):
+    for name, *rest in _covariates(recipe, table, fit):
         columns = {"term": np.repeat(name, len(units))}
         for effect, *parts in zip((*EFFECTS, "outgoing"), at, slopes, strict=True):
             columns[effect], columns[f"{effect}_se"] = _with_errors(*parts, *rest)

@@ -1,0 +1,159 @@
+"""Fields over points, whose covariance comes from a kernel."""
+
+import copy
+from collections.abc import Callable
+from functools import cached_property
+from typing import Self, TypeVar, cast
+
+import numpy as np
+from scipy.sparse.linalg import LinearOperator
+
+from .._typing import Array, Sparse
+from ..linalg.dense import DenseCholesky
+from ..linalg.operators import Map, operator
+from ..linalg.sparse import batches, sandwich, scale_rows, selector
+from ..memory import require_memory
+from .base import Affine, JointField, merge
+from .kernel import PANEL, Kernel, Sites
+
+T = TypeVar("T")
+APPROXIMATE = "Fit with approximation=Vecchia()."
+
+
+class PointField(JointField):
+    """Exact kriging: the observed rows' covariance is one dense matrix.
+
+    Parameters
+    ----------
+    noise
+        Variance that each observed row has on top of the kernel's.
+    """
+
+    def __init__(self, kernel: Kernel, sites: Sites, trend: Array, observed: Array, noise: Array | float = 0.0) -> None:
+        self.kernel, self.sites, self.observed, self.noise = kernel, sites, observed, noise
+        self.trend = self.covariates = trend
+        self._shared: dict[str, object] = {}  # what depends on the observed rows alone
+
+    def with_targets(self, sites: Sites, trend: Array) -> Self:
+        """The same observed rows, and their factorisation, among `sites`, which add unobserved ones at the end."""
+        other = copy.copy(self)
+        other.sites, other.observed = sites, np.pad(self.observed, (0, len(sites) - self.size))
+        other.trend = other.covariates = trend
+        other.__dict__.pop("diagonal", None)
+        return other
+
+    def moved(self, sites: Sites, trend: Array, observed: Array) -> "PointField":
+        """The same kernel on other rows."""
+        return PointField(self.kernel, sites, trend, observed)
+
+    @property
+    def cost_per_target(self) -> int:
+        """The numbers that kriging holds for each target."""
+        return len(self.known)
+
+    def observing(self, observed: Array) -> "PointField":
+        noise = np.zeros(self.size)
+        noise[self.observed] = self.noise
+        return PointField(self.kernel, self.sites, self.trend, observed, noise[observed])
+
+    @cached_property
+    def diagonal(self) -> Array:
+        """The variance that each row shares with no other."""
+        out = np.full(self.size, self.kernel.fresh)
+        out[self.observed] = self.kernel.values["nugget"] + self.noise
+        return out
+
+    def cached(self, name: str, make: Callable[[], T]) -> T:
+        if name not in self._shared:
+            self._shared[name] = make()
+        return cast(T, self._shared[name])
+
+    @property
+    def known(self) -> Sites:
+        return self.cached("known", lambda: self.sites.take(self.observed))
+
+    def _matrix(self) -> Array:
+        require_memory(2.0 * len(self.known) ** 2, f"The exact covariance of {len(self.known):,} sites", APPROXIMATE)
+        return self.kernel.lower(self.known, self.diagonal[self.observed])
+
+    @property
+    def _factor(self) -> DenseCholesky:
+        return self.cached("factor", lambda: DenseCholesky(self._matrix()))
+
+    def solve(self, v: Array) -> Array:
+        return self._factor.solve(v)
+
+    def logdet(self) -> float:
+        return self._factor.logdet()
+
+    def sharpness(self) -> Array:
+        """The diagonal of the observed rows' precision."""
+        return np.diag(self._factor.inverse()).copy()
+
+    def whiten(self, v: Array) -> Array:
+        require_memory(4.0 * len(self.known) ** 2, f"The symmetric root for {len(self.known):,} sites", APPROXIMATE)
+        values, vectors = np.linalg.eigh(self._matrix())
+        return vectors @ (vectors.T @ v / np.sqrt(values)[:, None])
+
+    def elements(self, i: Array, j: Array) -> Array:
+        return self.kernel.paired(self.sites.take(i), self.sites.take(j)) + (i == j) * self.diagonal[i]
+
+    def covariance(self, left: Sparse, right: Sparse | None = None) -> Array:
+        return sandwich(left, self.elements, left if right is None else right)
+
+    def _across(self, rows: Array, columns: Sites) -> Array:
+        out = np.empty((len(rows), len(columns)))
+        for part in batches(np.full(len(rows), len(columns)), PANEL):
+            out[part] = self.kernel.between(self.sites.take(rows[part]), columns)
+        return out
+
+    def dot(self, v: Array) -> Array:
+        used = np.flatnonzero(v.any(axis=1))
+        out, columns = self.diagonal[:, None] * v, self.sites.take(used)
+        for part in batches(np.full(self.size, len(used)), 4e6):
+            out[part] += self._across(np.arange(part.start, part.stop), columns) @ v[used]
+        return out
+
+    def draw(self, rng: np.random.Generator, size: int) -> Array:
+        require_memory(2.0 * self.size**2, f"An exact simulation at {self.size:,} sites", APPROXIMATE)
+        # Without a nugget, smooth covariances and repeated sites are singular to rounding.
+        diagonal = np.maximum(self.diagonal, 1e-10 * self.kernel.values["de"] + 1e-300)
+        return DenseCholesky(self.kernel.lower(self.sites, diagonal)).color(rng.standard_normal((size, self.size)).T)
+
+    def condition(self, targets: Array) -> Affine:
+        seen = self.observed[targets]
+        parts = [(np.flatnonzero(seen), self._leave_out(targets[seen]))] if seen.any() else []
+        if not seen.all():
+            parts.append((np.flatnonzero(~seen), self._krige(targets[~seen])))
+        return merge(parts, len(targets))
+
+    def _from_observed(self, size: int, apply: Map, transpose: Map) -> LinearOperator:
+        """An operator on all the nodes, from one on the observed."""
+
+        def spread(v: Array) -> Array:
+            out = np.zeros((self.size, v.shape[1]))
+            out[self.observed] = transpose(v)
+            return out
+
+        return operator((size, self.size), lambda y: apply(y[self.observed]), spread)
+
+    def _leave_out(self, targets: Array) -> Affine:
+        variance = 1 / self.cached("sharpness", self.sharpness)
+        pick = selector((np.cumsum(self.observed) - 1)[targets], len(variance))
+        step = scale_rows(pick, pick @ variance)
+        weights = self._from_observed(
+            len(targets), lambda y: pick @ y - step @ self.solve(y), lambda v: pick.T @ v - self.solve(step.T @ v)
+        )
+        return Affine(step @ self.solve(self.trend[self.observed]), weights, lambda: pick @ variance)
+
+    def _krige(self, targets: Array) -> Affine:
+        if not self.observed.any():
+            return self.linear(targets, 0 * selector(targets, self.size), None)
+        c = self._across(targets, self.known)
+        weights = self._from_observed(len(targets), lambda y: c @ self.solve(y), lambda v: self.solve(c.T @ v))
+
+        def variance() -> Array:
+            white = self._factor.whiten(c.T)
+            return self.elements(targets, targets) - np.einsum("ij,ij->j", white, white)
+
+        return Affine(self.trend[targets] - weights @ self.trend, weights, variance)

@@ -1,0 +1,67 @@
+"""Where the rows of a point model lie."""
+
+from collections.abc import Mapping
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from .._typing import Array
+from ..errors import InputError
+from .table import Rows, Table
+
+
+class Coordinates:
+    """Coordinates from columns, from an array, or from the geometry's centroids.
+
+    Longitude and latitude become east, north and up in metres at the data's centre. Distances are
+    then chords, and anisotropy still has its compass.
+    """
+
+    def __init__(self, table: Table, coords: Any, scope: Mapping[str, Any], optional: bool) -> None:
+        self._keys: list[str] = []
+        self.from_geometry = coords is None and table.all_places is not None
+        self.geographic = self.from_geometry and table.all_places is not None and table.all_places.geographic
+        self._frame: tuple[Array, Array] | None = None
+        if coords is None:
+            if not self.from_geometry and not optional:
+                raise InputError("A point model needs coordinates. Pass a GeoDataFrame, or coords=['x', 'y'].")
+            return
+        if isinstance(coords, str):
+            columns: list[Any] = [coords]
+        elif isinstance(coords, pd.DataFrame | pd.Series):
+            columns = [values for _, values in pd.DataFrame(coords).items()]
+        elif np.ndim(coords) == 1 and all(isinstance(name, str) for name in coords):
+            columns = list(coords)
+        else:
+            columns = list(np.reshape(coords, (np.shape(coords)[:1] or (1,)) + (-1,)).T)
+        if not 1 <= len(columns) <= 3:
+            raise InputError(f"coords has {len(columns)} columns. Pass one to three, as in coords=['x', 'y'].")
+        for axis, values in zip("xyz", columns, strict=False):
+            self._keys.append(f"coords_{axis}")
+            table.add_numbers(self._keys[-1], values, scope)
+
+    @property
+    def dimensions(self) -> int:
+        return len(self._keys) or 2
+
+    def read(self, table: Table, rows: Rows) -> Array:
+        """The first call, on the fit's rows, sets the origin."""
+        if not self.from_geometry:
+            raw = np.column_stack([table.numbers(key, rows) for key in self._keys or ["none"]])
+        elif rows.places is None:
+            raise InputError("The fit's sites came from its geometry, and newdata has none. Pass a GeoDataFrame.")
+        else:
+            raw = rows.places.coordinates
+        if self._frame is None:
+            origin = raw.mean(axis=0)
+            self._frame = origin, _compass(origin) if self.geographic else np.eye(len(origin))
+        return (raw - self._frame[0]) @ self._frame[1]
+
+
+def _compass(centre: Array) -> Array:
+    """Columns that point east, north and up."""
+    lon, lat = np.arctan2(centre[1], centre[0]), np.arctan2(centre[2], np.hypot(*centre[:2]))
+    east = np.array([-np.sin(lon), np.cos(lon), 0.0])
+    up = np.array([np.cos(lat) * np.cos(lon), np.cos(lat) * np.sin(lon), np.sin(lat)])
+    return np.column_stack([east, np.cross(up, east), up])

@@ -1,0 +1,109 @@
+"""Random-effect terms and partition factors."""
+
+import re
+from collections.abc import Mapping
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from .._typing import Array
+from ..errors import InputError, InputTypeError
+from . import frames
+from .table import Rows, Table
+
+
+@dataclass(frozen=True)
+class RandomTerm:
+    slope: str  # "1" for an intercept
+    factors: tuple[str, ...]
+
+    @property
+    def name(self) -> str:
+        return f"{self.slope} | {':'.join(self.factors)}"
+
+
+def _split(text: str, separator: str) -> list[str]:
+    """Split outside brackets and quotes."""
+    parts, depth = [""], 0
+    for token in re.findall(r"""'[^']*'|"[^"]*"|.""", text, re.DOTALL):
+        depth += (token == "(") - (token == ")")
+        if token == separator and not depth:
+            parts.append("")
+        else:
+            parts[-1] += token
+    return [part.strip() for part in parts]
+
+
+def _bare(name: str) -> str:
+    quoted = re.fullmatch(r"""Q\((['"])(.*)\1\)|C\((\w+)\)""", name)
+    return (quoted[2] or quoted[3]) if quoted else name
+
+
+def parse_random(random: Any) -> list[RandomTerm]:
+    """Terms from `"g"`, `"(1 | a/b)"`, `"(x | g)"` or `"(x - 1 | g)"`, joined by +."""
+    if random is None:
+        return []
+    if isinstance(random, list | tuple) and all(isinstance(part, str) for part in random):
+        random = " + ".join(random)
+    if not isinstance(random, str):
+        raise InputTypeError(f"random is a {type(random).__name__}. Pass text such as '(1 | site) + (x | year)'.")
+    text, terms = random.strip().removeprefix("~").strip(), []
+    for part in [f"({text})"] if len(_split(text, "|")) == 2 else _split(text, "+"):
+        sides = _split(part[1:-1], "|") if part.startswith("(") and part.endswith(")") else ["1", part]
+        if len(sides) != 2 or not all(sides):
+            raise InputError(f"random has the term {part!r}, which cannot be read. Write it as in '(1 | g)'.")
+        left, minus = re.subn(r"-\s*1\s*(?=\+|$)", "", sides[0])
+        slopes = _split(left, "+")
+        slopes = ["1"] * (not minus and "0" not in slopes) + [s for s in slopes if s not in ("", "0", "1")]
+        factors: tuple[str, ...] = ()
+        for nested in _split(sides[1], "/"):
+            factors += tuple(_bare(name) for name in _split(nested, ":"))
+            terms += [RandomTerm(slope, factors) for slope in slopes]
+    return list(dict.fromkeys(terms))
+
+
+class Grouping:
+    """Declares the columns that random effects and a partition need, and numbers their levels."""
+
+    def __init__(self, table: Table, random: Any, partition: Any, scope: Mapping[str, Any]) -> None:
+        self.terms = parse_random(random)
+        if partition is not None and not isinstance(partition, str):
+            raise InputTypeError(f"partition is a {type(partition).__name__}. Pass the name of a column.")
+        self.partition: tuple[str, ...] = () if partition is None else (partition,)
+        if partition is not None and partition not in table.data.columns:
+            self.partition = tuple(_bare(name) for name in _split(partition.strip().removeprefix("~"), ":"))
+        for name in (*self.partition, *[name for term in self.terms for name in term.factors]):
+            table.add_labels(name)
+        for term in self.terms:
+            if term.slope != "1":
+                table.add_numbers(term.name, term.slope, scope)
+
+    def read(self, table: Table, batches: list[Rows]) -> tuple[Array | None, dict[str, tuple[Array, Array]]]:
+        """The partition's codes and each term's codes and slopes, for the batches end to end."""
+        random = {
+            term.name: (
+                codes(term.factors, batches),
+                np.concatenate([table.numbers(term.name, b, 1.0) for b in batches]),
+            )
+            for term in self.terms
+        }
+        return codes(self.partition, batches) if self.partition else None, random
+
+
+def codes(factors: tuple[str, ...], batches: list[Rows]) -> Array:
+    """One number for each combination of levels. Later batches may bring levels of their own."""
+    combined = np.zeros(sum(len(batch.rows) for batch in batches), np.int64)
+    for name in factors:
+        known, parts = pd.Index([]), []
+        for batch in batches:
+            found, levels = pd.factorize(batch.frame[name].iloc[batch.rows].astype(object))
+            levels = pd.Index(list(levels))
+            place = frames.locate(levels, known)
+            unseen = levels[place < 0]
+            place[place < 0] = len(known) + np.arange(len(unseen))
+            known = known.append(unseen) if len(known) else unseen
+            parts.append(place[found])
+        combined = pd.factorize(combined * len(known) + np.concatenate(parts))[0]
+    return combined

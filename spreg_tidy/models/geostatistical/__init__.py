@@ -1,0 +1,1 @@
+"""Regression with a spatial covariance, for points and for areas."""

@@ -1,0 +1,137 @@
+"""Areas as the domain of a model."""
+
+import copy
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+
+from ..._typing import Array, Sparse
+from ...fields.areal import ArealField, Areas, Autoregression, Effect
+from ...fields.autoregressive import Recipe
+from ...fields.base import Field
+from ...inputs.groups import Grouping
+from ...inputs.neighbours import Neighbours
+from ...inputs.table import Rows, Table
+from ...linalg.resolvent import Resolvent, standardized
+from ...predictors.engine import Plan
+from ...predictors.engine import Theta as Values
+from ..lags import STYLES, design_names, estimable_recipe
+from ..planning import GraphPlanner
+from .domain import Domain
+from .likelihood import FieldLikelihood, Likelihood, Regression
+from .space import Axis, Space, Theta
+
+CLEAR = 1e-5  # the search keeps this far from the ends of the range
+
+
+class ArealDomain(Domain):
+    features = frozenset({"links"})
+
+    def __init__(
+        self, table: Table, grouping: Grouping, weights: Neighbours, cov: str, recipe: Recipe, negative_range: bool
+    ) -> None:
+        super().__init__(table, grouping)
+        self.weights, self.name, self.recipe, self._negative = weights, cov, recipe, negative_range
+        self.groups = self.read_groups([table.units])
+        self._spatial = self._effect(weights.links, self.groups.partition)
+        self._settle()
+
+    def _effect(self, links: Sparse, partition: Array | None) -> Effect | None:
+        return None if self.name == "none" else Autoregression(self.name, links, self.recipe.style, partition)
+
+    def _settle(self) -> None:
+        table, links = self.table, self.weights.links
+        w = standardized(links, self.recipe.style)
+        self.recipe = estimable_recipe(
+            self.recipe, table, self.recipe.design(table.x, w @ table.x[:, self.recipe.lagged])
+        )
+        self.areas = self.structure(table.x, links, [table.units])
+        self.design, self.names = self.areas.trend, design_names(self.recipe, table)
+        self.spcov, self.held = ["de", "ie"], {"de": 0.0}
+        if isinstance(self._spatial, Autoregression):
+            # Only an observed island can tell its variance. Without one, islands take de.
+            self.spcov += ["range"] + ["extra"] * bool((self._spatial.islands & table.observed).any())
+            self.held = {"ie": 0.0}
+
+    def hiding(self, table: Table) -> "ArealDomain":
+        other = copy.copy(self)
+        other.table = table
+        other._settle()
+        return other
+
+    def structure(self, x: Array, links: Sparse, rows: list[Rows]) -> Areas:
+        own = links is self.weights.links
+        groups = self.groups if own else self.read_groups(rows)
+        w = standardized(links, self.recipe.style)
+        trend = self.recipe.design(x, w @ x[:, self.recipe.lagged])
+        spatial = self._spatial if own else self._effect(links, groups.partition)
+        return Areas(spatial, w, groups, trend, self.recipe.without_lags(trend))
+
+    def facts(self) -> dict[str, str]:
+        return {
+            "Covariance": self.name,
+            "Weights": STYLES[self.recipe.style],
+            "Partition": ":".join(self.grouping.partition),
+        }
+
+    def spillover(self) -> tuple[Recipe, Resolvent]:
+        return self.recipe, Resolvent(self.areas.links)
+
+    def field(self, theta: Theta) -> ArealField:
+        return ArealField(self.areas, theta, self.table.observed)
+
+    def likelihood(self, regression: Regression, reml: bool) -> Likelihood:
+        return FieldLikelihood(regression, reml, self.field)
+
+    def plan(self, results: Any, newdata: Any, w: Any, y_obs: Any, units: str) -> Plan:
+        return ArealPlanner(results).plan(newdata, w, y_obs, units)
+
+    @property
+    def variances(self) -> list[str]:
+        return super().variances + ["extra"] * ("extra" in self.spcov)
+
+    def valid(self, name: str) -> tuple[float, float]:
+        if name == "range" and isinstance(self._spatial, Autoregression):
+            return -np.inf, self._spatial.resolvent.upper * (1 - 1e-9)
+        if name == "de" and self._spatial is None:
+            return 0.0, 0.0
+        return (1e-300, np.inf) if name in ("de", "extra") else super().valid(name)
+
+    def space(self, fixed: Theta, variance: float) -> Space:
+        axes = {"de": Axis.variance(variance, 1e-7), "ie": Axis.variance(variance, 0 if self._spatial else 1e-7)}
+        if isinstance(self._spatial, Autoregression):
+            resolvent = self._spatial.resolvent
+            top, bottom = resolvent.upper, resolvent.lower if self._negative and "range" not in fixed else 0.0
+            axis = Axis(lambda x: -top * np.expm1(-x), lambda rho: -np.log1p(-rho / top), 0.0, 0.0)
+            clear = CLEAR * min(top, 1.0) if top < 0.01 else CLEAR
+            axes["range"] = replace(axis, lower=axis.position(bottom + clear), upper=axis.position(top - clear))
+            axes["extra"] = Axis.variance(variance, 1e-7)
+        axes = {name: axis for name, axis in axes.items() if name in self.spcov} | self.random_axes(variance)
+        return Space({name: axis for name, axis in axes.items() if name not in fixed}, fixed)
+
+    def starts(self, fixed: Theta) -> list[list[Theta]]:
+        base = self.random_starts()
+        if not isinstance(self._spatial, Autoregression):
+            return [[base | {"de": 0.0, "ie": 1.0}]]
+        ranges = self._spatial.resolvent.upper * np.array([-0.6] * self._negative + [0.1, 0.5, 0.85, 0.98])
+        base |= {"extra": 0.5} if "extra" in self.spcov else {}
+        shares = [0.0] if "ie" in fixed else [0.05, 0.5]
+        return [
+            [base | {"de": 1 - s, "ie": s, "range": r} for s in shares]
+            for r in ranges[: 1 if "range" in fixed else None]
+        ]
+
+
+class ArealPlanner(GraphPlanner):
+    def __init__(self, results: Any) -> None:
+        self._results, self._domain = results, results.model._domain
+        super().__init__(results.model, [self._domain.weights])
+
+    def structure(self, x: Array, links: list[Sparse], rows: list[Rows]) -> Areas:
+        if links[0] is self._domain.weights.links and np.array_equal(x, self.table.x):
+            return self._domain.areas
+        return self._domain.structure(x, links[0], rows)
+
+    def field(self, structure: Areas, theta: Values, observed: Array) -> Field:
+        return ArealField(structure, theta, observed)

@@ -1,0 +1,129 @@
+"""What points and areas each supply to the models that they share."""
+
+from abc import ABC, abstractmethod
+from collections.abc import Mapping
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from ..._typing import Array
+from ...errors import InputError
+from ...fields.autoregressive import Recipe
+from ...fields.base import JointField
+from ...fields.kernel import Groups
+from ...inputs.groups import Grouping
+from ...inputs.table import Rows, Table
+from ...linalg.resolvent import Resolvent
+from ...predictors.engine import Plan
+from ..model import parameter_values
+from .likelihood import Likelihood, Regression
+from .space import Axis, Space, Theta
+
+
+class Domain(ABC):
+    """The places of a model, its design, and its covariance as a function of the parameters.
+
+    Attributes
+    ----------
+    spcov
+        The names of the spatial covariance's parameters.
+    held
+        Those that are not estimated unless the user starts them, with their values.
+    """
+
+    features: frozenset[str]
+    name: str
+    spcov: list[str]
+    held: Theta
+    design: Array
+    names: list[str]
+    groups: Groups
+
+    def __init__(self, table: Table, grouping: Grouping) -> None:
+        self.table, self.grouping = table, grouping
+        self.randcov = [term.name for term in grouping.terms]
+
+    def read_groups(self, batches: list[Rows]) -> Groups:
+        return Groups(*self.grouping.read(self.table, batches))
+
+    @abstractmethod
+    def hiding(self, table: Table) -> "Domain":
+        """The same places for a table with fewer responses."""
+
+    @abstractmethod
+    def field(self, theta: Theta) -> JointField:
+        """Its first nodes are the table's units."""
+
+    @abstractmethod
+    def likelihood(self, regression: Regression, reml: bool) -> Likelihood: ...
+
+    @abstractmethod
+    def plan(self, results: Any, newdata: Any, w: Any, y_obs: Any, units: str) -> Plan: ...
+
+    @abstractmethod
+    def space(self, fixed: Theta, variance: float) -> Space:
+        """`variance` is a typical value for the variances' sum."""
+
+    @abstractmethod
+    def starts(self, fixed: Theta) -> list[list[Theta]]:
+        """Starting values whose variances sum to about 1, as a list for each range along a grid."""
+
+    @abstractmethod
+    def facts(self) -> dict[str, str]: ...
+
+    @abstractmethod
+    def spillover(self) -> tuple[Recipe, Resolvent]:
+        """The design's own and lagged columns, and W."""
+
+    def nugget(self, theta: Mapping[str, float]) -> float:
+        """The variance that a row of the data shares with no other."""
+        return theta["ie"]
+
+    def canonical(self, theta: Theta, fixed: Theta) -> Theta:
+        """The estimates as they are reported."""
+        return theta
+
+    def remote(self, theta: Theta) -> bool:
+        """Whether the range lies far beyond the data."""
+        return False
+
+    def vanishes(self, theta: Theta) -> bool:
+        """Whether the spatial part is too weak to matter."""
+        return theta["de"] < 1e-4 * theta["ie"]
+
+    @property
+    def variances(self) -> list[str]:
+        """The parameters that scale with the covariance."""
+        return ["de", "ie", *self.randcov]
+
+    def _slope_size(self, name: str) -> float:
+        return float(np.mean(self.groups.random[name][1] ** 2)) or 1.0
+
+    def random_axes(self, variance: float) -> dict[str, Axis]:
+        return {name: Axis.variance(variance / self._slope_size(name)) for name in self.randcov}
+
+    def random_starts(self) -> Theta:
+        return {name: 0.3 / len(self.randcov) / self._slope_size(name) for name in self.randcov}
+
+    def read_values(self, given: Any, argument: str, more: tuple[str, ...] = ()) -> Theta:
+        """Check `fixed=` or `start=`. A random intercept may go by its factor's name alone."""
+        spelled = {name.replace(" ", ""): name for name in self.randcov}
+        if isinstance(given, Mapping | pd.Series):
+            keys = {key: str(key).replace(" ", "").removeprefix("(").removesuffix(")") for key in given}
+            given = {
+                key if key in self.spcov else spelled.get(short, spelled.get(f"1|{short}", key)): given[key]
+                for key, short in keys.items()
+            }
+        values = parameter_values(given, [*self.spcov, *self.randcov, *more], argument)
+        for name, value in values.items():
+            lower, upper = self.valid(name)
+            if not lower <= value <= upper:
+                raise InputError(
+                    f"{argument} gives {name} = {value:g}. It must lie between {lower:.4g} and {upper:.4g}."
+                )
+        return values
+
+    def valid(self, name: str) -> tuple[float, float]:
+        """The values that a user may give."""
+        return (0.0 if name in self.variances else 1e-300), np.inf

@@ -1,0 +1,272 @@
+"""The model classes for points and areas."""
+
+from collections.abc import Mapping
+from typing import Any, Self
+
+import numpy as np
+import pandas as pd
+
+from ..._typing import Array, Seed
+from ...errors import InputError, check_choice, check_count, examples
+from ...fields.autoregressive import Recipe
+from ...fields.covariance import INDEPENDENT, Covariance, covariance
+from ...inputs import frames, neighbours
+from ...inputs.coordinates import Coordinates
+from ...inputs.groups import Grouping
+from ...inputs.neighbours import Neighbours
+from ...inputs.rules import LinkRule
+from ...inputs.table import Source, Table
+from ...tidiers.augment import simulation_frame
+from ..lags import lagged_columns
+from ..model import Model
+from . import gaussian, semivariogram
+from .areas import ArealDomain
+from .domain import Domain
+from .likelihood import Regression
+from .points import PointDomain
+from .results import LinearResults
+from .space import Space
+
+
+class CovarianceModel(Model):
+    """A regression whose errors have a spatial covariance."""
+
+    _domain: Domain
+    _more_parameters: tuple[str, ...] = ()
+
+    def _open(self, source: Source, random: Any, partition: Any, offset: Any) -> Grouping:
+        self._table = Table(source)
+        if offset is not None:
+            self._table.add_numbers("offset", offset, source.scope)
+        return Grouping(self._table, random, partition, source.scope)
+
+    def _close(self, domain: Domain, fixed: Any, start: Any, release: tuple[str, ...] = ()) -> None:
+        self._adopt(domain)
+        fixed = domain.read_values(fixed, "fixed", self._more_parameters)
+        start = domain.read_values(start, "start", self._more_parameters)
+        self._start = {name: value for name, value in start.items() if name not in fixed}
+        # Starting a parameter that is held by default asks for it to be estimated.
+        release += tuple(name for name, value in start.items() if value != domain.held.get(name))
+        self._fixed = {name: value for name, value in domain.held.items() if name not in release} | fixed
+
+    def _adopt(self, domain: Domain) -> None:
+        self._domain, self._table = domain, domain.table
+        self._features, self.exog_names = domain.features, domain.names
+
+    def _hiding(self, units: Array) -> Self:
+        other = self._copy(self._table.hiding(units))
+        other._adopt(self._domain.hiding(other._table))
+        return other
+
+    def _space(self, fixed: dict[str, float], variance: float) -> Space:
+        return self._domain.space(fixed, variance)
+
+    @property
+    def _offset(self) -> Array:
+        return self._table.numbers("offset", self._table.units)
+
+    @classmethod
+    def simulate_from(
+        cls,
+        data: Any,
+        params: Mapping[str, float],
+        *,
+        mean: Any = 0.0,
+        size: int = 1,
+        seed: Seed = None,
+        **options: Any,
+    ) -> pd.DataFrame:
+        """Responses drawn from given parameters, with no fit: a row per row of `data`, a column per draw.
+
+        Parameters
+        ----------
+        params
+            The covariance parameters, named as for `fixed=`. `ie` defaults to 0.
+        mean
+            A number, a value per row, or an expression in the data's columns.
+        **options
+            The constructor's, such as `cov`, `coords`, `w` or `random`.
+        """
+        check_count("size", size)
+        data = frames.as_frame(data, "data").assign(_simulated=0.0)
+        model = cls.from_formula("_simulated ~ 0", data, fixed={"ie": 0.0, **params}, offset=mean, **options)
+        domain = model._domain
+        lacking = [
+            name for name in (*domain.spcov, *domain.randcov, *model._more_parameters) if name not in model._fixed
+        ]
+        if lacking:
+            raise InputError(f"To simulate, every parameter needs a value. Add {examples(lacking)} to params.")
+        draws = np.full((len(data), size), np.nan)
+        draws[model._table.rows] = model._draw(model._fixed, np.zeros(0), np.random.default_rng(seed), size)
+        return simulation_frame(draws, data.index)
+
+    def _draw(self, theta: dict[str, float], beta: Array, rng: np.random.Generator, size: int) -> Array:
+        mean = self._domain.design @ beta + self._offset
+        return mean[:, None] + self._domain.field(theta).draw(rng, size)[: len(mean)]
+
+
+class PointModel(CovarianceModel):
+    """What the linear and generalised models for points share."""
+
+    _domain: PointDomain
+
+    def __init__(
+        self,
+        endog: Any,
+        exog: Any,
+        cov: str | Covariance = "exponential",
+        *,
+        coords: Any = None,
+        random: str | None = None,
+        partition: str | None = None,
+        anisotropy: bool = False,
+        fixed: Mapping[str, float] | None = None,
+        start: Mapping[str, float] | None = None,
+        offset: Any = None,
+        missing: str = "keep",
+    ) -> None:
+        source, function = self._source(endog, exog), covariance(cov)
+        grouping = self._open(source, random, partition, offset)
+        coordinates = Coordinates(self._table, coords, source.scope, optional=function in INDEPENDENT)
+        self._table.select(missing, geometry=coordinates.from_geometry)
+        self._close(PointDomain(self._table, grouping, coordinates, function, anisotropy), fixed, start)
+
+
+class ArealModel(CovarianceModel):
+    """What the linear and generalised models for areas share."""
+
+    _domain: ArealDomain
+    _covariances: tuple[str, ...] = ("car", "sar", "none")
+
+    def __init__(
+        self,
+        endog: Any,
+        exog: Any,
+        w: Any = None,
+        *,
+        cov: str = "car",
+        standardize: str | None = "row",
+        nugget: bool = False,
+        negative_range: bool = False,
+        durbin: Any = False,
+        random: str | None = None,
+        partition: str | None = None,
+        fixed: Mapping[str, float] | None = None,
+        start: Mapping[str, float] | None = None,
+        offset: Any = None,
+        missing: str = "keep",
+    ) -> None:
+        cov = cov.lower() if isinstance(cov, str) else cov
+        check_choice("cov", cov, self._covariances)
+        grouping = self._open(self._source(endog, exog), random, partition, offset)
+        table = self._table
+        source = neighbours.choose(w, table)
+        table.select(missing, geometry=isinstance(source, LinkRule))
+        weights = Neighbours(source, table, standardize)
+        weights.warn_of_islands("a variance of their own, `extra`" if cov in ("car", "sar") else "no neighbour's help")
+        lagged = lagged_columns(table, durbin or False, standardize)
+        recipe = Recipe(False, False, standardize, np.arange(table.x.shape[1]), lagged)
+        domain = ArealDomain(table, grouping, weights, cov, recipe, negative_range)
+        self._close(domain, fixed, start, ("ie",) * nugget)
+
+
+class PointLM(PointModel):
+    """y = Xβ + a spatial error + a nugget (+ random effects), at points.
+
+    Parameters
+    ----------
+    endog, exog
+        The response and the design. `from_formula` takes a formula and a frame in their place.
+    cov
+        `"exponential"`, `"gaussian"`, `"spherical"`, `"circular"`, `"cubic"`, `"pentaspherical"`,
+        `"triangular"`, `"cosine"`, `"wave"`, `"jbessel"`, `"gravity"`, `"rquad"`, `"magnetic"`,
+        `"cauchy"`, `"pexponential"`, `"matern"`, `"none"`, `"ie"`, or a `Covariance`.
+    coords
+        Column names or an array. By default, the geometry's centroids.
+    random
+        Random intercepts and slopes, as in `"(1 | a/b) + (x | c)"`.
+    partition
+        A column. Rows in different levels of it are uncorrelated.
+    anisotropy
+        Estimate `rotate` and `scale`.
+    fixed, start
+        Values for `de`, `ie`, `range`, `extra`, `rotate`, `scale`, or a term such as `"1 | a"`.
+    offset
+        A known part of the mean: a column, an expression in columns, or an array.
+    missing
+        Rows that lack only the response: `"keep"` them as `res.newdata`, `"drop"` them, or `"raise"`.
+    """
+
+    _title = "spatial linear model for points"
+
+    def fit(
+        self, method: str = "reml", *, weights: str = "cressie", bins: int = 15, cutoff: float | None = None
+    ) -> LinearResults:
+        """Estimate the parameters.
+
+        Parameters
+        ----------
+        method
+            `"reml"`, `"ml"`, `"sv-wls"` (weighted least squares on the semivariogram) or `"sv-cl"`
+            (composite likelihood).
+        weights, bins, cutoff
+            For `"sv-wls"`. The weights are `"cressie"`, `"cressie-dr"`, `"cressie-nopairs"`,
+            `"cressie-dr-nopairs"`, `"pairs"`, `"pairs-invd"`, `"pairs-invrd"` or `"ols"`. The cutoff
+            defaults to half the diagonal of the bounding box.
+        """
+        check_choice("method", method, ("reml", "ml", "sv-wls", "sv-cl"))
+        common = self._table.y - self._offset, method, self._fixed, self._start
+        if method in ("reml", "ml"):
+            return LinearResults(self, gaussian.by_likelihood(self._domain, *common))
+        return LinearResults(self, gaussian.by_semivariogram(self._domain, *common, weights, bins, cutoff))
+
+    def semivariogram(
+        self, bins: int = 15, cutoff: float | None = None, robust: bool = False, max_sites: int = 10_000, seed: Seed = 0
+    ) -> pd.DataFrame:
+        """The empirical semivariogram of the least-squares residuals: `lower, upper, dist, gamma, np`.
+
+        Parameters
+        ----------
+        cutoff
+            By default, half the greatest distance. `attrs["cutoff"]` has it.
+        robust
+            Use Cressie and Hawkins' estimator, which outliers sway less.
+        max_sites, seed
+            With more sites than this, a random sample of them is used.
+        """
+        check_count("max_sites", max_sites, 2)
+        seen = self._table.observed
+        e = Regression(self._domain.design[seen], (self._table.y - self._offset)[seen]).residuals
+        rows = np.sort(np.random.default_rng(seed).permutation(len(e))[:max_sites])
+        sites = self._domain.known.take(rows)
+        return semivariogram.empirical(sites.coordinates, e[rows], sites.groups.partition, bins, cutoff, robust)
+
+
+class ArealLM(ArealModel):
+    """y = Xβ + an autoregressive error (+ a nugget + random effects), on areas. Sparse at any size.
+
+    Parameters
+    ----------
+    endog, exog
+        The response and the design. `from_formula` takes a formula and a frame in their place.
+    w, standardize, durbin, missing
+        As for the econometric models.
+    cov
+        `"car"`, `"sar"` or `"none"`.
+    nugget
+        Estimate `ie`, which is otherwise 0.
+    negative_range
+        Let the estimate of `range` be negative.
+    random, partition, offset
+        As for `PointLM`.
+    fixed, start
+        Values for `de`, `ie`, `range`, `extra` (the variance of islands), or a term such as `"1 | a"`.
+    """
+
+    _title = "spatial linear model for areas"
+
+    def fit(self, method: str = "reml") -> LinearResults:
+        """Estimate the parameters by `"reml"` or `"ml"`."""
+        check_choice("method", method, ("reml", "ml"))
+        y = self._table.y - self._offset
+        return LinearResults(self, gaussian.by_likelihood(self._domain, y, method, self._fixed, self._start))

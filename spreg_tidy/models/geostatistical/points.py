@@ -1,0 +1,251 @@
+"""Points as the domain of a model."""
+
+import copy
+from collections.abc import Iterator, Mapping
+from dataclasses import replace
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+import scipy.sparse as sp
+from scipy.spatial import KDTree
+
+from ..._typing import Array
+from ...errors import InputError, check_choice
+from ...fields.autoregressive import Recipe
+from ...fields.covariance import INDEPENDENT, Covariance
+from ...fields.kernel import Kernel, Sites
+from ...fields.points import APPROXIMATE, PointField
+from ...inputs import frames
+from ...inputs import units as identity
+from ...inputs.coordinates import Coordinates
+from ...inputs.groups import Grouping
+from ...inputs.table import Rows, Table
+from ...linalg.resolvent import Resolvent
+from ...linalg.sparse import batches
+from ...memory import require_memory
+from ...predictors.base import Task
+from ...predictors.engine import Part, Plan
+from ...progress import track
+from ..model import estimable
+from .domain import Domain
+from .likelihood import Likelihood, Regression
+from .scoring import BlockLikelihood
+from .space import Axis, Space, Theta
+
+FLOOR = 1e-4  # the nugget is at least this share of de, which keeps Σ invertible
+
+
+class PointDomain(Domain):
+    features = frozenset({"coordinates"})
+
+    def __init__(
+        self, table: Table, grouping: Grouping, coordinates: Coordinates, function: Covariance, anisotropy: bool
+    ) -> None:
+        super().__init__(table, grouping)
+        self.coordinates, self.function, self.name = coordinates, function, function.name
+        if coordinates.dimensions > function.dimensions:
+            raise InputError(
+                f"The {function.name} covariance is valid for at most {function.dimensions} of the data's "
+                f"{coordinates.dimensions} coordinates. Pass fewer, as in coords=['x'], or choose another cov."
+            )
+        if anisotropy and (coordinates.dimensions < 2 or function in INDEPENDENT):
+            raise InputError("Anisotropy needs two coordinates and a spatial covariance. Pass anisotropy=False.")
+        self.spatial = function not in INDEPENDENT
+        self.spcov = ["de", "ie"] + (["range"] + ["extra"] * bool(function.extra) + ["rotate", "scale"]) * self.spatial
+        self.held = {"de": 0.0} if not self.spatial else {} if anisotropy else {"rotate": 0.0, "scale": 1.0}
+        self.least_nugget = 0.0
+        self.sites = self.read_sites([table.units])
+        self.groups = self.sites.groups
+        self._settle(np.arange(table.x.shape[1]))
+
+    def _settle(self, columns: Array) -> None:
+        table = self.table
+        self._columns = columns[estimable(table.x[table.observed][:, columns], [table.names[j] for j in columns])]
+        self.design, self.names = table.x[:, self._columns], [table.names[j] for j in self._columns]
+
+    def hiding(self, table: Table) -> "PointDomain":
+        other = copy.copy(self)
+        other.table = table
+        other.__dict__.pop("extent", None)
+        other._settle(self._columns)
+        return other
+
+    def read_sites(self, rows: list[Rows]) -> Sites:
+        return Sites(np.vstack([self.coordinates.read(self.table, part) for part in rows]), self.read_groups(rows))
+
+    @property
+    def known(self) -> Sites:
+        return self.sites.take(self.table.observed)
+
+    def facts(self) -> dict[str, str]:
+        distances = "chords on the globe, m" if self.coordinates.geographic else ""
+        return {"Covariance": self.name, "Distances": distances, "Partition": ":".join(self.grouping.partition)}
+
+    def spillover(self) -> tuple[Recipe, Resolvent]:
+        return Recipe(False, False, None, self._columns, np.arange(0)), Resolvent(sp.csr_array((len(self.sites),) * 2))
+
+    # The covariance.
+
+    def _floor(self, theta: Mapping[str, float]) -> float:
+        return max(FLOOR * theta["de"], self.least_nugget)
+
+    def nugget(self, theta: Mapping[str, float]) -> float:
+        return max(theta["ie"], self._floor(theta))
+
+    def kernel(self, theta: Mapping[str, float]) -> Kernel:
+        extra = theta.get("extra", 0.0)
+        values = {"de": theta["de"], "nugget": self.nugget(theta), "extra": extra}
+        values["log_length"] = np.log(theta.get("range", 1.0)) / self.function.power(extra)
+        values |= {"rotate": theta.get("rotate", 0.0), "scale": theta.get("scale", 1.0)}
+        return Kernel(self.function, values | {name: theta[name] for name in self.randcov}, theta["ie"])
+
+    def field(self, theta: Theta) -> PointField:
+        return PointField(self.kernel(theta), self.sites, self.design, self.table.observed)
+
+    def likelihood(self, regression: Regression, reml: bool) -> Likelihood:
+        n = regression.n
+        require_memory(2.0 * n * n, f"An exact fit to {n:,} sites", APPROXIMATE)
+        return BlockLikelihood(regression, reml, self.kernel, self.known, [np.arange(n)])
+
+    # The search.
+
+    @cached_property
+    def extent(self) -> tuple[float, float]:
+        """The median distance to the nearest other site, and twice the greatest from the centre."""
+        points = np.unique(self.known.coordinates, axis=0)
+        if len(points) < 2:
+            raise InputError("All the rows lie at one site, so no range can be estimated. Use cov='none'.")
+        nearest = KDTree(points).query(points[:: len(points) // 5000 + 1], [2])[0]
+        return float(np.median(nearest)), 2 * float(np.linalg.norm(points - points.mean(axis=0), axis=1).max())
+
+    def valid(self, name: str) -> tuple[float, float]:
+        if name == "extra" and self.function.extra:
+            return self.function.extra[0], self.function.extra[2]
+        if name == "de" and not self.spatial:
+            return 0.0, 0.0
+        return {"rotate": (0.0, np.pi + 1e-4), "scale": (1e-6, 1.0)}.get(name, super().valid(name))
+
+    def space(self, fixed: Theta, variance: float, floored: bool = True) -> Space:
+        axes = {"de": Axis.variance(variance), "ie": Axis.variance(variance)}
+        as_ratio = floored and not {"de", "ie"} & set(fixed)
+        if as_ratio:  # de's axis is de / ie, so that a pure nugget and the floor are its two ends
+            ratio = Axis.variance(10.0)
+            axes["de"] = replace(ratio, upper=ratio.position(1 / FLOOR), at_upper="ie")
+            axes["ie"] = Axis.logarithmic(self.least_nugget or 1e-10 * variance, 1e6 * variance)
+        elif floored and "de" in fixed:  # below the floor the likelihood is flat
+            axes["ie"] = Axis.variance(variance, self._floor(fixed) / variance)
+        if self.spatial:
+            if "range" not in fixed:  # its axis is a distance, whatever power of one `range` is
+                axes["range"] = Axis.logarithmic(self.extent[0] / 100, self.extent[1] * 1e4)
+            if self.function.extra:
+                axes["extra"] = Axis.logarithmic(*self.valid("extra"))
+            axes["rotate"] = Axis(float, float, -2 * np.pi, 3 * np.pi)
+            # With all three free, a scale above 1 is the same ellipse turned a quarter: see `canonical`.
+            axes["scale"] = Axis.logarithmic(1e-3, 1.0 if {"range", "rotate"} & set(fixed) else 1e3)
+        axes = {name: axis for name, axis in (axes | self.random_axes(variance)).items() if name not in fixed}
+
+        def convert(theta: Theta, sign: int) -> Theta:
+            if "range" in axes:
+                theta["range"] **= self.function.power(theta.get("extra", 0.0)) ** sign
+            if as_ratio:
+                theta["ie"] = max(theta["ie"], self._floor(theta)) if sign < 0 else theta["ie"]
+                theta["de"] *= (theta["ie"] or variance) ** sign
+            return theta
+
+        return Space(axes, fixed, lambda theta: convert(theta, 1), lambda theta: convert(theta, -1))
+
+    def starts(self, fixed: Theta) -> list[list[Theta]]:
+        base = self.random_starts()
+        if not self.spatial:
+            return [[base | {"de": 0.0, "ie": 1.0}]]
+        extra = fixed.get("extra", self.function.extra[1] if self.function.extra else 0.0)
+        base |= {"extra": extra} if self.function.extra else {}
+        ranges = np.array([fixed.get("range", 0.0)])
+        if "range" not in fixed:
+            t = np.geomspace(0.01, 100, 200)
+            half = t[np.argmax(np.r_[self.function(t[:-1], extra) < 0.5, True])]  # where half the correlation is gone
+            lengths = np.geomspace(self.extent[0] / 2, self.extent[1] / 2, 24 if self.function.rugged else 6)
+            ranges = (lengths / half) ** self.function.power(extra)
+        ellipses = [(0.0, 1.0)]
+        if "rotate" not in fixed or "scale" not in fixed:
+            ellipses = [(angle, 0.5) for angle in np.pi * (np.arange(4) + 0.5) / 4]
+        shares = [0.3] if "ie" in fixed else [0.1, 0.5]
+        return [
+            [base | {"de": 1 - s, "ie": s, "range": r, "rotate": angle, "scale": scale} for s in shares]
+            for angle, scale in ellipses
+            for r in ranges
+        ]
+
+    def canonical(self, theta: Theta, fixed: Theta) -> Theta:
+        theta = dict(theta)
+        if "ie" not in fixed and theta["ie"] <= self._floor(theta) * (1 + 1e-9):
+            theta["ie"] = 0.0
+        if theta.get("scale", 1.0) > 1:
+            theta["range"] *= theta["scale"] ** self.function.power(theta.get("extra", 0.0))
+            theta["rotate"], theta["scale"] = theta["rotate"] + np.pi / 2, 1 / theta["scale"]
+        if self.spatial and "rotate" not in fixed:
+            theta["rotate"] %= np.pi
+        return theta
+
+    def remote(self, theta: Theta) -> bool:
+        return self.kernel(theta).values["log_length"] > np.log(50 * self.extent[1])
+
+    def vanishes(self, theta: Theta) -> bool:
+        kernel = self.kernel(theta)
+        near = kernel.correlation(np.array([self.extent[0] / np.exp(kernel.values["log_length"])]))[0]
+        return abs(near) * theta["de"] < 2e-3 * (theta["de"] + theta["ie"])
+
+    # Prediction.
+
+    def plan(self, results: Any, newdata: Any, w: Any, y_obs: Any, units: str) -> Plan:
+        """Every row is a fresh measurement, except that a one-at-a-time predictor leaves a row of the fit out."""
+        check_choice("units", units, ("auto", "same", "new"))
+        if w is not None:
+            raise InputError("A point model has no weights: distances link its rows. Leave out w=.")
+        table, rows = self.table, self.table.read(newdata)
+        n, every = len(table.rows), np.arange(len(rows.x))
+        sites = self.read_sites([table.units, rows])
+        design = np.vstack([self.design, rows.x[:, self._columns]])
+        offset = table.numbers("offset", rows)
+        labels = table.index.append(rows.index)
+        own = self._own(rows, sites) if units != "new" else np.full(len(every), -1)
+        y = np.r_[results._response, np.full(len(every), np.nan)]
+        base = np.arange(n)
+        if y_obs is not None:  # rows with a value in y_obs join the data
+            own = np.where(own < 0, n + every, own)
+            shift = np.r_[table.numbers("offset", table.units), offset]
+            y = identity.observations(y_obs, table, rows, own, y + shift, fit_labels=True) - shift
+            base = np.flatnonzero(~np.isnan(y))
+            own = np.where(np.isnan(y[own]), -1, np.searchsorted(base, own))
+        left_out = (own >= 0) & ~np.isnan(y[base][own])
+        changed = None if y_obs is None else (sites.take(base), design[base], ~np.isnan(y[base]))
+
+        def part(slots: Array, fresh: bool) -> Part:
+            nodes = np.r_[base, n + slots] if fresh else base
+            targets = len(base) + np.arange(len(slots)) if fresh else own[slots]
+
+            def task(theta: Mapping[str, float]) -> Task:
+                field = results._field_at(theta)
+                field = field if changed is None else field.moved(*changed)
+                return Task(field.with_targets(sites.take(nodes), design[nodes]), targets, labels[nodes])
+
+            return Part(slots, task, np.r_[y[base], np.full(len(nodes) - len(base), np.nan)])
+
+        def parts(joint: bool, whole: bool = False) -> Iterator[Part]:
+            fresh = every if joint else every[~left_out]
+            if len(fresh) < len(every):
+                yield part(every[left_out], False)
+            cost = 0 if whole else results._field.cost_per_target
+            for chunk in track(list(batches(np.full(len(fresh), cost), 1e7)), "Predicting"):
+                yield part(fresh[chunk], True)
+
+        return Plan(rows, every, parts, self.features, offset)
+
+    def _own(self, rows: Rows, sites: Sites) -> Array:
+        """The fit's unit that has each row's label, site and covariates, or −1."""
+        table, n = self.table, len(self.table.rows)
+        unit = np.arange(n) if rows.index.equals(table.index) else frames.locate(rows.index, table.index)
+        here = sites.coordinates
+        near = np.abs(here[n:] - here[unit]).max(axis=1, initial=0.0) <= 1e-8 * np.abs(here[:n]).max()
+        return np.where((unit >= 0) & near & identity.same_values(rows.x, table.x[unit]), unit, -1)

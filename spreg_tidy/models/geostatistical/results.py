@@ -1,0 +1,230 @@
+"""Results of the models for points and areas."""
+
+from collections.abc import Mapping
+from dataclasses import replace
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from ..._typing import Array
+from ...errors import InputError, check_choice
+from ...fields.base import JointField
+from ...linalg.dense import leverage
+from ...linalg.sparse import selector
+from ...memory import require_memory
+from ...predictors.engine import Plan
+from ...tidiers.summary import estimate_table
+from ...tidiers.tables import normal_quantile, wald_table
+from ..impacts import average_impacts
+from ..profile import Profile
+from ..results import Results, influence
+from .domain import Domain
+from .likelihood import Objective, Regression
+from .points import PointDomain
+from .search import Search
+from .semivariogram import semivariance
+
+
+class CovarianceResults(Results):
+    """What the results of linear and generalised models share."""
+
+    @property
+    def _domain(self) -> Domain:
+        return self.model._domain
+
+    @property
+    def spcov(self) -> pd.Series:
+        """The spatial covariance's parameters."""
+        return pd.Series({name: self._fit.theta[name] for name in self._domain.spcov}, dtype=float)
+
+    @property
+    def randcov(self) -> pd.Series:
+        """The variances of the random effects."""
+        return pd.Series({name: self._fit.theta[name] for name in self._domain.randcov}, dtype=float)
+
+    @property
+    def scale(self) -> float:
+        """de + ie."""
+        return self._fit.theta["de"] + self._fit.theta["ie"]
+
+    @cached_property
+    def _field(self) -> JointField:
+        return self._domain.field(self._fit.theta)
+
+    def _field_at(self, theta: Mapping[str, float]) -> JointField:
+        return self._field if theta == self._fit.theta else self._domain.field(dict(theta))
+
+    @cached_property
+    def _departures(self) -> Array:
+        """The observed units' response less its mean."""
+        return (self._response - self._domain.design @ self._fit.beta)[self._table.observed]
+
+    def _plan(self, newdata: Any, w: Any = None, y_obs: Any = None, units: str = "auto") -> Plan:
+        return replace(self._domain.plan(self, newdata, w, y_obs, units), nugget=self._fit.theta["ie"])
+
+    def _simulate(self, rng: np.random.Generator, size: int) -> Array:
+        return self.model._draw(self._fit.theta, self._fit.beta, rng, size)
+
+    def _other_effects(self, kind: str, level: float) -> pd.DataFrame:
+        """Variances and ranges get limits on the log scale, and no test, since zero is their boundary."""
+        if kind == "impacts":
+            return self.impacts(level=level)
+        names = [*self._domain.spcov, *self.model._more_parameters] if kind == "spcov" else self._domain.randcov
+        estimate = np.array([self._fit.theta[name] for name in names])
+        variance = np.diag(self._fit.covariance(names))[len(self._fit.beta) :]
+        table = wald_table(names, estimate, np.sqrt(np.maximum(variance, 0)), level)
+        lower, upper = np.array([self._domain.valid(name) for name in names]).reshape(-1, 2).T
+        positive = (lower >= 0) & (table["term"] != "rotate") & (estimate > 0)
+        spread = normal_quantile(level) * table["std_error"] / table["estimate"].where(positive)
+        factor = np.exp(spread.mask(spread > 25, np.inf))
+        return table.assign(
+            statistic=np.nan,
+            p_value=np.nan,
+            conf_low=np.maximum(np.where(positive, estimate / factor, table["conf_low"]), lower.round(100)),
+            conf_high=np.minimum(np.where(positive, estimate * factor, table["conf_high"]), upper),
+        )
+
+    def impacts(self, *, level: float = 0.95) -> pd.DataFrame:
+        """Direct, indirect and total effects on the linear predictor. Only lagged covariates have indirect ones."""
+        fit = replace(self._fit, theta={"rho": 0.0})
+        return average_impacts(*self._domain.spillover(), self._table, fit, level)
+
+    def _facts(self) -> dict[str, Any]:
+        held = [name for name, value in self.model._fixed.items() if self._domain.held.get(name) != value]
+        return self._domain.facts() | {"Fixed": ", ".join(held) if len(held) < 4 else f"{len(held)} parameters"}
+
+    def _summary_tables(self, level: float) -> list[pd.DataFrame]:
+        both = pd.concat(
+            [self._effects(kind, level) for kind in ("spcov", "randcov")[: 1 + bool(self._domain.randcov)]]
+        )
+        held = [name for name, value in self._domain.held.items() if self.model._fixed.get(name) == value]
+        covariance = estimate_table(both[~both["term"].isin(held)], "Covariance", level)
+        return [*super()._summary_tables(level), covariance.rename(columns={"coef": "estimate"})]
+
+    def _objective(self) -> tuple[Objective, float]:
+        """Minus the log-likelihood, and a typical variance."""
+        seen = self._table.observed
+        regression = Regression(self._domain.design[seen], self._response[seen])
+        return self._domain.likelihood(regression, self.method == "reml"), regression.variance
+
+    def _profile(self, name: str) -> Profile:
+        domain, theta = self._domain, self._fit.theta
+        objective, variance = self._objective()
+        # A one-parameter space gives this parameter's own axis, with the others at their estimates.
+        line = self.model._space({key: value for key, value in theta.items() if key != name}, variance)
+        centre = float(line.position(theta)[0])
+        lower, upper = (centre - np.pi / 2, centre + np.pi / 2) if name == "rotate" else (*line.lower, *line.upper)
+
+        def natural(x: float) -> float:
+            value = line.theta(np.array([x]))[name]
+            return 0.0 if x == lower and name in domain.variances else np.inf if x == upper and endless else value
+
+        def llf(x: float) -> float:
+            space = self.model._space(self.model._fixed | {name: line.theta(np.array([x]))[name]}, variance)
+            return -Search(domain, space, variance).run(objective, theta).value
+
+        endless = domain.valid(name)[1] == np.inf
+        return Profile(llf, centre, 0.3, lower, upper, natural)
+
+    def varcomp(self) -> pd.DataFrame:
+        """Shares of the variation: the covariates' pseudo R², and the rest split among the variances."""
+        theta, groups = self._fit.theta, self._domain.groups
+        parts = {"de": theta["de"], "ie": theta["ie"]}
+        parts |= {name: theta[name] * float(np.mean(groups.random[name][1] ** 2)) for name in self._domain.randcov}
+        rest = (1 - self.pseudo_r_squared) / (sum(parts.values()) or 1.0)
+        shares = {"covariates": self.pseudo_r_squared} | {name: value * rest for name, value in parts.items()}
+        return pd.DataFrame({"term": list(shares), "proportion": list(shares.values())})
+
+    def components(self) -> pd.DataFrame:
+        """The observed rows' fitted parts: `fixed`, the spatial `de`, the nugget `ie`, and each random term.
+
+        In a linear model they add up to the response.
+        """
+        theta, seen = self._fit.theta, self._table.observed
+        pull, groups = self._field.solve(self._departures), self._domain.groups.take(seen)
+        parts = {"ie": self._domain.nugget(theta) * pull}
+        for name in self._domain.randcov:
+            parts[name] = theta[name] * (groups.loadings(name) @ (groups.loadings(name).T @ pull))
+        fixed = (self._domain.design @ self._fit.beta + self.model._offset)[seen]
+        spatial = self._smooth(pull) - np.sum(list(parts.values()), axis=0)
+        return pd.DataFrame({"fixed": fixed, "de": spatial} | parts, self._table.index[seen])
+
+    def _smooth(self, pull: Array) -> Array:
+        """The sum of the random parts, given Σ⁻¹r."""
+        return self._departures
+
+    def random_effects(self) -> pd.DataFrame:
+        """The predicted effect of each level of each random term: `term, level, estimate`."""
+        table, seen, grouping = self._table, self._table.observed, self._domain.grouping
+        pull, groups = self._field.solve(self._departures), self._domain.groups.take(seen)
+        frame, rows = table.data.iloc[table.rows[seen]], []
+        for term in grouping.terms:
+            z = groups.loadings(term.name)
+            first = frame.iloc[np.unique(z.indices, return_index=True)[1]]
+            levels = first[list(dict.fromkeys(term.factors + grouping.partition))].astype(str).agg(":".join, axis=1)
+            values = self._fit.theta[term.name] * (z.T @ pull)
+            rows += [(term.name, level, value) for level, value in sorted(zip(levels, values, strict=True))]
+        return pd.DataFrame(rows, columns=["term", "level", "estimate"])
+
+    def covmatrix(self) -> pd.DataFrame:
+        """Σ of the observed rows, as a dense frame."""
+        field, index = self._domain.field(self._fit.theta), self._table.index[self._table.observed]
+        require_memory(3.0 * field.size * self.nobs, f"A dense covariance of {self.nobs:,} rows", "Use spcov instead.")
+        pick = selector(np.flatnonzero(field.observed), field.size)
+        return pd.DataFrame(pick @ field.dot(pick.T.toarray()), index, index)
+
+    def covariance_curve(self, distances: Any = None) -> pd.DataFrame:
+        """A point model's fitted `covariance` and semivariance `gamma` at each `dist` along the long axis."""
+        domain = self._domain
+        if not isinstance(domain, PointDomain):
+            raise InputError("An areal covariance is no function of distance. Use covmatrix(), or fit a point model.")
+        h = np.linspace(0, domain.extent[1] / 2, 200) if distances is None else np.atleast_1d(distances).astype(float)
+        gamma = semivariance(domain.kernel(self._fit.theta), h)
+        return pd.DataFrame({"dist": h, "covariance": self.scale - gamma, "gamma": gamma})
+
+
+class LinearResults(CovarianceResults):
+    """A fitted `PointLM` or `ArealLM`. `fittedvalues` is Xβ, plus any offset."""
+
+    @property
+    def objective(self) -> float:
+        """What the estimator minimised: −2 `llf`, or the semivariogram method's criterion."""
+        return float(self._fit.arrays.get("objective", -2 * self.llf))
+
+    @property
+    def _residuals(self) -> Array:
+        return self._departures
+
+    @cached_property
+    def _deviances(self) -> tuple[float, float]:
+        y = self._response[self._table.observed]
+        columns = np.c_[self._departures, y - y.mean(), np.ones(len(y))]
+        gram = columns.T @ self._field.solve(columns)
+        return float(gram[0, 0]), float(gram[1, 1] - gram[1, 2] ** 2 / gram[2, 2])
+
+    @cached_property
+    def _whitened(self) -> tuple[Array, Array]:
+        """Pearson residuals and leverage."""
+        basis = Regression(self._domain.design[self._table.observed], self._departures).columns[:, :-1]
+        white = self._field.whiten(np.column_stack([self._departures, basis]))
+        return white[:, 0], leverage(white[:, 1:])
+
+    def _diagnostics(self) -> dict[str, Array]:
+        columns = {".fitted": self.fittedvalues.to_numpy(), ".resid": self._residuals}
+        return columns | influence(*self._whitened, len(self._fit.beta))
+
+    def residuals(self, kind: str = "response") -> pd.Series:
+        """`"response"` (y − Xβ), `"pearson"` (times the symmetric root of Σ⁻¹) or `"standardized"`."""
+        check_choice("kind", kind, ("response", "pearson", "standardized"))
+        if kind == "response":
+            return self.resid
+        return self._series(self._whitened[0] if kind == "pearson" else self._diagnostics()[".std_resid"])
+
+    def semivariogram(self, *args: Any, **options: Any) -> pd.DataFrame:
+        """The model's empirical semivariogram (see `PointLM.semivariogram`), with the fitted curve in `.fitted`."""
+        self.covariance_curve([])
+        table = self.model.semivariogram(*args, **options)
+        table[".fitted"] = self.covariance_curve(table["dist"].fillna(table["upper"]))["gamma"]
+        return table

@@ -1,0 +1,51 @@
+"""Spatially lagged covariates: which columns `durbin=` names, and what they are called."""
+
+from collections.abc import Sequence
+from dataclasses import replace
+
+import numpy as np
+
+from .._typing import Array
+from ..errors import InputError, count, examples
+from ..fields.autoregressive import Recipe
+from ..inputs.table import Table
+from .model import estimable
+
+STYLES = {"row": "row-standardised", "spectral": "spectral", None: "as given"}
+
+
+def lagged_columns(table: Table, durbin: Sequence[str] | bool, style: str | None) -> Array:
+    """The columns of X to lag. Under row standardisation a constant is its own lag.
+
+    A name is a term, one of its columns, or a data column, which stands for the terms that use it alone.
+    """
+    columns = np.arange(table.x.shape[1])
+    if isinstance(durbin, bool):
+        constant = (table.x == table.x[0]).all(axis=0)
+        return columns[durbin & ~(constant & (style == "row"))]
+    owners: dict[str, list[int]] = {}
+    for term, part in table.slices.items():
+        if len(used := table.terms.term_columns(term)) == 1:
+            owners.setdefault(str(*used), []).extend(columns[part])
+    owners |= {name: [j] for j, name in enumerate(table.names)}
+    owners |= {term: list(columns[part]) for term, part in table.slices.items()}
+    owners = {name.replace(" ", ""): found for name, found in owners.items()}
+    wanted = [durbin] if isinstance(durbin, str) else list(durbin)
+    if unknown := [name for name in wanted if str(name).replace(" ", "") not in owners]:
+        raise InputError(
+            f"durbin names {count(len(unknown), 'term')} that the formula lacks ({examples(unknown)}). "
+            f"Choose among {examples(table.slices, 20)}."
+        )
+    return np.unique([j for name in wanted for j in owners[str(name).replace(" ", "")]]).astype(int)
+
+
+def design_names(recipe: Recipe, table: Table) -> list[str]:
+    names = table.names
+    return [names[j] for j in recipe.plain] + [f"W_{names[j]}" for j in recipe.lagged]
+
+
+def estimable_recipe(recipe: Recipe, table: Table, design: Array, reserved: tuple[str, ...] = ()) -> Recipe:
+    """The recipe without the columns that the observed rows cannot estimate."""
+    keep = estimable(design[table.observed], design_names(recipe, table), reserved)
+    plain, lagged = np.split(keep, [len(recipe.plain)])
+    return recipe if keep.all() else replace(recipe, plain=recipe.plain[plain], lagged=recipe.lagged[lagged])

@@ -1,0 +1,1 @@
+"""Cross-validation and scores. They know results only through `tidiers.protocol.Fitted`."""
