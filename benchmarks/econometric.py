@@ -127,6 +127,16 @@ def predictions():
     report(f"5,000 new rows beside 20,000; spatialreg's SAR fit took {unit:.2f} s", rows)
 
 
+def leave_one_out():
+    links = graph(25_000)
+    data, rows = autoregressive_data(links, 0.5, 0.3), []
+    for cls in (st.SAR, st.SEM, st.SAC, st.ArealLM):
+        fits = [timed(lambda cls=cls: cls.from_formula(FORMULA, data, links).fit(), 1) for _ in range(3)]
+        fit, loo = np.median([(seconds, timed(res.cross_validate, 1)[0]) for seconds, res in fits], axis=0)
+        rows.append({"model": cls.__name__, "fit (s)": fit, "leave-one-out (s)": loo, "in fits": loo / fit})
+    report("Leave-one-out at 25,000 areas", rows)
+
+
 def _fit_and_leave_out(n):
     links = graph(n)
     data = autoregressive_data(links)
@@ -166,4 +176,4 @@ def start_up():
 
 
 if __name__ == "__main__":
-    main(fits, single_rows, predictions, scaling, start_up)
+    main(fits, single_rows, predictions, leave_one_out, scaling, start_up)

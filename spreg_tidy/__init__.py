@@ -1,5 +1,8 @@
 """Spatial regression that predicts."""
 
+import importlib
+from types import ModuleType
+
 from . import datasets, predictors, weights
 from .errors import (
     BoundaryWarning,
@@ -15,7 +18,11 @@ from .models.geostatistical.model import ArealLM, PointLM
 from .tidiers.anova import anova
 from .tidiers.augment import augment, simulate
 from .tidiers.tables import glance, glances, tidy
+from .validation.compare import compare
+from .validation.folds import Buffered, SpatialBlocks
 from .validation.loo import loocv
+from .validation.run import cross_validate
+from .validation.scores import validate_predictions
 
 __version__ = "0.1.0"
 
@@ -32,15 +39,19 @@ __all__ = [
     "SXM",
     "ArealLM",
     "BoundaryWarning",
+    "Buffered",
     "ConvergenceWarning",
     "Covariance",
     "DataWarning",
     "IslandWarning",
     "PointLM",
+    "SpatialBlocks",
     "SpregTidyError",
     "SpregTidyWarning",
     "anova",
     "augment",
+    "compare",
+    "cross_validate",
     "datasets",
     "glance",
     "glances",
@@ -48,5 +59,13 @@ __all__ = [
     "predictors",
     "simulate",
     "tidy",
+    "validate_predictions",
     "weights",
 ]
+
+
+def __getattr__(name: str) -> ModuleType:
+    """`plots` and `widgets` load on first use, since matplotlib and ipywidgets are slow to import."""
+    if name in ("plots", "widgets"):
+        return importlib.import_module(f"{__name__}.{name}")
+    raise AttributeError(f"module {__name__!r} has no attribute {name!r}")

@@ -60,7 +60,11 @@ def close(actual, expected, tolerance=1e-8):
     assert actual.shape == expected.shape
     assert np.array_equal(np.isnan(actual), np.isnan(expected))
     error = np.nan_to_num(np.abs(actual - expected) / np.maximum(np.abs(expected), 1))
-    assert error.max(initial=0) <= tolerance, f"error {error.max():.2g}:\n{actual}\n{expected}"
+    if error.max(initial=0) > tolerance:
+        worst = np.unravel_index(error.argmax(), error.shape)
+        raise AssertionError(
+            f"error {error.max():.2g} at {list(map(int, worst))}: {actual[worst]}, not {expected[worst]}"
+        )
 
 
 def labelled(links, labels=None):

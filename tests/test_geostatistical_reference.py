@@ -7,7 +7,6 @@ import pytest
 from support import cases, close, need, reference_data, reference_path
 
 import spreg_tidy as st
-from spreg_tidy.validation.loo import leave_one_out
 
 pytestmark = pytest.mark.filterwarnings("ignore::spreg_tidy.SpregTidyWarning")
 
@@ -27,7 +26,7 @@ def measure(res, case):
         if name in ("hat", "cooksd", "std_resid")
     }
     found |= {"pearson_resid": res.residuals("pearson")}
-    found["loo_fitted"], found["loo_se"] = leave_one_out(res)
+    found["loo_fitted"], found["loo_se"] = st.cross_validate(res).predictions[[".fitted", ".se_fit"]].to_numpy().T
     new = reference_data(case["newdata"]) if "newdata" in case else res.newdata
     out = st.augment(res, new, se_fit=True, interval="prediction", level=0.9)
     found |= {name: out[f".{name}"] for name in ("fitted", "se_fit", "lower", "upper")}

@@ -120,6 +120,11 @@ class Field(ABC):
         return len(self.observed)
 
     @property
+    def cost_per_target(self) -> int:
+        """The numbers held for each unobserved target, where they call for batches."""
+        return 0
+
+    @property
     def mean(self) -> Array:
         """The design of the expected value μ."""
         return self.trend

@@ -48,7 +48,6 @@ class PointField(JointField):
 
     @property
     def cost_per_target(self) -> int:
-        """The numbers that kriging holds for each target."""
         return len(self.known)
 
     def observing(self, observed: Array) -> "PointField":

@@ -19,6 +19,7 @@ class Minimum:
     value: float
     curvature: Array
     converged: bool
+    stalled: bool = False  # it stopped because steps failed, as they do at a kink
 
 
 def numerical_score(f: Callable[[Array], float], lower: Array, upper: Array, h: float = 2e-4) -> Score:
@@ -72,7 +73,9 @@ def minimise(
             if promise < tolerance:
                 better = trial_value <= value + tolerance
                 settled = first or radius > 1e-6 or np.abs(gradient * (np.abs(step) >= radius)).max() < 0.05
-                return Minimum(trial if better else x, trial_value if better else value, curvature, settled)
+                return Minimum(
+                    trial if better else x, trial_value if better else value, curvature, settled, radius < 1e-4
+                )
             if trial_value < value:
                 break
             radius, first = np.abs(step).max() / 4, False

@@ -28,6 +28,7 @@ _VERBS = frozenset(
         "specification_tests",
         "cross_validate",
         "loocv",
+        "plot",
     ]
 )
 

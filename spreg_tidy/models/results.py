@@ -2,7 +2,7 @@
 
 import hashlib
 from abc import ABC, abstractmethod
-from collections.abc import Hashable, Sequence
+from collections.abc import Hashable, Mapping, Sequence
 from functools import cached_property
 from typing import Any
 
@@ -13,15 +13,18 @@ from .._typing import Array
 from ..errors import InputError, check_choice, check_level, count
 from ..fields.base import JointField
 from ..inputs.formula import constraint
-from ..inputs.table import Table
+from ..inputs.table import Rows, Table
 from ..linalg.dense import triangle, triangular_inverse
+from ..linalg.sparse import batches
 from ..predictors.base import Task
-from ..predictors.engine import Estimates, Plan, forecast
+from ..predictors.engine import TARGET_BUDGET, Estimates, Part, Plan, forecast
 from ..progress import track
 from ..tidiers import augment, tables
 from ..tidiers.anova import anova, wald
 from ..tidiers.summary import Summary, estimate_table
 from ..validation.loo import loocv
+from ..validation.run import cross_validate
+from . import drawing
 from .fit import Fit
 from .prediction import Prediction
 from .profile import Profile
@@ -38,24 +41,25 @@ class Results(ABC):
     model: Any
     _fit: Fit
 
-    def __init__(self, model: Any, fit: Fit) -> None:
-        self.__dict__.update(model=model, _fit=fit)
+    _options: dict[str, Any]  # the arguments of `fit`
+
+    def __init__(self, model: Any, fit: Fit, **options: Any) -> None:
+        self.__dict__.update(model=model, _fit=fit, _options={"method": fit.method, **options})
 
     def __setattr__(self, name: str, value: Any) -> None:
         raise AttributeError(f"Results do not change, so {name!r} cannot be set. Fit again, with fixed= if need be.")
 
     def __getstate__(self) -> dict[str, Any]:
-        return {"model": self.model, "_fit": self._fit}
+        return {"model": self.model, "_fit": self._fit, "_options": self._options}
 
     def __repr__(self) -> str:
         return f"<{type(self.model).__name__} results: {self.model.formula}, {count(self.nobs, 'observation')}>"
 
     # What each family supplies.
 
-    @cached_property
     @abstractmethod
-    def _field(self) -> JointField:
-        """The fitted distribution, whose first nodes are the units."""
+    def _new_field(self, theta: dict[str, float]) -> JointField:
+        """The distribution at these parameters, whose first nodes are the units."""
 
     @abstractmethod
     def _plan(self, newdata: Any, w: Any = None, y_obs: Any = None, units: str = "auto") -> Plan: ...
@@ -119,10 +123,44 @@ class Results(ABC):
         back = triangular_inverse(triangle(design))
         return back @ np.linalg.inv((design @ back).T @ self._field.solve(design @ back)) @ back.T
 
-    def _own_task(self) -> tuple[Task, Array, Array]:
-        table = self._table
-        task = Task(self._field, np.flatnonzero(table.observed), table.index)
-        return task, self._response, table.numbers("offset", table.units)[table.observed]
+    @property
+    def _features(self) -> frozenset[str]:
+        return self.model._features
+
+    @property
+    def _coordinates(self) -> Array | None:
+        return None if self._table.places is None else self._table.places.coordinates
+
+    def _without(self, units: Array, refit: bool) -> "Results":
+        model = self.model._hiding(units)
+        if not refit:
+            model._fixed = self._held
+        return model.fit(**self._options)
+
+    @property
+    def _held(self) -> dict[str, float]:
+        """`fixed=` for a fit that keeps every parameter but β."""
+        return dict(self._fit.theta)
+
+    def _field_at(self, theta: Mapping[str, float]) -> JointField:
+        return self._field if theta == self._fit.theta else self._new_field(dict(theta))
+
+    @cached_property
+    def _field(self) -> JointField:
+        return self._new_field(self._fit.theta)
+
+    def _own_plan(self, units: Array) -> Plan:
+        table, every = self._table, np.arange(len(units))
+        rows = Rows(table.data.iloc[table.rows[units]], every, table.x[units], None)
+
+        def part(slots: Array) -> Part:
+            return Part(slots, lambda theta: Task(self._field_at(theta), units[slots], table.index), self._response)
+
+        def parts(joint: bool) -> list[Part]:
+            costs = ~table.observed[units] * self._field.cost_per_target
+            return [part(every[chunk]) for chunk in batches(costs, TARGET_BUDGET)]
+
+        return Plan(rows, every, parts, self._features, table.numbers("offset", table.units)[units])
 
     @property
     def params(self) -> pd.Series:
@@ -326,6 +364,8 @@ class Results(ABC):
 
     anova = anova
     loocv = loocv
+    cross_validate = cross_validate
+    plot = drawing.plot
     tidy = tables.tidy
     glance = tables.glance
     simulate = augment.simulate

@@ -1,5 +1,25 @@
-"""Plots: tables in, matplotlib Axes out. Each takes `ax=`, so that several can share one."""
+"""Plots: tables in, matplotlib Axes out. Each takes `ax=` and `label=`, so that models can be overlaid.
 
+`res.plot(kind)` and `cross_validate(res).plot(kind)` build the tables and call these.
+"""
+
+from .fits import anisotropy, coefficients, cooks_distance, leverage, moran, scale_location, variogram
 from .maps import map
+from .validation import brier, calibration, observed_predicted, pit, qq, residuals
 
-__all__ = ["map"]
+__all__ = [
+    "anisotropy",
+    "brier",
+    "calibration",
+    "coefficients",
+    "cooks_distance",
+    "leverage",
+    "map",
+    "moran",
+    "observed_predicted",
+    "pit",
+    "qq",
+    "residuals",
+    "scale_location",
+    "variogram",
+]

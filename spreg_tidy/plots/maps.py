@@ -42,7 +42,8 @@ def map(
     values = read_column(frame, column, "the frame")[places.present]
     frame, known = frame[places.present], values.notna().to_numpy()
     ax = axes(ax)
-    look: dict[str, Any] = {"markersize": float(np.clip(8000 / len(frame), 1, 40))}
+    look: dict[str, Any] = {"markersize": float(np.clip(6000 / len(frame), 1, 40))}
+    look |= {"edgecolor": "0.5", "linewidth": 0.3 if len(frame) < 2000 else 0}
     if places.polygonal:
         look = {"edgecolor": "white", "linewidth": 0.4 if len(frame) < 2000 else 0}
     if not known.all():

@@ -17,6 +17,7 @@ from .base import Predictor, Task
 from .means import KP1, TC
 
 Theta = Mapping[str, float]
+TARGET_BUDGET = 1e7  # numbers held at once for a batch of targets
 
 
 @dataclass(frozen=True)
@@ -99,12 +100,18 @@ class Plan:
 
 @dataclass(frozen=True)
 class Forecast:
-    """One value per row of the frame."""
+    """One value per row of the frame.
+
+    `moments` has four columns: the target's mean, the prediction's bias, the target's variance, and its
+    covariance with the error.
+    """
 
     frame: pd.DataFrame
     predictor: Predictor
     fitted: Array
     se: Array | None
+    moments: Array | None = None
+    confidence: bool = False
 
 
 def mean_predictor(predictor: Predictor) -> Predictor:
@@ -135,13 +142,21 @@ def forecast(
     confidence: bool = False,
     parameter_uncertainty: bool = True,
     nugget: bool = True,
+    gls_cov: Array | None = None,
 ) -> Forecast:
-    """Predict a new observation, or with `confidence` its expected value."""
+    """Predict a new observation, or with `confidence` its expected value.
+
+    `gls_cov`, the covariance of β given the other parameters, asks for the moments too.
+    """
     chosen = plan.choose(predictor)
     chosen = mean_predictor(chosen) if confidence else chosen
-    values, variances = [], []
+    values, variances, moments = [], [], [(np.arange(0), np.zeros((0, 4)))]
     for part in plan.parts(chosen.joint) if len(plan.target) else ():
-        rule = apply(chosen, part.task(estimates.theta))
+        task = part.task(estimates.theta)
+        rule = apply(chosen, task)
+        if gls_cov is not None:
+            found = target_moments(task, rule, estimates.beta, gls_cov * parameter_uncertainty)
+            moments.append((part.targets, found - np.array([0, 0, 1, 1]) * (0.0 if nugget else plan.nugget)))
         values.append((part.targets, value(rule, estimates.beta, part.y)))
         if se:
             variance = np.zeros(len(part.targets))
@@ -151,7 +166,15 @@ def forecast(
                 variance += quadratic_rows(gradient(chosen, part, rule, estimates), estimates.cov)
             variances.append((part.targets, variance))
     errors = np.sqrt(np.maximum(plan.scatter(variances), 0.0)) if se else None
-    return Forecast(plan.rows.frame, chosen, plan.scatter(values) + plan.offsets, errors)
+    extra = None if gls_cov is None else plan.scatter(moments) + np.outer(plan.offsets, [1, 0, 0, 0])
+    return Forecast(plan.rows.frame, chosen, plan.scatter(values) + plan.offsets, errors, extra, confidence)
+
+
+def target_moments(task: Task, rule: Affine, beta: Array, cov: Array) -> Array:
+    """See `Forecast`. The estimate of β covaries with the target through the responses that the rule uses."""
+    mean, bias = task.field.mean[task.targets], 0 * rule.design if rule.bias is None else rule.bias()
+    cross = (rule.cross or rule.variance)() - ((rule.design @ cov) * (mean + bias - rule.design)).sum(axis=1)
+    return np.column_stack([mean @ beta, bias @ beta, task.field.covariance(task.own), cross])
 
 
 def gradient(predictor: Predictor, part: Part, rule: Affine, estimates: Estimates) -> Array:

@@ -7,6 +7,7 @@ import pandas as pd
 
 from .._typing import Array, Seed
 from ..errors import DataWarning, check_choice, check_count, examples, warn
+from ..predictors import lognormal
 from ..predictors.engine import forecast
 from .protocol import Fitted, fitted
 from .tables import normal_quantile
@@ -26,6 +27,7 @@ def augment(
     y_obs: Any = None,
     units: str = "auto",
     nugget: bool = True,
+    back_transform: bool = False,
 ) -> pd.DataFrame:
     """The data with predictions or diagnostics beside it, keeping index, geometry and CRS.
 
@@ -61,18 +63,24 @@ def augment(
         `"new"` or `"same"`, where labels and geometry leave it open.
     nugget
         False gives errors and limits for the signal: a new observation without its nugget `ie`.
+    back_transform
+        For a logged response, add the unbiased prediction on the original scale, `.lgn_fitted`, with
+        `.lgn_se` and any limits, `.lgn_lower` and `.lgn_upper`.
     """
     fit = fitted(res)
     check_choice("interval", interval, (None, "prediction", "confidence"))
     reach = normal_quantile(level)
-    if all(argument is None for argument in (newdata, predictor, interval, w, y_obs)) and not se_fit:
+    if all(argument is None for argument in (newdata, predictor, interval, w, y_obs)) and not (
+        se_fit or back_transform
+    ):
         table = fit._table
         return beside(fit, table.data.iloc[table.rows[table.observed]], fit._diagnostics(), drop)
     result = forecast(
         fit._plan(newdata, w, y_obs, units),
         predictor,
         fit._estimates,
-        se=se_fit or interval is not None,
+        se=se_fit or back_transform or interval is not None,
+        gls_cov=fit._gls_cov if back_transform else None,
         confidence=interval == "confidence",
         parameter_uncertainty=parameter_uncertainty,
         nugget=nugget,
@@ -82,6 +90,8 @@ def augment(
         columns[".se_fit"] = result.se
     if result.se is not None and interval:
         columns |= {".lower": result.fitted - reach * result.se, ".upper": result.fitted + reach * result.se}
+    if back_transform:
+        columns |= lognormal.back_transform(result, fit._table.response_name, reach if interval else None)
     out = beside(fit, result.frame, columns, drop)
     out.attrs["predictor"] = result.predictor.name
     return out

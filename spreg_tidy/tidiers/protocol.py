@@ -9,7 +9,6 @@ import pandas as pd
 from .._typing import Array
 from ..errors import InputTypeError
 from ..inputs.table import Table
-from ..predictors.base import Task
 from ..predictors.engine import Estimates, Plan
 
 
@@ -33,8 +32,19 @@ class Fitted(Protocol):
     def _gls_cov(self) -> Array:
         """The covariance of β when the other parameters are known."""
 
-    def _own_task(self) -> tuple[Task, Array, Array]:
-        """The observed units as targets, each to be left out; every unit's response; the targets' offsets."""
+    @property
+    def _features(self) -> frozenset[str]:
+        """What the model has, for `Predictor.needs`."""
+
+    @property
+    def _coordinates(self) -> Array | None:
+        """The units' places, for spatial folds."""
+
+    def _without(self, units: Array, refit: bool) -> "Fitted":
+        """The same fit without some responses. Unless `refit`, only β is estimated again."""
+
+    def _own_plan(self, units: Array) -> Plan:
+        """Units of the fit as targets, each without its own response."""
 
     def _plan(self, newdata: Any, w: Any = None, y_obs: Any = None, units: str = "auto") -> Plan:
         """What the rows of `newdata` are."""

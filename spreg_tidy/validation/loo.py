@@ -7,31 +7,45 @@ import numpy as np
 from .._typing import Array
 from ..linalg.dense import quadratic_rows
 from ..predictors import KP3
-from ..predictors.engine import apply, value
+from ..predictors.engine import Forecast, apply, target_moments, value
 from ..tidiers.protocol import Fitted, fitted
 
 
-def leave_one_out(fit: Fitted, predictor: Any = None) -> tuple[Array, Array]:
-    """Predictions and their standard errors for the observed units; NaN where a row alone decides a coefficient.
+def leave_one_out(fit: Fitted, predictor: Any = None, moments: bool = False) -> Forecast:
+    """For the observed units; NaN where a row alone decides a coefficient.
 
-    The best predictor's error eᵢ, variance vᵢ and design aᵢ give row i's leverage h = aᵢ'Vaᵢ/vᵢ, and
-    without the row β moves by −Vaᵢeᵢ/(vᵢ(1 − h)).
+    The best predictor's error eᵢ, variance vᵢ and design aᵢ leave the room vᵢ − aᵢ'Vaᵢ. Without the
+    row, β moves by −Vaᵢeᵢ over that room, and V gains Vaᵢaᵢ'V over it.
     """
-    estimates, cov = fit._estimates, fit._gls_cov
-    task, y, offset = fit._own_task()
+    plan = fit._own_plan(np.flatnonzero(fit._table.observed))
+    chosen, beta, cov = plan.choose(predictor), fit._estimates.beta, fit._gls_cov
+    (part,) = plan.parts(True)
+    task = part.task(fit._estimates.theta)
     best = apply(KP3(), task)
     variance, pull = best.variance(), best.design @ cov
     room = variance - (pull * best.design).sum(axis=1)
     room = np.where(room > 1e-9 * variance, room, np.nan)
-    error = y[task.targets] - value(best, estimates.beta, y)
+    step = (part.y[task.targets] - value(best, beta, part.y)) / room
 
-    rule = best if predictor is None or predictor.name in ("BP", "KP3") else apply(predictor, task)
+    rule = best if chosen.name in ("BP", "KP3") else apply(chosen, task)
     sway = (rule.design * pull).sum(axis=1)
-    variance = (variance if rule is best else rule.squared_error(estimates.beta)) + quadratic_rows(rule.design, cov)
-    return value(rule, estimates.beta, y) - sway * error / room + offset, np.sqrt(variance + sway**2 / room)
+
+    def without_own(design: Array) -> Array:
+        return design @ beta - (design * pull).sum(axis=1) * step
+
+    bias = 0.0 if rule.bias is None else without_own(rule.bias())
+    variance = (variance if rule is best else rule.variance()) + bias**2 + quadratic_rows(rule.design, cov)
+    extra = None
+    if moments:
+        extra, mean = target_moments(task, rule, beta, cov), task.field.mean[task.targets]
+        extra[:, 0], extra[:, 1] = without_own(mean) + plan.offsets, bias
+        reach = mean - rule.design + (0.0 if rule.bias is None else rule.bias())
+        extra[:, 3] -= sway * (reach * pull).sum(axis=1) / room
+    fitted_values = value(rule, beta, part.y) - sway * step + plan.offsets
+    return Forecast(plan.rows.frame, chosen, fitted_values, np.sqrt(variance + sway**2 / room), extra)
 
 
 def loocv(res: Any) -> float:
     """The mean squared error of leave-one-out prediction by the best predictor."""
     fit = fitted(res)
-    return float(np.nanmean((fit._table.y[fit._table.observed] - leave_one_out(fit)[0]) ** 2))
+    return float(np.nanmean((fit._table.y[fit._table.observed] - leave_one_out(fit).fitted) ** 2))

@@ -115,7 +115,9 @@ class EconometricModel(Model):
             or `"observed"`.
         """
         check_choice("method", method, ("ml",))
-        return EconometricResults(self, maximum_likelihood(self._lattice, self._table.y, self._fixed, cov_type))
+        return EconometricResults(
+            self, maximum_likelihood(self._lattice, self._table.y, self._fixed, cov_type), cov_type=cov_type
+        )
 
 
 class OLS(EconometricModel):

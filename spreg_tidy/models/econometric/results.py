@@ -42,9 +42,10 @@ class EconometricResults(Results):
         """What the standard errors rest on."""
         return self._fit.facts["Information"]
 
-    @cached_property
-    def _field(self) -> AutoregressiveField:
-        return field_at(self._lattice, self._fit.theta, self._table.observed)
+    _field: AutoregressiveField
+
+    def _new_field(self, theta: dict[str, float]) -> AutoregressiveField:
+        return field_at(self._lattice, theta, self._table.observed)
 
     @cached_property
     def _estimates(self) -> Estimates:

@@ -110,6 +110,7 @@ class Domain(ABC):
         """Check `fixed=` or `start=`. A random intercept may go by its factor's name alone."""
         spelled = {name.replace(" ", ""): name for name in self.randcov}
         if isinstance(given, Mapping | pd.Series):
+            given = dict(given)
             keys = {key: str(key).replace(" ", "").removeprefix("(").removesuffix(")") for key in given}
             given = {
                 key if key in self.spcov else spelled.get(short, spelled.get(f"1|{short}", key)): given[key]

@@ -57,8 +57,7 @@ def by_semivariogram(
             "estimate random effects or anisotropy. Use method='reml', or give rotate and scale in fixed=."
         )
     regression, sites = regression_of(domain, y, fixed), domain.known
-    ellipse = domain.kernel({"de": 0.0, "ie": 0.0, "extra": 1.0, "rotate": fixed["rotate"], "scale": fixed["scale"]})
-    pairs = ellipse.stretch(sites.coordinates), regression.residuals, sites.groups.partition
+    pairs = domain.isotropic(sites.coordinates, fixed), regression.residuals, sites.groups.partition
     if method == "sv-cl":
         curve: CompositeLikelihood | WeightedLeastSquares = CompositeLikelihood(domain.kernel, *pairs)
     else:

@@ -19,10 +19,9 @@ from ...inputs.table import Source, Table
 from ...tidiers.augment import simulation_frame
 from ..lags import lagged_columns
 from ..model import Model
-from . import gaussian, semivariogram
+from . import gaussian
 from .areas import ArealDomain
 from .domain import Domain
-from .likelihood import Regression
 from .points import PointDomain
 from .results import LinearResults
 from .space import Space
@@ -60,6 +59,10 @@ class CovarianceModel(Model):
 
     def _space(self, fixed: dict[str, float], variance: float) -> Space:
         return self._domain.space(fixed, variance)
+
+    @property
+    def _response(self) -> Array:
+        return self._table.y - self._offset
 
     @property
     def _offset(self) -> Array:
@@ -215,10 +218,16 @@ class PointLM(PointModel):
             defaults to half the diagonal of the bounding box.
         """
         check_choice("method", method, ("reml", "ml", "sv-wls", "sv-cl"))
-        common = self._table.y - self._offset, method, self._fixed, self._start
+        common = self._response, method, self._fixed, self._start
         if method in ("reml", "ml"):
             return LinearResults(self, gaussian.by_likelihood(self._domain, *common))
-        return LinearResults(self, gaussian.by_semivariogram(self._domain, *common, weights, bins, cutoff))
+        return LinearResults(
+            self,
+            gaussian.by_semivariogram(self._domain, *common, weights, bins, cutoff),
+            weights=weights,
+            bins=bins,
+            cutoff=cutoff,
+        )
 
     def semivariogram(
         self, bins: int = 15, cutoff: float | None = None, robust: bool = False, max_sites: int = 10_000, seed: Seed = 0
@@ -234,12 +243,7 @@ class PointLM(PointModel):
         max_sites, seed
             With more sites than this, a random sample of them is used.
         """
-        check_count("max_sites", max_sites, 2)
-        seen = self._table.observed
-        e = Regression(self._domain.design[seen], (self._table.y - self._offset)[seen]).residuals
-        rows = np.sort(np.random.default_rng(seed).permutation(len(e))[:max_sites])
-        sites = self._domain.known.take(rows)
-        return semivariogram.empirical(sites.coordinates, e[rows], sites.groups.partition, bins, cutoff, robust)
+        return self._domain.semivariogram(self._response, {}, bins, cutoff, robust, max_sites, seed)
 
 
 class ArealLM(ArealModel):
@@ -268,5 +272,5 @@ class ArealLM(ArealModel):
     def fit(self, method: str = "reml") -> LinearResults:
         """Estimate the parameters by `"reml"` or `"ml"`."""
         check_choice("method", method, ("reml", "ml"))
-        y = self._table.y - self._offset
+        y = self._response
         return LinearResults(self, gaussian.by_likelihood(self._domain, y, method, self._fixed, self._start))

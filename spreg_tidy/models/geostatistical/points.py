@@ -7,11 +7,12 @@ from functools import cached_property
 from typing import Any
 
 import numpy as np
+import pandas as pd
 import scipy.sparse as sp
 from scipy.spatial import KDTree
 
-from ..._typing import Array
-from ...errors import InputError, check_choice
+from ..._typing import Array, Seed
+from ...errors import InputError, check_choice, check_count
 from ...fields.autoregressive import Recipe
 from ...fields.covariance import INDEPENDENT, Covariance
 from ...fields.kernel import Kernel, Sites
@@ -25,12 +26,13 @@ from ...linalg.resolvent import Resolvent
 from ...linalg.sparse import batches
 from ...memory import require_memory
 from ...predictors.base import Task
-from ...predictors.engine import Part, Plan
+from ...predictors.engine import TARGET_BUDGET, Part, Plan
 from ...progress import track
 from ..model import estimable
 from .domain import Domain
 from .likelihood import Likelihood, Regression
 from .scoring import BlockLikelihood
+from .semivariogram import empirical
 from .space import Axis, Space, Theta
 
 FLOOR = 1e-4  # the nugget is at least this share of de, which keeps Σ invertible
@@ -196,6 +198,22 @@ class PointDomain(Domain):
         near = kernel.correlation(np.array([self.extent[0] / np.exp(kernel.values["log_length"])]))[0]
         return abs(near) * theta["de"] < 2e-3 * (theta["de"] + theta["ie"])
 
+    def isotropic(self, coordinates: Array, theta: Mapping[str, float]) -> Array:
+        """Coordinates in which every distance counts as it does along the long axis."""
+        values = {"log_length": 0.0, "rotate": theta.get("rotate", 0.0), "scale": theta.get("scale", 1.0)}
+        return Kernel(self.function, values).stretch(coordinates)
+
+    def semivariogram(
+        self, y: Array, theta: Theta, bins: int, cutoff: float | None, robust: bool, max_sites: int, seed: Seed
+    ) -> pd.DataFrame:
+        check_count("max_sites", max_sites, 2)
+        e = Regression(self.design[self.table.observed], y[self.table.observed]).residuals
+        rows = np.sort(np.random.default_rng(seed).permutation(len(e))[:max_sites])
+        sites = self.known.take(rows)
+        return empirical(
+            self.isotropic(sites.coordinates, theta), e[rows], sites.groups.partition, bins, cutoff, robust
+        )
+
     # Prediction.
 
     def plan(self, results: Any, newdata: Any, w: Any, y_obs: Any, units: str) -> Plan:
@@ -237,7 +255,7 @@ class PointDomain(Domain):
             if len(fresh) < len(every):
                 yield part(every[left_out], False)
             cost = 0 if whole else results._field.cost_per_target
-            for chunk in track(list(batches(np.full(len(fresh), cost), 1e7)), "Predicting"):
+            for chunk in track(list(batches(np.full(len(fresh), cost), TARGET_BUDGET)), "Predicting"):
                 yield part(fresh[chunk], True)
 
         return Plan(rows, every, parts, self.features, offset)

@@ -1,6 +1,5 @@
 """Results of the models for points and areas."""
 
-from collections.abc import Mapping
 from dataclasses import replace
 from functools import cached_property
 from typing import Any
@@ -8,7 +7,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from ..._typing import Array
+from ..._typing import Array, Seed
 from ...errors import InputError, check_choice
 from ...fields.base import JointField
 from ...linalg.dense import leverage
@@ -49,12 +48,12 @@ class CovarianceResults(Results):
         """de + ie."""
         return self._fit.theta["de"] + self._fit.theta["ie"]
 
-    @cached_property
-    def _field(self) -> JointField:
-        return self._domain.field(self._fit.theta)
+    def _new_field(self, theta: dict[str, float]) -> JointField:
+        return self._domain.field(theta)
 
-    def _field_at(self, theta: Mapping[str, float]) -> JointField:
-        return self._field if theta == self._fit.theta else self._domain.field(dict(theta))
+    @property
+    def _coordinates(self) -> Array | None:
+        return self._domain.sites.coordinates if isinstance(self._domain, PointDomain) else super()._coordinates
 
     @cached_property
     def _departures(self) -> Array:
@@ -175,11 +174,23 @@ class CovarianceResults(Results):
         pick = selector(np.flatnonzero(field.observed), field.size)
         return pd.DataFrame(pick @ field.dot(pick.T.toarray()), index, index)
 
+    @property
+    def _points(self) -> PointDomain:
+        if not isinstance(self._domain, PointDomain):
+            raise InputError("An areal covariance is no function of distance. Use covmatrix(), or fit a point model.")
+        return self._domain
+
+    def semivariogram(
+        self, bins: int = 15, cutoff: float | None = None, robust: bool = False, max_sites: int = 10_000, seed: Seed = 0
+    ) -> pd.DataFrame:
+        """As `PointLM.semivariogram`, with the fitted curve in `.fitted`, and any fitted anisotropy undone."""
+        table = self._points.semivariogram(self._response, self._fit.theta, bins, cutoff, robust, max_sites, seed)
+        table[".fitted"] = self.covariance_curve(table["dist"].fillna(table["upper"]))["gamma"]
+        return table
+
     def covariance_curve(self, distances: Any = None) -> pd.DataFrame:
         """A point model's fitted `covariance` and semivariance `gamma` at each `dist` along the long axis."""
-        domain = self._domain
-        if not isinstance(domain, PointDomain):
-            raise InputError("An areal covariance is no function of distance. Use covmatrix(), or fit a point model.")
+        domain = self._points
         h = np.linspace(0, domain.extent[1] / 2, 200) if distances is None else np.atleast_1d(distances).astype(float)
         gamma = semivariance(domain.kernel(self._fit.theta), h)
         return pd.DataFrame({"dist": h, "covariance": self.scale - gamma, "gamma": gamma})
@@ -221,10 +232,3 @@ class LinearResults(CovarianceResults):
         if kind == "response":
             return self.resid
         return self._series(self._whitened[0] if kind == "pearson" else self._diagnostics()[".std_resid"])
-
-    def semivariogram(self, *args: Any, **options: Any) -> pd.DataFrame:
-        """The model's empirical semivariogram (see `PointLM.semivariogram`), with the fitted curve in `.fitted`."""
-        self.covariance_curve([])
-        table = self.model.semivariogram(*args, **options)
-        table[".fitted"] = self.covariance_curve(table["dist"].fillna(table["upper"]))["gamma"]
-        return table

@@ -7,6 +7,7 @@ import numpy as np
 
 from ..._typing import Array
 from ...fields.kernel import Kernel, Sites, panels
+from ...linalg.clusters import halves
 from ...linalg.dense import DenseCholesky
 from ...linalg.threads import one_thread
 from .likelihood import Gls, Likelihood, Regression
@@ -104,16 +105,3 @@ def combine_scores(parts: list[tuple[Array, Array, Array]], gls: Gls, reml: bool
     gradient = traces - squares[:, -1, -1] - reml * np.einsum("kij,ij->k", squares[:, :-1, :-1], gls.cov)
     across = squares[:, :-1, -1]
     return gradient / 2, (information - across @ gls.cov @ across.T) / 2
-
-
-def halves(coordinates: Array, size: int) -> list[Array]:
-    """Compact blocks of at most `size` rows, by halving along the longest side again and again."""
-    done, todo = [], [np.lexsort(coordinates.T)]
-    while todo:
-        rows = todo.pop()
-        if len(rows) <= size:
-            done.append(rows)
-        else:
-            along = coordinates[rows, np.ptp(coordinates[rows], axis=0).argmax()]
-            todo += np.array_split(rows[np.argsort(along, kind="stable")], 2)
-    return done

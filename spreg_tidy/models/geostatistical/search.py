@@ -75,10 +75,19 @@ class Search:
                     others.upper,
                 )
                 theta = self._rescaled(objective, others.theta(found.x))[1]
-        start = space.position(theta)
-        return minimise(
-            lambda x: objective(space.theta(x)), start, space.lower, space.upper, score, objective.tolerance
-        )
+
+        def descend(x: Array, lower: Array, upper: Array) -> Minimum:
+            return minimise(lambda x: objective(space.theta(x)), x, lower, upper, score, objective.tolerance)
+
+        found = descend(space.position(theta), space.lower, space.upper)
+        if (
+            found.stalled and score is not None and "range" in space.axes
+        ):  # hold the range on its kink, and finish the rest
+            held = np.array([name == "range" for name in space.axes])
+            found = descend(
+                found.x, np.where(held, found.x - 1e-12, space.lower), np.where(held, found.x + 1e-12, space.upper)
+            )
+        return found
 
     def _minimum(self, objective: Objective, start: Theta) -> Minimum:
         if set(self.space.axes) <= set(start):

@@ -1,0 +1,65 @@
+"""`res.plot(kind)`: which table goes to which plot."""
+
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+
+from ..errors import check_choice
+
+if TYPE_CHECKING:
+    from matplotlib.axes import Axes
+
+
+def plot_kinds(res: Any) -> list[str]:
+    """The kinds that `plot` can draw for this fit."""
+    kinds = ["residuals", "qq", "scale_location", "cooks", "leverage", "coefficients", "impacts"]
+    if res._field.links is not None and res._field.links.nnz:
+        kinds.append("moran")
+    if "coordinates" in res._features and "range" in res.spcov:
+        kinds += ["covariance", "variogram", "anisotropy"]
+    return kinds + ["map"] * (res._table.places is not None)
+
+
+def plot(res: Any, kind: str = "residuals", *, ax: "Axes | None" = None, **options: Any) -> "Axes":
+    """Draw one plot of the fit, and return its Axes. Pass that as `ax`, with a `label`, to overlay another.
+
+    Parameters
+    ----------
+    kind
+        `"residuals"`, `"qq"`, `"scale_location"`, `"cooks"`, `"leverage"`, `"coefficients"` (without the
+        intercept) or `"impacts"`; `"map"` with geometry; `"moran"` with weights; `"covariance"`,
+        `"variogram"` or `"anisotropy"` for points.
+    **options
+        Those of the function in `plots`: `label`, `smooth`, or a map's `column` (by default `".resid"`).
+    """
+    from .. import plots
+
+    check_choice("kind", kind, plot_kinds(res))
+    options["ax"] = ax
+    if kind in ("coefficients", "impacts"):
+        table = res.tidy("fixed" if kind == "coefficients" else kind, conf_int=True)
+        return plots.coefficients(table[~table["term"].isin(["Intercept", "const"]) | (len(table) == 1)], **options)
+    if kind == "covariance":
+        return plots.variogram(None, res.covariance_curve(), "covariance", **options)
+    if kind == "variogram":
+        table = res.semivariogram()
+        return plots.variogram(table, res.covariance_curve(np.linspace(0, table.attrs["cutoff"], 200)), **options)
+    if kind == "anisotropy":
+        values = res._field.kernel.values
+        return plots.anisotropy(np.exp(values["log_length"]), values["rotate"], values["scale"], **options)
+    if kind == "moran":
+        seen, values = np.flatnonzero(res._field.observed), res.resid - res.resid.mean()
+        return plots.moran(values, res._field.links[seen][:, seen] @ values.to_numpy(), **options)
+    table = res.augment()
+    if kind == "map":  # rows without a response show as missing
+        whole = res._table.data.iloc[res._table.rows].copy()
+        for name in table.columns[table.columns.astype(str).str.startswith(".")]:
+            whole[name] = np.nan
+            whole.iloc[np.flatnonzero(res._table.observed), whole.columns.get_loc(name)] = table[name].to_numpy()
+        return plots.map(whole, options.pop("column", ".resid"), **options)
+    if kind == "residuals":
+        return plots.residuals(table[".fitted"], table[".resid"], **options)
+    if kind == "qq":
+        return plots.qq(table[".std_resid"], **options)
+    draw: Any = {"scale_location": plots.scale_location, "cooks": plots.cooks_distance, "leverage": plots.leverage}
+    return draw[kind](table, **options)

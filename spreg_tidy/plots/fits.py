@@ -1,0 +1,105 @@
+"""Plots that describe a fit."""
+
+from typing import Any
+
+import numpy as np
+import pandas as pd
+from matplotlib.axes import Axes
+
+from ._axes import GUIDE, axes, finish, name, scatter, text
+
+
+def scale_location(
+    table: pd.DataFrame, *, ax: Axes | None = None, label: str | None = None, smooth: bool = False
+) -> Axes:
+    """The spread of the residuals against the fitted values, from `augment(res)`."""
+    ax = axes(ax)
+    scatter(ax, table[".fitted"], np.sqrt(table[".std_resid"].abs()), label, smooth)
+    return finish(ax, "Fitted", "√|standardised residual|", label)
+
+
+def _name_the_largest(ax: Axes, table: pd.DataFrame, x: Any, y: Any) -> None:
+    for row in np.argsort(-table[".cooksd"].fillna(0).to_numpy())[:3]:
+        place = np.asarray(x)[row], np.asarray(y)[row]
+        ax.annotate(text(table.index[row]), place, xytext=(4, 2), textcoords="offset points", fontsize="small")
+
+
+def cooks_distance(table: pd.DataFrame, *, ax: Axes | None = None, label: str | None = None) -> Axes:
+    """Each row's Cook's distance, from `augment(res)`, with the three largest named."""
+    ax, rows = axes(ax), np.arange(len(table))
+    scatter(ax, rows, table[".cooksd"], label)
+    ax.vlines(rows, 0, table[".cooksd"], color=ax.lines[-1].get_color(), lw=0.8, rasterized=len(rows) > 5000)
+    _name_the_largest(ax, table, rows, table[".cooksd"])
+    return finish(ax, "Row", "Cook's distance", label)
+
+
+def leverage(table: pd.DataFrame, *, ax: Axes | None = None, label: str | None = None, smooth: bool = False) -> Axes:
+    """Standardised residuals against leverage, from `augment(res)`."""
+    ax = axes(ax)
+    scatter(ax, table[".hat"], table[".std_resid"], label, smooth)
+    ax.axhline(0, **GUIDE)
+    _name_the_largest(ax, table, table[".hat"], table[".std_resid"])
+    return finish(ax, "Leverage", "Standardised residual", label)
+
+
+def variogram(
+    empirical: pd.DataFrame | None = None,
+    curve: pd.DataFrame | None = None,
+    column: str = "gamma",
+    *,
+    ax: Axes | None = None,
+    label: str | None = None,
+) -> Axes:
+    """An empirical semivariogram, with areas that show the pairs; a fitted `covariance_curve()`; or both.
+
+    `column="covariance"` draws the curve's covariance.
+    """
+    ax = axes(ax)
+    (line,) = ax.plot(*(([], []) if curve is None else (curve["dist"], curve[column])), label=name(label))
+    if empirical is not None:
+        sizes = 10 + 90 * empirical["np"] / empirical["np"].max()
+        ax.scatter(empirical["dist"], empirical["gamma"], sizes, color=line.get_color(), alpha=0.6, linewidths=0)
+    ax.update_datalim([(0, 0)])
+    ax.autoscale_view()
+    return finish(ax, "Distance", "Semivariance" if column == "gamma" else "Covariance", label)
+
+
+def anisotropy(length: float, rotate: float, scale: float, *, ax: Axes | None = None, label: str | None = None) -> Axes:
+    """The ellipse of equal correlation whose long half-axis is `length`."""
+    ax, angle = axes(ax), np.linspace(0, 2 * np.pi, 200)
+    ring = length * (np.cos(angle) + 1j * scale * np.sin(angle)) * np.exp(1j * rotate)
+    (line,) = ax.plot(ring.real, ring.imag, label=name(label))
+    ax.plot(ring.real[0] * np.array([-1, 1]), ring.imag[0] * np.array([-1, 1]), color=line.get_color(), lw=0.8)
+    ax.axhline(0, **GUIDE)
+    ax.axvline(0, **GUIDE)
+    ax.set_aspect("equal", adjustable="datalim")
+    return finish(ax, "East", "North", label)
+
+
+def moran(values: Any, lagged: Any, *, ax: Axes | None = None, label: str | None = None) -> Axes:
+    """Residuals against their spatial lag. Under row standardisation the line's slope is Moran's I."""
+    ax, values = axes(ax), np.asarray(values, float)
+    scatter(ax, values, lagged, label)
+    ends = np.array([values.min(), values.max()])
+    ax.plot(ends, np.polyval(np.polyfit(values, lagged, 1), ends), color=ax.lines[-1].get_color())
+    ax.axhline(0, **GUIDE)
+    ax.axvline(0, **GUIDE)
+    return finish(ax, "Residual", "Spatial lag of the residual", label)
+
+
+def coefficients(table: pd.DataFrame, *, ax: Axes | None = None, label: str | None = None) -> Axes:
+    """Estimates with their limits, from `tidy(res, conf_int=True)` or `res.impacts()`.
+
+    Overlaid models share the rows of the terms that they share.
+    """
+    ax = axes(ax)
+    terms = [text(term) for term in (table["term"] + ", " + table["effect"] if "effect" in table else table["term"])]
+    earlier = [tick.get_text() for tick in ax.get_yticklabels()] if ax.containers else []
+    rows = list(dict.fromkeys(earlier + terms))
+    y = np.array([rows.index(term) for term in terms]) + 0.15 * len(ax.containers)
+    reach = np.abs(table[["conf_low", "conf_high"]].to_numpy().T - table["estimate"].to_numpy())
+    ax.errorbar(table["estimate"], y, xerr=np.nan_to_num(reach), fmt="o", ms=4.5, label=name(label))
+    ax.set_yticks(range(len(rows)), rows)
+    ax.set_ylim(len(rows) - 0.3, -0.5)
+    ax.axvline(0, **GUIDE)
+    return finish(ax, "Impact" if "effect" in table else "Estimate", "", label)

@@ -1,0 +1,79 @@
+"""Plots that check predictions against observations."""
+
+from typing import Any
+
+import numpy as np
+import pandas as pd
+from matplotlib.axes import Axes
+from scipy.special import ndtri
+
+from ._axes import GUIDE, axes, finish, name, scatter
+
+
+def observed_predicted(
+    observed: Any, predicted: Any, *, ax: Axes | None = None, label: str | None = None, smooth: bool = False
+) -> Axes:
+    """Observed against predicted values, with the line of equality."""
+    ax = axes(ax)
+    scatter(ax, predicted, observed, label, smooth)
+    ax.axline((float(np.nanmean(observed)),) * 2, slope=1, **GUIDE)
+    return finish(ax, "Predicted", "Observed", label)
+
+
+def residuals(
+    fitted: Any,
+    values: Any,
+    title: str = "Residual",
+    *,
+    ax: Axes | None = None,
+    label: str | None = None,
+    smooth: bool = False,
+) -> Axes:
+    """Residuals against fitted values: the Tukey–Anscombe plot."""
+    ax = axes(ax)
+    scatter(ax, fitted, values, label, smooth)
+    ax.axhline(0, **GUIDE)
+    return finish(ax, "Fitted", name(title) or "", label)
+
+
+def qq(standardized: Any, *, ax: Axes | None = None, label: str | None = None) -> Axes:
+    """Standardised errors against the quantiles of the standard normal distribution."""
+    ax, values = axes(ax), np.sort(pd.Series(np.asarray(standardized, float)).dropna())
+    scatter(ax, ndtri((np.arange(len(values)) + 0.5) / len(values)), values, label)
+    ax.axline((0, 0), slope=1, **GUIDE)
+    return finish(ax, "Normal quantile", "Standardised error", label)
+
+
+def pit(values: Any, *, cumulative: bool = False, ax: Axes | None = None, label: str | None = None) -> Axes:
+    """The histogram of probability integral transforms, or their distribution function.
+
+    A calibrated model follows the dashed line. A hump means that its intervals are too wide; a U, too narrow.
+    """
+    ax, values = axes(ax), np.sort(np.asarray(values, float))
+    if cumulative:
+        ax.step(
+            np.r_[0, values, 1], np.r_[0 : len(values) + 1, len(values)] / len(values), where="post", label=name(label)
+        )
+        ax.plot([0, 1], [0, 1], **GUIDE)
+    else:
+        heights, edges = np.histogram(values, int(np.clip(np.sqrt(len(values)) / 1.5, 5, 20)), (0, 1), density=True)
+        (line,) = ax.step(edges, np.r_[heights, heights[-1]], where="post", label=name(label))
+        ax.stairs(heights, edges, fill=True, color=line.get_color(), alpha=0.2)
+        ax.axhline(1, **GUIDE)
+    ax.set_xlim(0, 1)
+    return finish(ax, "Probability integral transform", "Share of rows" if cumulative else "Density", label)
+
+
+def calibration(table: pd.DataFrame, *, ax: Axes | None = None, label: str | None = None) -> Axes:
+    """Marginal calibration, from `validate_predictions(..., "mc")`: predicted less observed share below each value."""
+    ax = axes(ax)
+    ax.plot(table["y"], table["fbar"] - table["ghat"], label=name(label))
+    ax.axhline(0, **GUIDE)
+    return finish(ax, "Threshold", "Predicted − observed share below", label)
+
+
+def brier(table: pd.DataFrame, *, ax: Axes | None = None, label: str | None = None) -> Axes:
+    """The Brier score at each threshold, from `validate_predictions(..., "bs")`. The area under it is the CRPS."""
+    ax = axes(ax)
+    ax.plot(table["y"], table["bs"], label=name(label))
+    return finish(ax, "Threshold", "Brier score", label)

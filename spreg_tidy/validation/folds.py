@@ -1,0 +1,150 @@
+"""Ways to split the observed rows into folds."""
+
+from collections.abc import Iterator
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+import pandas as pd
+from scipy.spatial import KDTree
+
+from .._typing import Array
+from ..errors import InputError, InputTypeError, check_count, count
+from ..inputs import frames
+from ..linalg.clusters import clusters
+from ..tidiers.protocol import Fitted
+
+
+@dataclass(frozen=True)
+class Fold:
+    """Positions among the observed rows: those to predict, and those whose response is hidden."""
+
+    label: Any
+    test: Array
+    hidden: Array
+
+
+@dataclass(frozen=True)
+class SpatialBlocks:
+    """Folds of nearby rows, which test prediction far from the data.
+
+    Parameters
+    ----------
+    k
+        The number of folds.
+    size
+        Deal squares of this side to the folds at random. By default each fold is one k-means cluster.
+    """
+
+    k: int = 5
+    size: float | None = None
+
+    def __post_init__(self) -> None:
+        check_count("k", self.k, 2)
+        if self.size is not None and not self.size > 0:
+            raise InputError(f"SpatialBlocks(size={self.size!r}) is not a length. Pass a positive number.")
+
+    def labels(self, points: Array, rng: np.random.Generator) -> Array:
+        if self.size is None:
+            return clusters(points, self.k, rng)
+        cells = np.unique(np.floor((points - points.min(axis=0)) / self.size), axis=0, return_inverse=True)[1].ravel()
+        return (rng.permutation(cells.max() + 1) % self.k)[cells]
+
+
+@dataclass(frozen=True, eq=False)
+class Buffered:
+    """Other folds, with the responses near each fold's rows hidden as well.
+
+    Parameters
+    ----------
+    radius
+        In the units of the coordinates; for longitude and latitude, in metres.
+    folds
+        Anything that `folds=` takes.
+    """
+
+    radius: float
+    folds: Any = "loo"
+
+    def __post_init__(self) -> None:
+        if not isinstance(self.radius, int | float | np.number) or not self.radius >= 0:
+            raise InputError(f"Buffered(radius={self.radius!r}) is not a distance. Pass a number, 0 or more.")
+
+
+def is_loo(folds: Any) -> bool:
+    return isinstance(folds, str) and folds.lower() == "loo"
+
+
+def make_folds(fit: Fitted, folds: Any, groups: Any, rng: np.random.Generator) -> list[Fold]:
+    table = fit._table
+    n = int(table.observed.sum())
+    if isinstance(folds, Buffered):
+        points = _points(fit)
+        tree = KDTree(points)
+        return [
+            Fold(
+                f.label,
+                f.test,
+                np.union1d(f.hidden, np.concatenate(tree.query_ball_point(points[f.test], folds.radius))),
+            )
+            for f in make_folds(fit, folds.folds, groups, rng)
+        ]
+    if hasattr(folds, "split") and not isinstance(folds, str):
+        return list(_from_splitter(fit, folds, groups))
+    if is_loo(folds):
+        labels = np.arange(n)
+    elif isinstance(folds, SpatialBlocks):
+        labels = folds.labels(_points(fit), rng)
+    elif isinstance(folds, int | np.integer):
+        if not 2 <= folds <= n:
+            raise InputError(f"folds={folds} cannot split {count(n, 'observed row')}. Pass from 2 to {n}.")
+        labels = rng.permutation(n) % folds
+    else:
+        labels = _labels(fit, folds, "folds")
+    members = pd.Series(np.arange(n)).groupby(labels).indices
+    if len(members) < 2:
+        raise InputError("These folds put every row in one fold, so nothing is left to fit. Make two or more.")
+    return [Fold(label, rows, rows) for label, rows in members.items()]
+
+
+def _points(fit: Fitted) -> Array:
+    points = fit._coordinates
+    if points is None or np.isnan(points[fit._table.observed]).any():
+        raise InputError("Spatial folds need geometry for every row. Fit to a GeoDataFrame, or pass fold labels.")
+    return points[fit._table.observed]
+
+
+def _labels(fit: Fitted, values: Any, name: str) -> Array:
+    """One label per observed row, from a column name, a Series, or a value per row."""
+    table = fit._table
+    rows = table.rows[table.observed]
+    if isinstance(values, str):
+        values = frames.column(table.data, values, "the data")
+    if np.ndim(values) != 1:
+        raise InputTypeError(
+            f"{name} is a {type(values).__name__}. Pass 'loo', a number of folds, a label per row, a column name, "
+            "SpatialBlocks(), Buffered() or a scikit-learn splitter."
+        )
+    if isinstance(values, pd.Series) and not values.index.equals(table.data.index):
+        frames.refuse_duplicates(values.index, name, "Give one label per row.")
+        values = values.reindex(table.data.index)
+    if len(values) not in (len(table.data), len(rows)):
+        raise InputError(
+            f"{name} has {count(len(values), 'label')} for {count(len(table.data), 'row')}. Give one each."
+        )
+    labels = np.asarray(values)[rows] if len(values) == len(table.data) else np.asarray(values)
+    if pd.isna(labels).any():
+        raise InputError(f"{name} has no label for {count(pd.isna(labels).sum(), 'observed row')}. Give each one.")
+    return labels
+
+
+def _from_splitter(fit: Fitted, splitter: Any, groups: Any) -> Iterator[Fold]:
+    """A splitter sees the coordinates as X where there are any, as spatial splitters expect."""
+    table, points = fit._table, fit._coordinates
+    x, y = (table.x if points is None else points)[table.observed], table.y[table.observed]
+    try:
+        splits = list(splitter.split(x, y, None if groups is None else _labels(fit, groups, "groups")))
+    except ValueError as error:
+        raise InputError(f"{type(splitter).__name__} cannot split the data: {error} (groups= passes groups).") from None
+    for number, (train, test) in enumerate(splits):
+        yield Fold(number, np.sort(test), np.union1d(np.setdiff1d(np.arange(len(y)), train), test))

@@ -1,0 +1,108 @@
+"""Predictive distributions, one per row, and what the scores ask of them."""
+
+from abc import ABC, abstractmethod
+from dataclasses import dataclass
+from functools import cached_property
+
+import numpy as np
+from scipy.special import logsumexp, ndtr
+
+from .._typing import Array
+from ..tidiers.tables import normal_quantile
+
+
+class Predictive(ABC):
+    mean: Array
+    sd: Array
+
+    @abstractmethod
+    def take(self, rows: Array) -> "Predictive": ...
+
+    @abstractmethod
+    def cdf(self, value: Array | float) -> Array: ...
+
+    @abstractmethod
+    def pit(self, y: Array, rng: np.random.Generator) -> Array: ...
+
+    @abstractmethod
+    def crps(self, y: Array) -> Array: ...
+
+    @abstractmethod
+    def log_score(self, y: Array) -> Array:
+        """Minus the log density, so that lower is better."""
+
+    @abstractmethod
+    def limits(self, level: float) -> tuple[Array, Array]: ...
+
+    def z(self, value: Array | float) -> Array:
+        """Standardised errors. A certain prediction is exactly right, or infinitely wrong."""
+        error = value - self.mean
+        with np.errstate(divide="ignore", invalid="ignore"):
+            return np.where(error == 0, 0.0, error / self.sd)
+
+
+@dataclass(frozen=True)
+class Normal(Predictive):
+    mean: Array
+    sd: Array
+
+    def take(self, rows: Array) -> "Normal":
+        return Normal(self.mean[rows], self.sd[rows])
+
+    def cdf(self, value: Array | float) -> Array:
+        return np.where(self.sd > 0, ndtr(self.z(value)), value >= self.mean)
+
+    def pit(self, y: Array, rng: np.random.Generator) -> Array:
+        return ndtr(self.z(y))
+
+    def crps(self, y: Array) -> Array:
+        z = self.z(y)
+        return (y - self.mean) * (2 * ndtr(z) - 1) + self.sd * (np.sqrt(2) * np.exp(-z * z / 2) - 1) / np.sqrt(np.pi)
+
+    def log_score(self, y: Array) -> Array:
+        return 0.5 * (self.z(y) ** 2 + np.log(2 * np.pi * np.maximum(self.sd**2, 1e-300)))
+
+    def limits(self, level: float) -> tuple[Array, Array]:
+        reach = normal_quantile(level) * self.sd
+        return self.mean - reach, self.mean + reach
+
+
+class Draws(Predictive):
+    """A sample per row: draws × rows."""
+
+    def __init__(self, draws: Array) -> None:
+        self.draws = np.sort(draws, axis=0)
+        self.mean, self.sd = draws.mean(axis=0), draws.std(axis=0, ddof=1)
+
+    def take(self, rows: Array) -> "Draws":
+        return Draws(self.draws[:, rows])
+
+    @cached_property
+    def _whole(self) -> bool:
+        return bool((self.draws == np.round(self.draws)).all())
+
+    def cdf(self, value: Array | float) -> Array:
+        return (self.draws <= value).mean(axis=0)
+
+    def pit(self, y: Array, rng: np.random.Generator) -> Array:
+        """The rank of y among the draws, with ties broken at random: uniform for counts too."""
+        below, equal = (self.draws < y).sum(axis=0), (self.draws == y).sum(axis=0)
+        return (below + rng.random(len(y)) * (equal + 1)) / (len(self.draws) + 1)
+
+    def crps(self, y: Array) -> Array:
+        """E|X − y| − E|X − X'|/2, the latter over distinct draws, which makes it unbiased."""
+        size = len(self.draws)
+        return np.abs(self.draws - y).mean(axis=0) - (2 * np.arange(size) - size + 1) @ self.draws / (size * (size - 1))
+
+    def log_score(self, y: Array) -> Array:
+        """From a Gaussian kernel density; for counts, from frequencies with half a draw added."""
+        size = len(self.draws)
+        if self._whole:
+            return -np.log(((self.draws == y).sum(axis=0) + 0.5) / (size + 1))
+        width = np.maximum(1.06 * self.sd * size**-0.2, 1e-150)
+        return np.log(size * width * np.sqrt(2 * np.pi)) - logsumexp(-0.5 * ((self.draws - y) / width) ** 2, axis=0)
+
+    def limits(self, level: float) -> tuple[Array, Array]:
+        tails = [(1 - level) / 2, (1 + level) / 2]
+        lower, upper = np.quantile(self.draws, tails, axis=0, method="inverted_cdf" if self._whole else "weibull")
+        return lower, upper

@@ -1,0 +1,124 @@
+"""The outcome of cross-validation: predictions, scores and plots."""
+
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+import pandas as pd
+
+from .._typing import Array, Seed
+from ..errors import InputError, check_choice, check_level, count
+from ..predictors import lognormal
+from .forecasts import Normal, Predictive
+from .scores import curves, error_statistics, row_scores
+
+if TYPE_CHECKING:
+    from matplotlib.axes import Axes
+
+KINDS = ("scatter", "tukey_anscombe", "qq", "pit", "pit_ecdf", "calibration", "brier", "map")
+BATCHES = 20
+
+
+class CrossValidation:
+    """What `cross_validate` returns.
+
+    Attributes
+    ----------
+    predictions
+        The held-out rows, in the data's order, with `.fitted, .se_fit, .fold, .observed, .resid`, and for a
+        logged response `.lgn_fitted, .lgn_se`.
+    problems
+        `fold, outcome, message` for each fold that failed or warned.
+    """
+
+    def __init__(self, predictions: pd.DataFrame, problems: pd.DataFrame, response: str) -> None:
+        self._predictions, self.problems, self._response = predictions, problems, response
+
+    @property
+    def predictions(self) -> pd.DataFrame:
+        return self._predictions.copy()
+
+    def __repr__(self) -> str:
+        rows, folds = len(self._predictions), self._predictions[".fold"].nunique()
+        name, scores = self._predictions.attrs["predictor"], self.summary().to_string(index=False, float_format="%.4g")
+        return f"Cross-validation of {name}: {count(rows, 'row')} in {count(folds, 'fold')}\n{scores}"
+
+    def _scored(self, back_transform: bool = False, rows: Array | None = None) -> tuple[Array, Predictive, Array]:
+        """The observations that have a prediction, their predictions, and their batch for standard errors."""
+        frame = self._predictions
+        if back_transform and ".lgn_fitted" not in frame:
+            raise InputError("These folds have no back-transform. Pass back_transform=True to cross_validate.")
+        rows = np.flatnonzero(frame[".fitted"].notna()) if rows is None else rows
+        names = [".observed", ".lgn_fitted", ".lgn_se"] if back_transform else [".observed", ".fitted", ".se_fit"]
+        y, mean, se = frame[names].to_numpy(float)[rows].T
+        batch = pd.factorize(frame[".fold"].to_numpy()[rows])[0]
+        if batch.max() + 1 == len(rows):  # a fold of one row has no statistics of its own
+            batch = batch % min(BATCHES, max(len(rows) // 2, 1))
+        return lognormal.undo(y, self._response) if back_transform else y, Normal(mean, se), batch
+
+    def _table(self, level: float, back_transform: bool, by_fold: bool, rows: Array | None = None) -> pd.DataFrame:
+        """The statistics of all the rows together, then those of each fold."""
+        y, predictive, batch = self._scored(back_transform, rows)
+        scores = {} if back_transform else row_scores(y, predictive, level)
+        parts = [np.arange(len(y)), *(pd.Series(batch).groupby(batch).indices.values() if by_fold else ())]
+        return pd.DataFrame(
+            error_statistics(y[part], predictive.take(part)) | {name: v[part].mean() for name, v in scores.items()}
+            for part in parts
+        )
+
+    def summary(self, se: bool = False, *, level: float = 0.95, back_transform: bool = False) -> pd.DataFrame:
+        """The scores over all the rows, in the row `estimate`.
+
+        Parameters
+        ----------
+        se
+            Add the row `std_error`: the folds' standard deviation over the root of their number. For
+            leave-one-out, twenty interleaved batches of rows stand in for the folds.
+        level
+            For `interval_score` and `coverage`.
+        back_transform
+            Give the error statistics on the original scale of a logged response.
+        """
+        check_level(level)
+        table = self._table(level, back_transform, se)
+        out = pd.DataFrame([table.iloc[0], table[1:].sem()], index=["estimate", "std_error"])
+        out.insert(0, "n", int(self._predictions[".fitted"].notna().sum()))
+        return out[: 1 + se]
+
+    def plot(
+        self,
+        kind: str = "scatter",
+        *,
+        ax: "Axes | None" = None,
+        label: str | None = None,
+        smooth: bool = False,
+        back_transform: bool = False,
+        seed: Seed = 0,
+    ) -> "Axes":
+        """Draw one plot, and return its Axes. Pass that as `ax`, with a `label`, to overlay another model.
+
+        Parameters
+        ----------
+        kind
+            `"scatter"` (observed against predicted), `"tukey_anscombe"`, `"qq"`, `"pit"`, `"pit_ecdf"`,
+            `"calibration"`, `"brier"`, or `"map"` of the errors.
+        smooth
+            Add a lowess curve to the first two.
+        back_transform
+            Draw those two on the original scale of a logged response.
+        """
+        from .. import plots
+
+        check_choice("kind", kind, KINDS)
+        if kind == "map":
+            return plots.map(self._predictions, ".resid", ax=ax)
+        y, predictive, _ = self._scored(back_transform and kind in KINDS[:2])
+        where: dict[str, Any] = {"ax": ax, "label": label}
+        if kind == "scatter":
+            return plots.observed_predicted(y, predictive.mean, smooth=smooth, **where)
+        if kind == "tukey_anscombe":
+            return plots.residuals(predictive.mean, predictive.z(y), "Standardised error", smooth=smooth, **where)
+        if kind == "qq":
+            return plots.qq(predictive.z(y), **where)
+        if kind in ("pit", "pit_ecdf"):
+            return plots.pit(predictive.pit(y, np.random.default_rng(seed)), cumulative=kind == "pit_ecdf", **where)
+        return (plots.calibration if kind == "calibration" else plots.brier)(curves(y, predictive, None), **where)

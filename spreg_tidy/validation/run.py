@@ -1,0 +1,162 @@
+"""`cross_validate`: hide responses, fit again, and predict them."""
+
+import warnings
+from collections.abc import Sequence
+from dataclasses import dataclass, field
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from .._typing import Array, Seed
+from ..errors import InputError, count, examples, warn
+from ..linalg.threads import one_thread
+from ..predictors import Predictor, lognormal
+from ..predictors.engine import Forecast, forecast
+from ..progress import silenced, track
+from ..tidiers.augment import beside
+from ..tidiers.protocol import Fitted, fitted
+from .folds import Fold, is_loo, make_folds
+from .loo import leave_one_out
+from .result import CrossValidation
+
+
+@dataclass
+class _Outcome:
+    """One fold: columns for each predictor, or why there are none."""
+
+    columns: list[dict[str, Array]] = field(default_factory=list)
+    notes: list[str] = field(default_factory=list)
+    failure: str | None = None
+
+
+def cross_validate(
+    res: Any,
+    folds: Any = "loo",
+    predictor: Any = None,
+    refit: bool | None = None,
+    seed: Seed = 0,
+    n_jobs: int | None = None,
+    *,
+    groups: Any = None,
+    back_transform: bool | None = None,
+) -> CrossValidation:
+    """Predict each observed row without its fold's responses. Held-out areas stay in the graph.
+
+    Parameters
+    ----------
+    res
+        Results, or a model to fit with the defaults.
+    folds
+        `"loo"`, a number of random folds, a label per row (or a column of them), `SpatialBlocks`,
+        `Buffered`, or a scikit-learn splitter.
+    predictor
+        As for `augment`.
+    refit
+        True estimates everything again in each fold. False keeps the spatial and covariance parameters
+        and estimates only β again, which for `"loo"` has a closed form. The default is False for
+        `"loo"` and True otherwise.
+    seed
+        For random folds. The same seed gives the same result, whatever `n_jobs` is.
+    n_jobs
+        How many folds joblib runs at once; −1 for every core.
+    groups
+        For a splitter that needs them.
+    back_transform
+        Also predict the exponential of the response. The default does so if it is written as a logarithm.
+    """
+    fit, rng = fitted(res), np.random.default_rng(seed)
+    split = None if is_loo(folds) and not refit else make_folds(fit, folds, groups, rng)
+    return run(fit, split, [predictor], refit, n_jobs, back_transform)[0]
+
+
+def run(
+    fit: Fitted,
+    folds: list[Fold] | None,
+    predictors: Sequence[Any],
+    refit: bool | None,
+    n_jobs: int | None,
+    back_transform: bool | None,
+) -> list[CrossValidation]:
+    """One result per predictor, from one fit per fold. Without folds, leave-one-out in closed form."""
+    table = fit._table
+    units = np.flatnonzero(table.observed)
+    chosen = [fit._own_plan(units[:0]).choose(predictor) for predictor in predictors]
+    logged = lognormal.logarithm(table.response_name) is not None if back_transform is None else back_transform
+    if folds is None:
+        rows, labels = np.arange(len(units)), np.arange(len(units))
+        columns = [_columns(leave_one_out(fit, p, logged), table.response_name) for p in chosen]
+        problems = [
+            (k, "failed", "this row alone decides a coefficient") for k in rows[np.isnan(columns[0][".fitted"])]
+        ]
+    else:
+        from joblib import Parallel, delayed
+
+        if refit is None:
+            refit = any(len(fold.test) > 1 for fold in folds)
+        jobs = (delayed(_one_fold)(fit, units[f.hidden], units[f.test], chosen, refit, logged) for f in folds)
+        outcomes = list(track(Parallel(n_jobs, return_as=_return_as())(jobs), "Cross-validating", len(folds)))
+        done = [outcome for outcome in outcomes if outcome.failure is None]
+        if not done:
+            raise InputError(f"Every fold failed. The first said: {outcomes[0].failure}")
+        rows = np.concatenate([fold.test for fold in folds])
+        labels = pd.Series([fold.label for fold in folds]).repeat([len(fold.test) for fold in folds]).to_numpy()
+        pairs = list(zip(folds, outcomes, strict=True))
+        columns = [
+            {
+                name: np.concatenate(
+                    [o.columns[k][name] if o.columns else np.full(len(f.test), np.nan) for f, o in pairs]
+                )
+                for name in done[0].columns[k]
+            }
+            for k in range(len(chosen))
+        ]
+        problems = [(fold.label, "failed", outcome.failure) for fold, outcome in pairs if outcome.failure]
+        problems += [(fold.label, "warned", note) for fold, outcome in pairs for note in outcome.notes]
+
+    report = pd.DataFrame(problems, columns=["fold", "outcome", "message"])
+    for outcome, group in report.groupby("outcome"):
+        which = group["fold"].unique()
+        fate = "Their rows are NaN and unscored" if outcome == "failed" else "Their rows are scored"
+        warn(
+            f"{count(len(which), 'fold')} {outcome} ({examples(which)}). {fate}; see .problems. "
+            f"First: {group['message'].iloc[0]}"
+        )
+    order = np.argsort(rows, kind="stable")
+    y, frame = table.y[units[rows]], table.data.iloc[table.rows[units[rows[order]]]]
+    results = []
+    for predictor, found in zip(chosen, columns, strict=True):
+        found |= {".fold": labels, ".observed": y, ".resid": y - found[".fitted"]}
+        predictions = beside(fit, frame, {name: values[order] for name, values in found.items()}, False)
+        predictions.attrs["predictor"] = predictor.name
+        results.append(CrossValidation(predictions, report, table.response_name))
+    return results
+
+
+def _return_as() -> str:
+    """Results as they come, for the progress bar, from the backends that can give them so."""
+    from joblib.parallel import get_active_backend
+
+    return "generator" if getattr(get_active_backend()[0], "supports_return_generator", False) else "list"
+
+
+def _columns(result: Forecast, response: str) -> dict[str, Array]:
+    assert result.se is not None
+    columns = {".fitted": result.fitted, ".se_fit": result.se}
+    return columns if result.moments is None else columns | lognormal.back_transform(result, response, None)
+
+
+def _one_fold(fit: Fitted, hidden: Array, test: Array, chosen: list[Predictor], refit: bool, logged: bool) -> _Outcome:
+    outcome = _Outcome()
+    # One BLAS thread, as in joblib's workers, so that n_jobs changes no digit.
+    with warnings.catch_warnings(record=True) as caught, silenced(), one_thread():
+        warnings.simplefilter("always")
+        try:
+            blind = fit._without(hidden, refit)
+            plan, cov = blind._own_plan(test), blind._gls_cov if logged else None
+            results = [forecast(plan, predictor, blind._estimates, se=True, gls_cov=cov) for predictor in chosen]
+            outcome.columns = [_columns(result, fit._table.response_name) for result in results]
+        except Exception as error:  # whatever went wrong, the other folds still count
+            outcome.failure = f"{type(error).__name__}: {error}"
+    outcome.notes = list(dict.fromkeys(str(warning.message) for warning in caught))
+    return outcome

@@ -1,0 +1,119 @@
+"""`validate_predictions`: scores for any probabilistic predictions."""
+
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from .._typing import Array, Seed
+from ..errors import InputError, check_choice, check_count, check_level, count, examples
+from ..inputs import frames
+from ..progress import track
+from .forecasts import Draws, Normal, Predictive
+from .robust import qn
+
+SCORES = {"crps": "crps", "log": "log_score", "interval": "interval_score", "coverage": "coverage"}
+
+
+def validate_predictions(
+    y: Any,
+    pred: Any,
+    se: Any = None,
+    statistic: str = "crps",
+    ncutoff: int | None = None,
+    *,
+    level: float = 0.95,
+    seed: Seed = 0,
+) -> Any:
+    """Score predictions against what was observed. Rows with a missing value are left out.
+
+    Parameters
+    ----------
+    y
+        The observations.
+    pred, se
+        Means and standard errors of normal predictions. Or, without `se`, an array of draws × rows.
+    statistic
+        - `"crps"`, `"log"`, `"interval"`: a mean score, lower being better. `"coverage"`: a share.
+        - `"pit"`: the probability integral transforms, as a Series.
+        - `"st"`: a Series of `me, mede, rmse, made, qne, msse, medsse`.
+        - `"mc"`, `"bs"`: one table, `y, ghat, fbar, bs`, of the observed and mean predicted
+          distribution functions and the Brier score.
+    ncutoff
+        The most rows in that table; 500 by default.
+    level
+        For `"interval"` and `"coverage"`.
+    seed
+        Breaks ties in the PIT of draws.
+    """
+    check_choice("statistic", statistic, (*SCORES, "pit", "st", "mc", "bs"))
+    check_level(level)
+    values, predictive, index = _read(y, pred, se)
+    if statistic == "pit":
+        return pd.Series(predictive.pit(values, np.random.default_rng(seed)), index, name="pit")
+    if statistic == "st":
+        return pd.Series(error_statistics(values, predictive))
+    if statistic in ("mc", "bs"):
+        return curves(values, predictive, ncutoff)
+    return float(row_scores(values, predictive, level)[SCORES[statistic]].mean())
+
+
+def _read(y: Any, pred: Any, se: Any) -> tuple[Array, Predictive, pd.Index]:
+    given = {"y": y, "pred": pred} | ({} if se is None else {"se": se})
+    index = next((value.index for value in given.values() if isinstance(value, pd.Series)), None)
+    arrays = {name: frames.numbers(value, name) for name, value in given.items()}
+    if se is not None and arrays["se"].ndim == 0:
+        arrays["se"] = np.full(arrays["pred"].shape, arrays["se"])
+    shapes = ", ".join(f"{name} {value.shape}" for name, value in arrays.items())
+    if se is None and (arrays["pred"].ndim != 2 or len(arrays["pred"]) < 2):
+        raise InputError(f"Without se, pred must be draws × rows, but the shapes are {shapes}. Pass se, or draws.")
+    n = arrays["y"].size
+    if any(v.shape[-1:] != (n,) or v.ndim != 1 + (k == "pred" and se is None) for k, v in arrays.items()):
+        raise InputError(f"The lengths differ: {shapes}. Pass one value of each for every observation.")
+    for name, value in given.items():
+        if isinstance(value, pd.Series) and index is not None and not value.index.equals(index):
+            if not (value.index.is_unique and index.is_unique and index.isin(value.index).all()):
+                raise InputError(f"{name} has other labels than the rest. Index them alike, or pass plain arrays.")
+            arrays[name] = arrays[name][value.index.get_indexer(index)]
+    index = pd.RangeIndex(n) if index is None else index
+    if se is not None and (negative := arrays["se"] < 0).any():
+        raise InputError(
+            f"se is negative in {count(negative.sum(), 'row')} ({examples(index[negative])}). "
+            "A standard error is 0 or more: check that the arguments are in the order y, pred, se."
+        )
+    complete = ~np.isnan(np.vstack(list(arrays.values()))).any(axis=0)
+    if not complete.any():
+        raise InputError("No row has both an observation and a prediction, so there is nothing to score.")
+    values, *rest = (value[..., complete] for value in arrays.values())
+    return values, Draws(*rest) if se is None else Normal(*rest), index[complete]
+
+
+def error_statistics(y: Array, predictive: Predictive) -> dict[str, float]:
+    error, squares = y - predictive.mean, predictive.z(y) ** 2
+    return {
+        "me": error.mean(),
+        "mede": float(np.median(error)),
+        "rmse": np.sqrt(np.mean(error**2)),
+        "made": 1.4826 * float(np.median(np.abs(error))),
+        "qne": qn(error),
+        "msse": squares.mean(),
+        "medsse": float(np.median(squares)),
+    }
+
+
+def row_scores(y: Array, predictive: Predictive, level: float) -> dict[str, Array]:
+    lower, upper = predictive.limits(level)
+    miss = np.maximum(lower - y, 0) + np.maximum(y - upper, 0)
+    scores = (predictive.crps(y), predictive.log_score(y), upper - lower + 2 / (1 - level) * miss, 1.0 * (miss == 0))
+    return dict(zip(SCORES.values(), scores, strict=True))
+
+
+def curves(y: Array, predictive: Predictive, ncutoff: int | None) -> pd.DataFrame:
+    check_count("ncutoff", 500 if ncutoff is None else ncutoff, 2)
+    distinct = np.unique(y)
+    size = min(len(distinct), ncutoff or 500)
+    rows = []
+    for value in track(distinct[np.arange(size) * (len(distinct) - 1) // max(size - 1, 1)], "Scoring"):
+        below, chance = y <= value, predictive.cdf(value)
+        rows.append((value, below.mean(), chance.mean(), np.mean((chance - below) ** 2)))
+    return pd.DataFrame(rows, columns=["y", "ghat", "fbar", "bs"])
