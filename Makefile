@@ -1,10 +1,13 @@
 PYTHON ?= python3
 BIN := .venv/bin
 
-.PHONY: demo test test-slow lint bench
+.PHONY: demo test test-slow lint bench lab
 
 demo: .venv/.core
 	$(BIN)/python docs/demo.py
+
+lab: .venv/.lab
+	$(BIN)/jupyter lab notebooks/tour.ipynb
 
 test: .venv/.dev
 	$(BIN)/pytest -q -n 2 -m "not slow"
@@ -13,7 +16,7 @@ test-slow: .venv/.dev
 	$(BIN)/pytest -q -n 2 -m slow
 
 bench: .venv/.dev
-	for suite in $(or $(SUITE),econometric geostatistical); do $(BIN)/python benchmarks/$$suite.py || exit; done
+	for suite in $(or $(SUITE),econometric geostatistical explorer); do $(BIN)/python benchmarks/$$suite.py || exit; done
 
 lint: .venv/.dev
 	$(BIN)/ruff check .

@@ -1,9 +1,13 @@
 """Every Python example in the README and the docs runs."""
 
+import os
 import re
+import sys
 
 import matplotlib.pyplot as plt
+import nbformat
 import pytest
+from nbclient import NotebookClient
 from support import ROOT
 
 from spreg_tidy.predictors import registry
@@ -23,3 +27,15 @@ def test_examples_run(page, tmp_path, monkeypatch):
     for block in blocks:
         exec(compile(block, page.name, "exec"), scope)
     plt.close("all")
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("path", sorted((ROOT / "notebooks").glob("*.ipynb")), ids=lambda path: path.name)
+def test_notebooks_run(path, monkeypatch):
+    monkeypatch.setenv("PATH", os.path.dirname(sys.executable), prepend=os.pathsep)
+    notebook = nbformat.read(path, 4)
+    # An explorer shows an error as a message, so ask each one.
+    check = "assert not [v.message for v in list(globals().values()) if type(v).__name__ == 'Explorer' and v.message]"
+    notebook.cells.append(nbformat.v4.new_code_cell(check))
+    NotebookClient(notebook, timeout=600).execute()
+    assert any("image/png" in out.get("data", {}) for cell in notebook.cells for out in cell.get("outputs", []))

@@ -5,9 +5,11 @@ from typing import Any
 
 import numpy as np
 import pandas as pd
+import shapely
 
 from .._typing import Array
 from ..errors import InputError
+from .geometry import Places
 from .table import Rows, Table
 
 
@@ -44,6 +46,14 @@ class Coordinates:
     @property
     def dimensions(self) -> int:
         return len(self._keys) or 2
+
+    def as_places(self, table: Table, rows: Rows) -> Places | None:
+        """Points for a map, where the coordinates are two columns or more."""
+        if len(self._keys) < 2:
+            return None
+        shapes = np.full(len(rows.frame), None)
+        shapes[rows.rows] = shapely.points(*[table.numbers(key, rows) for key in self._keys[:2]])
+        return Places(shapes, None)
 
     def read(self, table: Table, rows: Rows) -> Array:
         """The first call, on the fit's rows, sets the origin."""

@@ -46,7 +46,7 @@ def identify(table: Table, rows: Rows, units: str) -> Identity:
     if rows.frame is table.data and units != "new" and len(rows.rows) == n:
         return Identity(np.arange(n), np.arange(0), np.zeros(n, bool), False)
     labelled = frames.locate(rows.index, table.index)
-    unit = np.full(len(labelled), -1) if units == "new" else _by_place(table, rows, labelled)
+    unit = np.full(len(labelled), -1) if units == "new" else same_place(table, rows)
     if units == "same":
         unit = np.where(unit < 0, labelled, unit)
         if (unit < 0).any():
@@ -79,10 +79,11 @@ def _covers(table: Table, rows: Rows) -> bool:
     return bool((frames.locate(table.index, rows.frame.index) >= 0).all())
 
 
-def _by_place(table: Table, rows: Rows, labelled: Array) -> Array:
-    here, there = table.places, rows.places
+def same_place(table: Table, rows: Rows) -> Array:
+    """The fit's unit with each row's polygon, or its label and point; or −1."""
+    here, there, labelled = table.places, rows.places, frames.locate(rows.index, table.index)
     if here is None or there is None:
-        return labelled.copy()
+        return labelled
     unknown = ~there.present | ~here.present[labelled]
     unit = np.where((labelled >= 0) & (here.same(labelled, there) | unknown), labelled, -1)
     if here.polygonal and (unit < 0).any():

@@ -11,7 +11,8 @@ from .._typing import Array
 from ..errors import DataWarning, InputError, count, examples, warn
 from ..inputs.expressions import caller_scope
 from ..inputs.frames import as_frame
-from ..inputs.table import Source, Table
+from ..inputs.geometry import Places
+from ..inputs.table import Rows, Source, Table
 from ..linalg.dense import independent_columns
 
 _VERBS = frozenset(
@@ -66,6 +67,11 @@ class Model(ABC):
     @abstractmethod
     def _hiding(self, units: Array) -> Self:
         """The same model with the responses of some units unknown."""
+
+    def _places(self, rows: Rows) -> Places | None:
+        """Where every row of a frame lies, usable or not, in the fit's CRS."""
+        own, places = self._table.all_places, Places.of(rows.frame)
+        return None if own is None or places is None else own.conform(places)
 
     def _copy(self, table: Table) -> Self:
         other = copy.copy(self)

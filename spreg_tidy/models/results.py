@@ -24,7 +24,7 @@ from ..tidiers.anova import anova, wald
 from ..tidiers.summary import Summary, estimate_table
 from ..validation.loo import loocv
 from ..validation.run import cross_validate
-from . import drawing
+from . import drawing, inspection
 from .fit import Fit
 from .prediction import Prediction
 from .profile import Profile
@@ -326,6 +326,16 @@ class Results(ABC):
         return self._series(self._table.y[self._table.observed] - self._residuals)
 
     @property
+    def data(self) -> pd.DataFrame:
+        """A copy of the frame that the model was given."""
+        return self._table.data.copy()
+
+    @property
+    def covariates(self) -> list[Any]:
+        """The columns that the right side of the formula uses."""
+        return list(self._table.terms.columns)
+
+    @property
     def newdata(self) -> pd.DataFrame:
         """The rows of the data that lack only the response."""
         return self._table.data.iloc[self._table.rows[~self._table.observed]].copy()
@@ -364,6 +374,8 @@ class Results(ABC):
 
     anova = anova
     loocv = loocv
+    rows = inspection.rows
+    prediction_weights = inspection.prediction_weights
     cross_validate = cross_validate
     plot = drawing.plot
     tidy = tables.tidy

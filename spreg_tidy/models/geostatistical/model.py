@@ -12,10 +12,11 @@ from ...fields.autoregressive import Recipe
 from ...fields.covariance import INDEPENDENT, Covariance, covariance
 from ...inputs import frames, neighbours
 from ...inputs.coordinates import Coordinates
+from ...inputs.geometry import Places
 from ...inputs.groups import Grouping
 from ...inputs.neighbours import Neighbours
 from ...inputs.rules import LinkRule
-from ...inputs.table import Source, Table
+from ...inputs.table import Rows, Source, Table
 from ...tidiers.augment import simulation_frame
 from ..lags import lagged_columns
 from ..model import Model
@@ -133,6 +134,9 @@ class PointModel(CovarianceModel):
         coordinates = Coordinates(self._table, coords, source.scope, optional=function in INDEPENDENT)
         self._table.select(missing, geometry=coordinates.from_geometry)
         self._close(PointDomain(self._table, grouping, coordinates, function, anisotropy), fixed, start)
+
+    def _places(self, rows: Rows) -> Places | None:
+        return super()._places(rows) or self._domain.coordinates.as_places(self._table, rows)
 
 
 class ArealModel(CovarianceModel):

@@ -1,0 +1,58 @@
+"""Look inside a prediction: what its rows are, and whose responses it weighs."""
+
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from ..errors import InputError, check_count
+from ..inputs import units as identity
+from ..predictors.engine import apply
+
+
+def rows(res: Any, newdata: Any = None) -> pd.DataFrame:
+    """What each row of `newdata`, or of the data, is to this fit.
+
+    `response` is the formula's left side where the row has it, for scoring. `position` is the row of
+    `res.data` that is the same unit, or −1 for a new one. Where there is geometry, it is in the fit's CRS;
+    a point model's `coords=` become points.
+    """
+    table = res._table
+    usable = table.read(newdata)
+    frame = usable.frame
+    position = np.arange(len(frame)) if newdata is None else np.full(len(frame), -1)
+    if newdata is not None:
+        unit = identity.same_place(table, usable)
+        if usable.places is None:  # a label alone proves nothing
+            unit[~identity.same_values(usable.x, table.x[unit])] = -1
+        position[usable.rows] = np.where(unit < 0, -1, table.rows[unit])
+    out = pd.DataFrame({"response": table.response(frame, "newdata"), "position": position}, frame.index)
+    places = res.model._places(usable)
+    if places is None:
+        return out
+    import geopandas
+
+    return geopandas.GeoDataFrame(out, geometry=places.shapes, crs=places.crs)
+
+
+def prediction_weights(res: Any, row: int, newdata: Any = None, predictor: Any = None) -> pd.Series:
+    """How much one prediction moves with each response of the fit: a Series over the rows of `res.data`.
+
+    The parameters are held at their estimates. A predictor that uses no response gives zeros.
+
+    Parameters
+    ----------
+    row
+        The position of the predicted row in `newdata`, or in the data.
+    """
+    check_count("row", row, 0)
+    table, plan = res._table, res._plan(newdata)
+    found = np.flatnonzero(plan.rows.rows == row)
+    if not len(found):
+        raise InputError(f"Row {row} has no prediction: it is out of range, or lacks a covariate. Choose another.")
+    chosen, target = plan.choose(predictor), plan.target[found[0]]
+    part = next(part for part in plan.parts(chosen.joint) if target in part.targets)
+    rule = apply(chosen, part.task(res._estimates.theta).take(part.targets == target))
+    weights = np.zeros(len(table.data))
+    weights[table.rows] = (rule.weights.T @ np.ones(1))[: len(table.rows)]
+    return pd.Series(weights, table.data.index, name="weight")

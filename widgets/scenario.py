@@ -1,0 +1,124 @@
+"""The scenario view: change a covariate in some units, and see where the effect lands."""
+
+from html import escape
+from typing import Any
+
+import ipywidgets as ipw
+import numpy as np
+import pandas as pd
+import shapely
+from numpy.typing import NDArray
+
+from .canvas import Map, Scale, encode
+from .chrome import View, control, html_table, note, row
+
+
+class ScenarioView(View):
+    """The change in the expected response, over the units of one fit.
+
+    Attributes
+    ----------
+    units, covariate, change
+        The controls: set `units.value` to positions in the fit's data, and so on.
+    effect
+        The latest change, by unit.
+    """
+
+    def __init__(self, res: Any) -> None:
+        super().__init__()
+        self.res, self.data, rows = res, res.data, res.rows()
+        self.effect: pd.Series | None = None
+        self._baseline: NDArray[Any] | None = None
+        self._scales: tuple[Any, Scale, Scale] | None = None
+        numeric = [name for name in res.covariates if pd.api.types.is_numeric_dtype(self.data[name])]
+        self.covariate = control(ipw.Dropdown, "Covariate", options=[(str(name), name) for name in numeric])
+        self.change = control(ipw.FloatSlider, "Change", "340px", continuous_update=False, readout_format=".3g")
+        self.clear, self.summary = control(ipw.Button, "Clear selection"), ipw.HTML()
+        geometry: Any = getattr(rows, "geometry", None)
+        self.map = None if geometry is None else Map(geometry=encode(geometry, np.zeros(len(rows))), multiple=True)
+        labels = [] if self.map else [(str(label), k) for k, label in enumerate(rows.index)]
+        self.units = control(ipw.SelectMultiple, "Units", options=labels, rows=8)
+        self.children = [
+            row(self.covariate, self.change, self.clear),
+            self.map or self.units,
+            self.summary,
+            self.status,
+        ]
+        if not numeric:
+            self.children = [ipw.HTML(note("This model has no numeric covariate to change."))]
+            return
+        self._fit_slider()
+        self.covariate.observe(self._fit_slider, "value")
+        for widget in (self.covariate, self.change, self.units):
+            widget.observe(self.refresh, "value")
+        self.clear.on_click(lambda _: self.select([]))
+        if self.map is not None:
+            middle = shapely.centroid(shapely.box(*geometry.total_bounds))  # start with something to look at
+            self.select([np.nanargmin(shapely.distance(geometry.array, middle))])
+            self.map.observe(self.refresh, "selection")
+        self.refresh()
+
+    @property
+    def selection(self) -> list[int]:
+        return list(self.units.value if self.map is None else self.map.selection)
+
+    def select(self, positions: Any) -> None:
+        """Choose units by their positions in the fit's data."""
+        if self.map is None:
+            self.units.value = tuple(positions)
+        else:
+            self.map.selection = [int(position) for position in positions]
+
+    def _fit_slider(self, change: Any = None) -> None:
+        """Two standard deviations or so each way, in round steps."""
+        spread = float(self.data[self.covariate.value].astype(float).std()) or 1.0
+        step = float(f"{spread / 10:.1g}")
+        with self.change.hold_trait_notifications():
+            self.change.min, self.change.max, self.change.step, self.change.value = (
+                -20 * step,
+                20 * step,
+                step,
+                10 * step,
+            )
+
+    def _effect(self, amount: float, chosen: NDArray[Any]) -> NDArray[Any]:
+        name = self.covariate.value
+        changed = self.data.copy()
+        changed[name] = changed[name].astype(float) + amount * chosen
+        if self._baseline is None:
+            self._baseline = self.res.predict(predictor="TC").to_numpy()
+        return self.res.predict(changed, "TC").to_numpy() - self._baseline
+
+    def refresh(self, change: Any = None) -> None:
+        chosen, amount = np.isin(np.arange(len(self.data)), self.selection), self.change.value
+        with self.working():
+            effect = self._effect(amount, chosen) if chosen.any() else np.zeros(len(chosen))
+            self.effect = pd.Series(effect, self.data.index, name="effect")
+            # The scales hold while the slider moves, so that a larger change looks larger.
+            key, reach = (self.covariate.value, self.selection), effect * self.change.max / (amount or np.inf)
+            if self._scales is None or self._scales[0] != key:
+                direct, spillover = (Scale.over(reach[part], diverging=True, tails=0) for part in (chosen, ~chosen))
+                self._scales = (key if amount else None, direct, spillover)
+            if self.map is not None:
+                self.map.panes = [
+                    self._scales[1].pane("Direct effect", np.where(chosen, effect, np.nan), "not selected"),
+                    self._scales[2].pane("Spillover", np.where(chosen, np.nan, effect), "selected"),
+                ]
+            self.summary.value = self._describe(effect, chosen, amount)
+
+    def failed(self) -> None:
+        self.summary.value, self.effect = "", None
+        if self.map is not None:
+            self.map.panes = [Scale(0, 1).pane("No effect to show", np.full(len(self.data), np.nan))] * 2
+
+    def _describe(self, effect: NDArray[Any], chosen: NDArray[Any], amount: float) -> str:
+        if not chosen.any():
+            return note("Click units to select them, or shift-drag a box." if self.map else "Select some units.")
+        text = (
+            f"Changing {escape(str(self.covariate.value))} by {amount:+.3g} in {chosen.sum():,} of the units moves "
+            f"their expected response by <b>{np.nansum(effect[chosen]):+.4g}</b> in all, feedback among them "
+            f"included, and that of the others by <b>{np.nansum(effect[~chosen]):+.4g}</b>."
+        )
+        if self.map is not None or self.effect is None:
+            return f"{text} {note('Click units to select them, or shift-drag a box.')}"
+        return text + html_table(self.effect.iloc[np.argsort(-np.abs(np.nan_to_num(effect)))[:12]].to_frame())
