@@ -15,8 +15,8 @@ test: .venv/.dev
 test-slow: .venv/.dev
 	$(BIN)/pytest -q -n 2 -m slow
 
-bench: .venv/.dev
-	for suite in $(or $(SUITE),econometric geostatistical explorer); do $(BIN)/python benchmarks/$$suite.py || exit; done
+bench: .venv/.bench
+	for suite in $(or $(SUITE),econometric geostatistical explorer large); do $(BIN)/python benchmarks/$$suite.py || exit; done
 
 lint: .venv/.dev
 	$(BIN)/ruff check .

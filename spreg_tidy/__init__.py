@@ -13,7 +13,9 @@ from .errors import (
     SpregTidyWarning,
 )
 from .fields.covariance import Covariance
+from .fields.vecchia import Vecchia
 from .models.econometric.model import GNS, OLS, SAC, SAR, SDEM, SDM, SEM, SLX, SMC, SXM
+from .models.geostatistical.large import LocalIndex
 from .models.geostatistical.model import ArealLM, PointLM
 from .tidiers.anova import anova
 from .tidiers.augment import augment, simulate
@@ -44,10 +46,12 @@ __all__ = [
     "Covariance",
     "DataWarning",
     "IslandWarning",
+    "LocalIndex",
     "PointLM",
     "SpatialBlocks",
     "SpregTidyError",
     "SpregTidyWarning",
+    "Vecchia",
     "anova",
     "augment",
     "compare",

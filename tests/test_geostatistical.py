@@ -245,7 +245,7 @@ def test_simulation_has_the_model_covariance(columbus):
 
 
 def test_longitude_and_latitude_across_the_date_line():
-    data = sites()
+    data = sites(seed=3)
 
     def on_globe(west):
         lon = (west + 4 * data["east"] + 180) % 360 - 180

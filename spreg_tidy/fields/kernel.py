@@ -95,7 +95,8 @@ class Kernel:
 
     def paired(self, a: Sites, b: Sites) -> Array:
         """The same for row i of `a` and row i of `b`."""
-        t = np.linalg.norm(self.stretch(a.coordinates - b.coordinates), axis=-1)
+        ends = (np.moveaxis(self.stretch(sites.coordinates), -1, 0) for sites in (a, b))
+        t = np.sqrt(sum((u - v) ** 2 for u, v in zip(*ends, strict=True)))
         return self._combine(a, b, self.correlation(t), outer=False)
 
     def _correlations(self, a: Sites, b: Sites) -> Array:

@@ -6,13 +6,17 @@ from functools import cached_property
 from typing import Self, TypeVar, cast
 
 import numpy as np
+import scipy.sparse as sp
 from scipy.sparse.linalg import LinearOperator
+from scipy.spatial import KDTree
 
 from .._typing import Array, Sparse
 from ..linalg.dense import DenseCholesky
 from ..linalg.operators import Map, operator
 from ..linalg.sparse import batches, sandwich, scale_rows, selector
+from ..linalg.threads import in_chunks, one_thread
 from ..memory import require_memory
+from ..progress import track
 from .base import Affine, JointField, merge
 from .kernel import PANEL, Kernel, Sites
 
@@ -29,22 +33,29 @@ class PointField(JointField):
         Variance that each observed row has on top of the kernel's.
     """
 
+    together = True  # whether an approximation may let targets lean on each other
+
     def __init__(self, kernel: Kernel, sites: Sites, trend: Array, observed: Array, noise: Array | float = 0.0) -> None:
         self.kernel, self.sites, self.observed, self.noise = kernel, sites, observed, noise
         self.trend = self.covariates = trend
         self._shared: dict[str, object] = {}  # what depends on the observed rows alone
 
-    def with_targets(self, sites: Sites, trend: Array) -> Self:
+    def with_targets(self, sites: Sites, trend: Array, together: bool = True) -> Self:
         """The same observed rows, and their factorisation, among `sites`, which add unobserved ones at the end."""
         other = copy.copy(self)
         other.sites, other.observed = sites, np.pad(self.observed, (0, len(sites) - self.size))
         other.trend = other.covariates = trend
+        other.together = together
         other.__dict__.pop("diagonal", None)
         return other
 
+    def like(self, exact: "PointField") -> "PointField":
+        """Another field, under whatever approximation this one makes."""
+        return exact
+
     def moved(self, sites: Sites, trend: Array, observed: Array) -> "PointField":
         """The same kernel on other rows."""
-        return PointField(self.kernel, sites, trend, observed)
+        return self.like(PointField(self.kernel, sites, trend, observed))
 
     @property
     def cost_per_target(self) -> int:
@@ -53,7 +64,7 @@ class PointField(JointField):
     def observing(self, observed: Array) -> "PointField":
         noise = np.zeros(self.size)
         noise[self.observed] = self.noise
-        return PointField(self.kernel, self.sites, self.trend, observed, noise[observed])
+        return self.like(PointField(self.kernel, self.sites, self.trend, observed, noise[observed]))
 
     @cached_property
     def diagonal(self) -> Array:
@@ -109,7 +120,7 @@ class PointField(JointField):
     def dot(self, v: Array) -> Array:
         used = np.flatnonzero(v.any(axis=1))
         out, columns = self.diagonal[:, None] * v, self.sites.take(used)
-        for part in batches(np.full(self.size, len(used)), 4e6):
+        for part in track(list(batches(np.full(self.size, len(used)), 4e6)), "Covariances"):
             out[part] += self._across(np.arange(part.start, part.stop), columns) @ v[used]
         return out
 
@@ -120,6 +131,8 @@ class PointField(JointField):
         return DenseCholesky(self.kernel.lower(self.sites, diagonal)).color(rng.standard_normal((size, self.size)).T)
 
     def condition(self, targets: Array) -> Affine:
+        if not self.observed.any():
+            return self.linear(targets, 0 * selector(targets, self.size), None)
         seen = self.observed[targets]
         parts = [(np.flatnonzero(seen), self._leave_out(targets[seen]))] if seen.any() else []
         if not seen.all():
@@ -146,8 +159,6 @@ class PointField(JointField):
         return Affine(step @ self.solve(self.trend[self.observed]), weights, lambda: pick @ variance)
 
     def _krige(self, targets: Array) -> Affine:
-        if not self.observed.any():
-            return self.linear(targets, 0 * selector(targets, self.size), None)
         c = self._across(targets, self.known)
         weights = self._from_observed(len(targets), lambda y: c @ self.solve(y), lambda v: self.solve(c.T @ v))
 
@@ -156,3 +167,40 @@ class PointField(JointField):
             return self.elements(targets, targets) - np.einsum("ij,ij->j", white, white)
 
         return Affine(self.trend[targets] - weights @ self.trend, weights, variance)
+
+    def _nearest(self, targets: Array, size: int, by: str) -> Array:
+        """Observed nodes for each target, best first."""
+        known, kernel, here = self.known, self.kernel, self.sites.take(targets)
+        falling = not np.any(np.diff(kernel.correlation(np.linspace(0, 20, 200))) > 1e-12)
+        if by == "covariance" and not (falling and known.groups.partition is None and not known.groups.random):
+            found = np.empty((len(targets), size), int)
+            for part in batches(np.full(len(targets), len(known)), 4e6):
+                c = -self._across(targets[part], known)
+                best = np.argpartition(c, size - 1, axis=1)[:, :size]
+                found[part] = np.take_along_axis(best, np.take_along_axis(c, best, 1).argsort(axis=1), 1)
+        else:
+            place = kernel.stretch if by == "covariance" else np.asarray
+            tree = self.cached(f"tree by {by}", lambda: KDTree(place(known.coordinates)))
+            found = tree.query(place(here.coordinates), list(range(1, size + 1)))[1]
+        return np.flatnonzero(self.observed)[found]
+
+    def local(self, targets: Array, size: int, by: str) -> Affine:
+        """Kriging from `size` observed nodes each, other than the target itself."""
+        own = int(self.observed[targets].any())
+        size = min(size, len(self.known) - own)
+        near = self._nearest(targets, size + own, by)
+        near = np.take_along_axis(near, np.argsort(near == targets[:, None], axis=1, kind="stable")[:, :size], 1)
+        weights, variance = np.empty(near.shape), self.elements(targets, targets)
+
+        def work(start: int, stop: int) -> None:
+            nodes = near[start:stop]
+            c = self.elements(targets[start:stop, None], nodes)
+            weights[start:stop] = np.linalg.solve(self.elements(nodes[:, :, None], nodes[:, None]), c[..., None])[
+                ..., 0
+            ]
+            variance[start:stop] -= (weights[start:stop] * c).sum(axis=1)
+
+        with one_thread():
+            in_chunks(work, len(targets), "Kriging", 4 * PANEL // size**2 + 1)
+        matrix = sp.csr_array((weights.ravel(), near.ravel(), np.arange(len(near) + 1) * size), (len(near), self.size))
+        return Affine(self.trend[targets] - matrix @ self.trend, matrix, lambda: variance)

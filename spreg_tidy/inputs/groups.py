@@ -9,7 +9,7 @@ import numpy as np
 import pandas as pd
 
 from .._typing import Array
-from ..errors import InputError, InputTypeError
+from ..errors import InputError, InputTypeError, count
 from . import frames
 from .table import Rows, Table
 
@@ -107,3 +107,25 @@ def codes(factors: tuple[str, ...], batches: list[Rows]) -> Array:
             parts.append(place[found])
         combined = pd.factorize(combined * len(known) + np.concatenate(parts))[0]
     return combined
+
+
+def row_labels(table: Table, values: Any, name: str) -> Array:
+    """One label per observed row, from a column name, a Series, or a value per row."""
+    rows = table.rows[table.observed]
+    if isinstance(values, str):
+        values = frames.column(table.data, values, "the data")
+    if np.ndim(values) != 1:
+        raise InputTypeError(
+            f"{name} is a {type(values).__name__}. Pass a label per row, a column name, or one of its options."
+        )
+    if isinstance(values, pd.Series) and not values.index.equals(table.data.index):
+        frames.refuse_duplicates(values.index, name, "Give one label per row.")
+        values = values.reindex(table.data.index)
+    if len(values) not in (len(table.data), len(rows)):
+        raise InputError(
+            f"{name} has {count(len(values), 'label')} for {count(len(table.data), 'row')}. Give one each."
+        )
+    labels = np.asarray(values)[rows] if len(values) == len(table.data) else np.asarray(values)
+    if pd.isna(labels).any():
+        raise InputError(f"{name} has no label for {count(pd.isna(labels).sum(), 'observed row')}. Give each one.")
+    return labels

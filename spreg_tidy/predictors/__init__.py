@@ -2,6 +2,7 @@
 
 from .base import Predictor, Task
 from .conditional import BP, BPW, KP2, KP3, Conditional
+from .local import Local
 from .means import KP1, TC, Trend, X
 from .registry import available, get, register
 from .structural import BPN, BPN1, KP4, KP5, TS
@@ -19,6 +20,7 @@ __all__ = [
     "TC",
     "TS",
     "Conditional",
+    "Local",
     "Predictor",
     "Task",
     "Trend",

@@ -5,6 +5,7 @@ from typing import Any, TypeVar
 from ..errors import InputError, InputTypeError, check_choice, examples
 from .base import CONDSETS, Predictor
 from .conditional import BP, BPW, KP2, KP3
+from .local import Local
 from .means import KP1, TC, Trend, X
 from .structural import BPN, BPN1, KP4, KP5, TS
 
@@ -24,6 +25,7 @@ _BUILT_IN: tuple[Predictor, ...] = (
     BPW(),
     BPN(),
     BPN1(),
+    Local(),
 )
 _ALIASES = {"tc1": "kp1", "ts1": "kp4", "bpw1": "kp2", "bp1": "kp3", "blup": "bp", "xw": "tc", "xwy": "bp"}
 _registered = {predictor.name.lower(): predictor for predictor in _BUILT_IN}
@@ -37,7 +39,7 @@ def register(predictor: P) -> P:
     """
     instance = _instance(predictor)
     key = instance.name.lower()
-    if key in _ALIASES or key in ("conditional", "local") or _registered.get(key) in _BUILT_IN:
+    if key in _ALIASES or key == "conditional" or _registered.get(key) in _BUILT_IN:
         raise InputError(f"{instance.name!r} is the name of a built-in predictor. Choose another name.")
     _registered[key] = instance
     return predictor

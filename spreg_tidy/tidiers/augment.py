@@ -9,6 +9,7 @@ from .._typing import Array, Seed
 from ..errors import DataWarning, check_choice, check_count, examples, warn
 from ..predictors import lognormal
 from ..predictors.engine import forecast
+from . import lazy
 from .protocol import Fitted, fitted
 from .tables import normal_quantile
 
@@ -40,7 +41,8 @@ def augment(
     res
         Results, or a model to fit with the defaults.
     newdata
-        The rows to predict; by default, the fit's data. Its response is never read.
+        The rows to predict; by default, the fit's data. Its response is never read. A Dask DataFrame
+        gives a lazy one.
     predictor
         A name, a conditioning set or a `Predictor`. The default is BP, or TC where there is no
         response to condition on.
@@ -70,6 +72,10 @@ def augment(
     fit = fitted(res)
     check_choice("interval", interval, (None, "prediction", "confidence"))
     reach = normal_quantile(level)
+    if lazy.is_lazy(newdata):
+        options = {"predictor": predictor, "se_fit": se_fit, "interval": interval, "level": level, "drop": drop}
+        options |= {"parameter_uncertainty": parameter_uncertainty, "w": w, "y_obs": y_obs, "units": units}
+        return lazy.by_partition(augment, fit, newdata, options | {"nugget": nugget, "back_transform": back_transform})
     if all(argument is None for argument in (newdata, predictor, interval, w, y_obs)) and not (
         se_fit or back_transform
     ):

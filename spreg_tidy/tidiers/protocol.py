@@ -8,6 +8,7 @@ import pandas as pd
 
 from .._typing import Array
 from ..errors import InputTypeError
+from ..fields.base import JointField
 from ..inputs.table import Table
 from ..predictors.engine import Estimates, Plan
 
@@ -27,6 +28,10 @@ class Fitted(Protocol):
     @property
     def _estimates(self) -> Estimates:
         """The parameters, as the predictors need them."""
+
+    @property
+    def _field(self) -> JointField:
+        """The fitted distribution, whose first nodes are the units."""
 
     @property
     def _gls_cov(self) -> Array:

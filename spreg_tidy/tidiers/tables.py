@@ -76,7 +76,7 @@ def named(models: Sequence[Any], more: Mapping[str, Any]) -> dict[str, Any]:
 def differences(fits: Sequence[Any]) -> list[str]:
     """What keeps the likelihoods of these fits from being compared."""
     keys = [fit._comparable() for fit in fits]
-    return [name for name in keys[0] if len({key.get(name) for key in keys}) > 1]
+    return [name for name in {name: None for key in keys for name in key} if len({key.get(name) for key in keys}) > 1]
 
 
 def glances(*models: Any, **named_models: Any) -> pd.DataFrame:

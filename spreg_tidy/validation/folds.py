@@ -9,8 +9,8 @@ import pandas as pd
 from scipy.spatial import KDTree
 
 from .._typing import Array
-from ..errors import InputError, InputTypeError, check_count, count
-from ..inputs import frames
+from ..errors import InputError, check_count, count
+from ..inputs.groups import row_labels
 from ..linalg.clusters import clusters
 from ..tidiers.protocol import Fitted
 
@@ -100,7 +100,7 @@ def make_folds(fit: Fitted, folds: Any, groups: Any, rng: np.random.Generator) -
             raise InputError(f"folds={folds} cannot split {count(n, 'observed row')}. Pass from 2 to {n}.")
         labels = rng.permutation(n) % folds
     else:
-        labels = _labels(fit, folds, "folds")
+        labels = row_labels(table, folds, "folds")
     members = pd.Series(np.arange(n)).groupby(labels).indices
     if len(members) < 2:
         raise InputError("These folds put every row in one fold, so nothing is left to fit. Make two or more.")
@@ -114,36 +114,12 @@ def _points(fit: Fitted) -> Array:
     return points[fit._table.observed]
 
 
-def _labels(fit: Fitted, values: Any, name: str) -> Array:
-    """One label per observed row, from a column name, a Series, or a value per row."""
-    table = fit._table
-    rows = table.rows[table.observed]
-    if isinstance(values, str):
-        values = frames.column(table.data, values, "the data")
-    if np.ndim(values) != 1:
-        raise InputTypeError(
-            f"{name} is a {type(values).__name__}. Pass 'loo', a number of folds, a label per row, a column name, "
-            "SpatialBlocks(), Buffered() or a scikit-learn splitter."
-        )
-    if isinstance(values, pd.Series) and not values.index.equals(table.data.index):
-        frames.refuse_duplicates(values.index, name, "Give one label per row.")
-        values = values.reindex(table.data.index)
-    if len(values) not in (len(table.data), len(rows)):
-        raise InputError(
-            f"{name} has {count(len(values), 'label')} for {count(len(table.data), 'row')}. Give one each."
-        )
-    labels = np.asarray(values)[rows] if len(values) == len(table.data) else np.asarray(values)
-    if pd.isna(labels).any():
-        raise InputError(f"{name} has no label for {count(pd.isna(labels).sum(), 'observed row')}. Give each one.")
-    return labels
-
-
 def _from_splitter(fit: Fitted, splitter: Any, groups: Any) -> Iterator[Fold]:
     """A splitter sees the coordinates as X where there are any, as spatial splitters expect."""
     table, points = fit._table, fit._coordinates
     x, y = (table.x if points is None else points)[table.observed], table.y[table.observed]
     try:
-        splits = list(splitter.split(x, y, None if groups is None else _labels(fit, groups, "groups")))
+        splits = list(splitter.split(x, y, None if groups is None else row_labels(table, groups, "groups")))
     except ValueError as error:
         raise InputError(f"{type(splitter).__name__} cannot split the data: {error} (groups= passes groups).") from None
     for number, (train, test) in enumerate(splits):

@@ -1,7 +1,7 @@
 """What points and areas each supply to the models that they share."""
 
 from abc import ABC, abstractmethod
-from collections.abc import Mapping
+from collections.abc import Hashable, Mapping
 from typing import Any
 
 import numpy as np
@@ -17,7 +17,7 @@ from ...inputs.table import Rows, Table
 from ...linalg.resolvent import Resolvent
 from ...predictors.engine import Plan
 from ..model import parameter_values
-from .likelihood import Likelihood, Regression
+from .likelihood import Gls, Likelihood, Regression
 from .space import Axis, Space, Theta
 
 
@@ -75,6 +75,15 @@ class Domain(ABC):
     @abstractmethod
     def spillover(self) -> tuple[Recipe, Resolvent]:
         """The design's own and lagged columns, and W."""
+
+    @property
+    def likelihood_kind(self) -> Hashable:
+        """What approximates the likelihood, if anything."""
+        return None
+
+    def coefficients(self, gls: Gls, theta: Theta) -> tuple[Array, Array]:
+        """β and its covariance."""
+        return gls.regression.original(gls.beta, gls.cov)
 
     def nugget(self, theta: Mapping[str, float]) -> float:
         """The variance that a row of the data shares with no other."""

@@ -38,7 +38,9 @@ def by_likelihood(domain: Domain, y: Array, method: str, fixed: Theta, start: Th
     variance = regression.variance or 1.0
     estimate = Search(domain, domain.space(fixed, variance), variance).run(likelihood, start)
     gls = likelihood.gls(estimate.theta)
-    return assemble(domain, method, estimate, fixed, *regression.original(gls.beta, gls.cov), gls.llf(method == "reml"))
+    return assemble(
+        domain, method, estimate, fixed, *domain.coefficients(gls, estimate.theta), gls.llf(method == "reml")
+    )
 
 
 def by_semivariogram(
@@ -66,5 +68,5 @@ def by_semivariogram(
     space = domain.space(fixed, regression.variance, floored=False)
     estimate = replace(Search(domain, space, regression.variance).run(curve, start), covered=())
     gls = Gls.under(domain.field(estimate.theta), regression)
-    fit = assemble(domain, method, estimate, fixed, *regression.original(gls.beta, gls.cov), np.nan)
+    fit = assemble(domain, method, estimate, fixed, *domain.coefficients(gls, estimate.theta), np.nan)
     return replace(fit, arrays={"objective": np.array(curve.objective(estimate.theta))})

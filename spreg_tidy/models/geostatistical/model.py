@@ -1,6 +1,7 @@
 """The model classes for points and areas."""
 
 from collections.abc import Mapping
+from dataclasses import replace
 from typing import Any, Self
 
 import numpy as np
@@ -10,6 +11,7 @@ from ..._typing import Array, Seed
 from ...errors import InputError, check_choice, check_count, examples
 from ...fields.autoregressive import Recipe
 from ...fields.covariance import INDEPENDENT, Covariance, covariance
+from ...fields.vecchia import Vecchia
 from ...inputs import frames, neighbours
 from ...inputs.coordinates import Coordinates
 from ...inputs.geometry import Places
@@ -23,6 +25,7 @@ from ..model import Model
 from . import gaussian
 from .areas import ArealDomain
 from .domain import Domain
+from .large import LocalIndex
 from .points import PointDomain
 from .results import LinearResults
 from .space import Space
@@ -94,19 +97,22 @@ class CovarianceModel(Model):
         check_count("size", size)
         data = frames.as_frame(data, "data").assign(_simulated=0.0)
         model = cls.from_formula("_simulated ~ 0", data, fixed={"ie": 0.0, **params}, offset=mean, **options)
-        domain = model._domain
+        domain = model._domain_for_draws()
         lacking = [
             name for name in (*domain.spcov, *domain.randcov, *model._more_parameters) if name not in model._fixed
         ]
         if lacking:
             raise InputError(f"To simulate, every parameter needs a value. Add {examples(lacking)} to params.")
         draws = np.full((len(data), size), np.nan)
-        draws[model._table.rows] = model._draw(model._fixed, np.zeros(0), np.random.default_rng(seed), size)
+        draws[model._table.rows] = model._draw(domain, model._fixed, np.zeros(0), np.random.default_rng(seed), size)
         return simulation_frame(draws, data.index)
 
-    def _draw(self, theta: dict[str, float], beta: Array, rng: np.random.Generator, size: int) -> Array:
-        mean = self._domain.design @ beta + self._offset
-        return mean[:, None] + self._domain.field(theta).draw(rng, size)[: len(mean)]
+    def _domain_for_draws(self) -> Domain:
+        return self._domain
+
+    def _draw(self, domain: Domain, theta: dict[str, float], beta: Array, rng: np.random.Generator, size: int) -> Array:
+        mean = domain.design @ beta + self._offset
+        return mean[:, None] + domain.field(theta).draw(rng, size)[: len(mean)]
 
 
 class PointModel(CovarianceModel):
@@ -134,6 +140,9 @@ class PointModel(CovarianceModel):
         coordinates = Coordinates(self._table, coords, source.scope, optional=function in INDEPENDENT)
         self._table.select(missing, geometry=coordinates.from_geometry)
         self._close(PointDomain(self._table, grouping, coordinates, function, anisotropy), fixed, start)
+
+    def _domain_for_draws(self) -> Domain:
+        return self._domain.approximated(None, {})
 
     def _places(self, rows: Rows) -> Places | None:
         return super()._places(rows) or self._domain.coordinates.as_places(self._table, rows)
@@ -207,7 +216,13 @@ class PointLM(PointModel):
     _title = "spatial linear model for points"
 
     def fit(
-        self, method: str = "reml", *, weights: str = "cressie", bins: int = 15, cutoff: float | None = None
+        self,
+        method: str = "reml",
+        *,
+        approximation: Vecchia | LocalIndex | str | None = None,
+        weights: str = "cressie",
+        bins: int = 15,
+        cutoff: float | None = None,
     ) -> LinearResults:
         """Estimate the parameters.
 
@@ -216,22 +231,26 @@ class PointLM(PointModel):
         method
             `"reml"`, `"ml"`, `"sv-wls"` (weighted least squares on the semivariogram) or `"sv-cl"`
             (composite likelihood).
+        approximation
+            `Vecchia(...)`, `LocalIndex(...)` or `"exact"`. The default is exact up to 5,000 sites, and
+            above that `Vecchia()`, or `LocalIndex()` if there are random effects.
         weights, bins, cutoff
             For `"sv-wls"`. The weights are `"cressie"`, `"cressie-dr"`, `"cressie-nopairs"`,
             `"cressie-dr-nopairs"`, `"pairs"`, `"pairs-invd"`, `"pairs-invrd"` or `"ols"`. The cutoff
             defaults to half the diagonal of the bounding box.
         """
         check_choice("method", method, ("reml", "ml", "sv-wls", "sv-cl"))
-        common = self._response, method, self._fixed, self._start
-        if method in ("reml", "ml"):
-            return LinearResults(self, gaussian.by_likelihood(self._domain, *common))
-        return LinearResults(
-            self,
-            gaussian.by_semivariogram(self._domain, *common, weights, bins, cutoff),
-            weights=weights,
-            bins=bins,
-            cutoff=cutoff,
-        )
+        domain, y = self._domain.approximated(approximation, self._fixed), self._response
+        if method.startswith("sv"):
+            fit = gaussian.by_semivariogram(domain, y, method, self._fixed, self._start, weights, bins, cutoff)
+        else:
+            fit = gaussian.by_likelihood(domain, y, method, self._fixed, self._start)
+            if isinstance(domain.approximation, Vecchia) and {"rotate", "scale"} & set(fit.free):
+                # Now that the ellipse is known, choose the neighbours by it and fit once more.
+                domain = domain.approximated(domain.approximation, fit.theta)
+                fit = gaussian.by_likelihood(domain, y, method, self._fixed, fit.theta)
+        fit = replace(fit, arrays=fit.arrays | {"ellipse": np.array(list(domain.ellipse.values()))})
+        return LinearResults(self, fit, approximation=domain.approximation, weights=weights, bins=bins, cutoff=cutoff)
 
     def semivariogram(
         self, bins: int = 15, cutoff: float | None = None, robust: bool = False, max_sites: int = 10_000, seed: Seed = 0

@@ -1,10 +1,11 @@
 """Points as the domain of a model."""
 
 import copy
-from collections.abc import Iterator, Mapping
+import hashlib
+from collections.abc import Hashable, Iterator, Mapping
 from dataclasses import replace
 from functools import cached_property
-from typing import Any
+from typing import Any, cast
 
 import numpy as np
 import pandas as pd
@@ -14,9 +15,11 @@ from scipy.spatial import KDTree
 from ..._typing import Array, Seed
 from ...errors import InputError, check_choice, check_count
 from ...fields.autoregressive import Recipe
+from ...fields.blocked import BlockedField
 from ...fields.covariance import INDEPENDENT, Covariance
 from ...fields.kernel import Kernel, Sites
 from ...fields.points import APPROXIMATE, PointField
+from ...fields.vecchia import Vecchia, VecchiaField
 from ...inputs import frames
 from ...inputs import units as identity
 from ...inputs.coordinates import Coordinates
@@ -29,9 +32,10 @@ from ...predictors.base import Task
 from ...predictors.engine import TARGET_BUDGET, Part, Plan
 from ...progress import track
 from ..model import estimable
+from . import large
 from .domain import Domain
-from .likelihood import Likelihood, Regression
-from .scoring import BlockLikelihood
+from .likelihood import Gls, Likelihood, Regression
+from .scoring import BlockLikelihood, ExactLikelihood
 from .semivariogram import empirical
 from .space import Axis, Space, Theta
 
@@ -57,6 +61,9 @@ class PointDomain(Domain):
         self.spcov = ["de", "ie"] + (["range"] + ["extra"] * bool(function.extra) + ["rotate", "scale"]) * self.spatial
         self.held = {"de": 0.0} if not self.spatial else {} if anisotropy else {"rotate": 0.0, "scale": 1.0}
         self.least_nugget = 0.0
+        self.approximation: Any = "exact"
+        self.ellipse: Theta = {}
+        self._layouts: dict[Any, Any] = {}
         self.sites = self.read_sites([table.units])
         self.groups = self.sites.groups
         self._settle(np.arange(table.x.shape[1]))
@@ -68,7 +75,7 @@ class PointDomain(Domain):
 
     def hiding(self, table: Table) -> "PointDomain":
         other = copy.copy(self)
-        other.table = table
+        other.table, other._layouts = table, {}
         other.__dict__.pop("extent", None)
         other._settle(self._columns)
         return other
@@ -82,7 +89,14 @@ class PointDomain(Domain):
 
     def facts(self) -> dict[str, str]:
         distances = "chords on the globe, m" if self.coordinates.geographic else ""
-        return {"Covariance": self.name, "Distances": distances, "Partition": ":".join(self.grouping.partition)}
+        facts = {"Covariance": self.name, "Approximation": getattr(self.approximation, "label", "")}
+        return facts | {"Distances": distances, "Partition": ":".join(self.grouping.partition)}
+
+    @property
+    def likelihood_kind(self) -> Hashable:
+        if isinstance(self.approximation, large.LocalIndex):
+            return hashlib.sha1(np.concatenate([np.r_[rows, -1] for rows in self._layout()]).tobytes()).hexdigest()
+        return getattr(self.approximation, "label", None)
 
     def spillover(self) -> tuple[Recipe, Resolvent]:
         return Recipe(False, False, None, self._columns, np.arange(0)), Resolvent(sp.csr_array((len(self.sites),) * 2))
@@ -102,13 +116,58 @@ class PointDomain(Domain):
         values |= {"rotate": theta.get("rotate", 0.0), "scale": theta.get("scale", 1.0)}
         return Kernel(self.function, values | {name: theta[name] for name in self.randcov}, theta["ie"])
 
+    def approximated(self, approximation: Any, ellipse: Mapping[str, float]) -> "PointDomain":
+        """The same domain under an approximation. Vecchia's neighbours are the nearest under `ellipse`."""
+        other = copy.copy(self)
+        other.approximation = large.choose(approximation, int(self.table.observed.sum()), bool(self.randcov))
+        other.ellipse = {"rotate": ellipse.get("rotate", 0.0), "scale": ellipse.get("scale", 1.0)}
+        return other
+
+    def _layout(self) -> Any:
+        """The ordering or the blocks. The latest is kept, for the results of the fit that made it."""
+        how, known = self.approximation, self.known
+        key = (how, *self.ellipse.values())
+        if key not in self._layouts:
+            if isinstance(how, Vecchia):
+                layout: Any = how.order(self.isotropic(known.coordinates, self.ellipse), known.groups.partition)
+            else:
+                layout = how.blocks(self.table, known.coordinates)
+            self._layouts.clear()
+            self._layouts[key] = layout
+        return self._layouts[key]
+
+    def __getstate__(self) -> dict[str, Any]:
+        return {**self.__dict__, "_layouts": {}}
+
+    def __copy__(self) -> "PointDomain":
+        other = object.__new__(type(self))
+        other.__dict__.update(self.__dict__)
+        return other
+
     def field(self, theta: Theta) -> PointField:
-        return PointField(self.kernel(theta), self.sites, self.design, self.table.observed)
+        exact = PointField(self.kernel(theta), self.sites, self.design, self.table.observed)
+        if isinstance(self.approximation, Vecchia):
+            return VecchiaField(exact, self.approximation, self._layout)
+        return exact if self.approximation == "exact" else BlockedField(exact, self._layout())
 
     def likelihood(self, regression: Regression, reml: bool) -> Likelihood:
-        n = regression.n
-        require_memory(2.0 * n * n, f"An exact fit to {n:,} sites", APPROXIMATE)
-        return BlockLikelihood(regression, reml, self.kernel, self.known, [np.arange(n)])
+        how, common = self.approximation, (regression, reml, self.kernel, self.known)
+        if how == "exact":
+            require_memory(2.0 * regression.n**2, f"An exact fit to {regression.n:,} sites", APPROXIMATE)
+            return ExactLikelihood(*common)
+        if isinstance(how, Vecchia):
+            require_memory(5.0 * regression.n * min(how.neighbors, regression.n), f"{how}", "Use fewer neighbors.")
+            return large.VecchiaLikelihood(*common, self._layout())
+        return BlockLikelihood(*common, self._layout(), how.n_jobs)
+
+    def coefficients(self, gls: Gls, theta: Theta) -> tuple[Array, Array]:
+        how = self.approximation
+        cov = (
+            how.adjusted(cast(BlockedField, self.field(theta)), self._layout(), gls)
+            if isinstance(how, large.LocalIndex)
+            else gls.cov
+        )
+        return gls.regression.original(gls.beta, cov)
 
     # The search.
 
@@ -239,14 +298,14 @@ class PointDomain(Domain):
         left_out = (own >= 0) & ~np.isnan(y[base][own])
         changed = None if y_obs is None else (sites.take(base), design[base], ~np.isnan(y[base]))
 
-        def part(slots: Array, fresh: bool) -> Part:
+        def part(slots: Array, fresh: bool, joint: bool = True) -> Part:
             nodes = np.r_[base, n + slots] if fresh else base
             targets = len(base) + np.arange(len(slots)) if fresh else own[slots]
 
             def task(theta: Mapping[str, float]) -> Task:
                 field = results._field_at(theta)
                 field = field if changed is None else field.moved(*changed)
-                return Task(field.with_targets(sites.take(nodes), design[nodes]), targets, labels[nodes])
+                return Task(field.with_targets(sites.take(nodes), design[nodes], joint), targets, labels[nodes])
 
             return Part(slots, task, np.r_[y[base], np.full(len(nodes) - len(base), np.nan)])
 
@@ -256,7 +315,7 @@ class PointDomain(Domain):
                 yield part(every[left_out], False)
             cost = 0 if whole else results._field.cost_per_target
             for chunk in track(list(batches(np.full(len(fresh), cost), TARGET_BUDGET)), "Predicting"):
-                yield part(fresh[chunk], True)
+                yield part(fresh[chunk], True, joint)
 
         return Plan(rows, every, parts, self.features, offset)
 

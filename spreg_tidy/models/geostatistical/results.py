@@ -1,5 +1,6 @@
 """Results of the models for points and areas."""
 
+from collections.abc import Hashable
 from dataclasses import replace
 from functools import cached_property
 from typing import Any
@@ -29,9 +30,15 @@ from .semivariogram import semivariance
 class CovarianceResults(Results):
     """What the results of linear and generalised models share."""
 
-    @property
+    @cached_property
     def _domain(self) -> Domain:
-        return self.model._domain
+        if "approximation" not in self._options:
+            return self.model._domain
+        ellipse = dict(zip(("rotate", "scale"), self._fit.arrays["ellipse"], strict=True))
+        return self.model._domain.approximated(self._options["approximation"], ellipse)
+
+    def _comparable(self) -> dict[str, Hashable]:
+        return super()._comparable() | {"their approximation": self._domain.likelihood_kind}
 
     @property
     def spcov(self) -> pd.Series:
@@ -64,7 +71,7 @@ class CovarianceResults(Results):
         return replace(self._domain.plan(self, newdata, w, y_obs, units), nugget=self._fit.theta["ie"])
 
     def _simulate(self, rng: np.random.Generator, size: int) -> Array:
-        return self.model._draw(self._fit.theta, self._fit.beta, rng, size)
+        return self.model._draw(self._domain, self._fit.theta, self._fit.beta, rng, size)
 
     def _other_effects(self, kind: str, level: float) -> pd.DataFrame:
         """Variances and ranges get limits on the log scale, and no test, since zero is their boundary."""

@@ -1,0 +1,55 @@
+"""A field fitted as independent blocks."""
+
+from collections.abc import Callable
+
+import numpy as np
+
+from .._typing import Array
+from ..linalg.threads import one_thread
+from .base import Affine
+from .points import PointField
+from .vecchia import Vecchia, vecchia_draw
+
+EXACT_KRIGING = 10_000  # sites; with more, each target keeps the 100 that covary most with it
+
+
+class BlockedField(PointField):
+    """The likelihood and diagnostics ignore covariance between blocks. Prediction does not."""
+
+    def __init__(self, exact: PointField, blocks: list[Array]) -> None:
+        super().__init__(exact.kernel, exact.sites, exact.trend, exact.observed, exact.noise)
+        self._exact, self._blocks = exact, blocks
+
+    def like(self, exact: PointField) -> PointField:
+        return exact if exact.observed.sum() <= EXACT_KRIGING else BlockedField(exact, [])
+
+    @property
+    def cost_per_target(self) -> int:
+        return len(self.known) if len(self.known) <= EXACT_KRIGING else 100
+
+    def block(self, rows: Array) -> PointField:
+        return PointField(self.kernel, self.known.take(rows), np.zeros((len(rows), 0)), np.ones(len(rows), bool))
+
+    def _by_block(self, v: Array, work: Callable[[PointField, Array], Array]) -> Array:
+        out = np.empty(v.shape)
+        with one_thread():
+            for rows in self._blocks:
+                out[rows] = work(self.block(rows), v[rows])
+        return out
+
+    def solve(self, v: Array) -> Array:
+        return self._by_block(v, PointField.solve)
+
+    def whiten(self, v: Array) -> Array:
+        return self._by_block(v, PointField.whiten)
+
+    def logdet(self) -> float:
+        return sum(self.block(rows).logdet() for rows in self._blocks)
+
+    def draw(self, rng: np.random.Generator, size: int) -> Array:
+        return super().draw(rng, size) if self.size <= EXACT_KRIGING else vecchia_draw(self, Vecchia(), rng, size)
+
+    def condition(self, targets: Array) -> Affine:
+        if len(self.known) > EXACT_KRIGING:
+            return self.local(targets, 100, "covariance")
+        return self._exact.with_targets(self.sites, self.trend).condition(targets)

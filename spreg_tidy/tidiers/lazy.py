@@ -1,0 +1,37 @@
+"""`augment` for a Dask DataFrame of targets."""
+
+from collections.abc import Callable
+from typing import Any
+
+import pandas as pd
+
+from ..errors import InputError, require
+from ..predictors import registry
+from .protocol import Fitted
+
+
+def is_lazy(newdata: Any) -> bool:
+    return hasattr(type(newdata), "map_partitions")
+
+
+def _partition(
+    frame: pd.DataFrame, work: Callable[..., pd.DataFrame], fit: Fitted, options: dict[str, Any]
+) -> pd.DataFrame:
+    return work(fit, frame, **options)
+
+
+def by_partition(work: Callable[..., pd.DataFrame], fit: Fitted, newdata: Any, options: dict[str, Any]) -> Any:
+    """The fit travels once, as a task of its own."""
+    dask = require("dask", "dask")
+    predictor = registry.get(options["predictor"] or "BP")  # a worker may not know a registered name
+    if options["y_obs"] is not None:
+        raise InputError("y_obs= concerns all the rows at once, and Dask takes them in parts. Pass a pandas frame.")
+    links = fit._field.links
+    if links is not None and links.nnz and predictor.joint and predictor.condset != "X":
+        raise InputError(
+            f"{predictor.name} links the new units to each other, but Dask takes them in parts, which would cut those "
+            "links. Use a one-at-a-time predictor (KP1, KP2, KP3), or pass a pandas frame."
+        )
+    options = options | {"predictor": predictor}
+    meta = work(fit, newdata._meta, **options)
+    return newdata.map_partitions(_partition, work, dask.delayed(fit, traverse=False), options, meta=meta)
