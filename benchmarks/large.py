@@ -3,6 +3,7 @@
 import numpy as np
 import pandas as pd
 from common import DATA, isolated, main, report, timed
+from scipy.spatial import KDTree
 
 import spreg_tidy as st
 
@@ -37,6 +38,21 @@ def defaults():
         for m, k in ((10, 10), (10, 10), (10, 20), (20, 20), (20, 40), (30, 30), (30, 60), (60, 120))
     ]
     report("Vecchia's neighbours, on simulated gaps", rows[1:])  # the first run loads the kernels
+
+
+def training_folds():
+    """The satellite's training rows alone, with the clouds mirrored onto them as gaps."""
+    if not DATA.exists():
+        return print("The satellite data is absent: set SPREG_TIDY_REFERENCE.")
+    data, rows = pd.read_csv(DATA / "satellite.csv.gz"), []
+    train, clouds = data[data["test"] == 0], data.loc[data["test"] == 1, XY["coords"]].to_numpy()
+    middle = (data[XY["coords"]].min() + data[XY["coords"]].max()).to_numpy() / 2
+    for flip in ([-1, 1], [1, -1], [-1, -1]):
+        gap = KDTree(middle + (clouds - middle) * flip).query(train[XY["coords"]])[0] < 0.006
+        for m, k in ((20, 40), (30, 30), (30, 60), (30, 120)):
+            found = ours("temp ~ lon + lat", train[~gap], train[gap], st.Vecchia(m, prediction_neighbors=k))
+            rows.append({"neighbors": m, "for prediction": k} | found)
+    report("Three training folds", pd.DataFrame(rows).groupby(["neighbors", "for prediction"]).mean().reset_index())
 
 
 def gpboost_run(train, test):
@@ -79,4 +95,4 @@ def million():
 
 
 if __name__ == "__main__":
-    main(defaults, satellite, million)
+    main(defaults, training_folds, satellite, million)

@@ -124,7 +124,7 @@ class Chain:
         by_point = np.full(self.n + 1, -1, np.int32)  # its last entry answers for an absent neighbour
         by_point[ordering.points] = turn_of
         shared = by_point[ordering.neighbours], self.weights, self.variance, turn_of, ordering.sequence
-        floor = 0.0 if len(out) <= EXACT_VARIANCES else 1e-3
+        floor = 0.0 if len(out) <= EXACT_VARIANCES else 2e-4
         in_chunks(lambda a, b: _vecchia.variances(rows[a:b], *shared, floor, out[a:b]), len(out), "Variances")
         return out
 
