@@ -19,6 +19,11 @@ if (job %in% c("SAR", "SEM", "SAC")) {
   w <- weights_on(nrow(data))
   fitter <- list(SAR = lagsarlm, SEM = errorsarlm, SAC = sacsarlm)[[job]]
   seconds <- median_time(function() fit <<- suppressWarnings(fitter(formula, data, w, method = method)))
+} else if (job == "bayes") {  # prints the effective draws of rho in place of the log-likelihood
+  w <- weights_on(nrow(data))
+  seconds <- median_time(function() draws <<- spBreg_lag(formula, data, w, control = list(ldet_method = "SE_classic")))
+  cat(sprintf("%.6f %.1f\n", seconds, coda::effectiveSize(draws[, "rho"])))
+  quit()
 } else {  # one new row, by the predictor that `job` names; power = FALSE is its faster way
   n <- nrow(data)
   fit <- do.call(lagsarlm, list(formula, data[-n, ], weights_on(n - 1), method = method, zero.policy = TRUE))

@@ -15,10 +15,12 @@ from .errors import (
 from .fields.covariance import Covariance
 from .fields.vecchia import Vecchia
 from .models.econometric.model import GNS, OLS, SAC, SAR, SDEM, SDM, SEM, SLX, SMC, SXM
+from .models.geostatistical.glm import ArealGLM, PointGLM
 from .models.geostatistical.large import LocalIndex
 from .models.geostatistical.model import ArealLM, PointLM
 from .tidiers.anova import anova
 from .tidiers.augment import augment, simulate
+from .tidiers.effects import marginal_effect
 from .tidiers.tables import glance, glances, tidy
 from .validation.compare import compare
 from .validation.folds import Buffered, SpatialBlocks
@@ -39,6 +41,7 @@ __all__ = [
     "SLX",
     "SMC",
     "SXM",
+    "ArealGLM",
     "ArealLM",
     "BoundaryWarning",
     "Buffered",
@@ -47,6 +50,7 @@ __all__ = [
     "DataWarning",
     "IslandWarning",
     "LocalIndex",
+    "PointGLM",
     "PointLM",
     "SpatialBlocks",
     "SpregTidyError",
@@ -60,6 +64,7 @@ __all__ = [
     "glance",
     "glances",
     "loocv",
+    "marginal_effect",
     "predictors",
     "simulate",
     "tidy",

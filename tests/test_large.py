@@ -80,7 +80,7 @@ def test_large_simulation_has_the_model_covariance(monkeypatch):
     options = {"random": "g", "partition": "part", **XY}
     sigma = st.PointLM.from_formula("y ~ 1", data, fixed=truth, **options).fit().covmatrix()
     monkeypatch.setattr("spreg_tidy.models.geostatistical.large.EXACT_UP_TO", 10)
-    monkeypatch.setattr("spreg_tidy.fields.blocked.EXACT_KRIGING", 10)
+    monkeypatch.setattr("spreg_tidy.fields.points.EXACT_DRAWS", 10)
     draws = st.PointLM.simulate_from(data, truth, size=40_000, seed=0, **options)
     close(draws @ draws.T / 40_000, sigma, 0.04)
 

@@ -13,7 +13,7 @@ from spreg_tidy import SpregTidyError, predictors
 from .chrome import STYLE, View, png
 from .prediction import DEFAULTS, LAYERS, PredictionView
 from .scenario import ScenarioView
-from .scene import Scene
+from .scene import Scene, counts
 from .validation import ValidationView
 
 _STATE = ("model", "condset", "predictor", "layer", "level", "other", "side_by_side")
@@ -193,7 +193,8 @@ class Explorer(ipw.VBox):
 
         def spelled(model: str, name: str) -> tuple[str, str]:
             predictor = f"predictors.{scene.custom[name]!r}" if name in scene.custom else repr(name)
-            return f"res[{model!r}]" if self._from_dict else "res", f"{new}predictor={predictor}"
+            scale = ', scale="response"' * counts(scene.models[model])
+            return f"res[{model!r}]" if self._from_dict else "res", f"{new}predictor={predictor}{scale}"
 
         (res, arguments), other = spelled(self.model, self.predictor), "{}.predict({})".format(*spelled(*self.other))
         values = _CODE[self.layer].format(rows=f"{res}.rows({new[:-2]})", other=other)

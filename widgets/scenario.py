@@ -86,8 +86,8 @@ class ScenarioView(View):
         changed = self.data.copy()
         changed[name] = changed[name].astype(float) + amount * chosen
         if self._baseline is None:
-            self._baseline = self.res.predict(predictor="TC").to_numpy()
-        return self.res.predict(changed, "TC").to_numpy() - self._baseline
+            self._baseline = self.res.predict(predictor="TC", scale="response").to_numpy()
+        return self.res.predict(changed, "TC", scale="response").to_numpy() - self._baseline
 
     def refresh(self, change: Any = None) -> None:
         chosen, amount = np.isin(np.arange(len(self.data)), self.selection), self.change.value

@@ -63,6 +63,7 @@ class Scene:
                 se_fit=True,
                 interval="prediction",
                 level=level,
+                scale="response",
             )
         return self._cache[key]
 
@@ -93,17 +94,24 @@ class Scene:
 
     def scores(self, choice: Choice, level: float) -> list[float]:
         """On the new units where their truth is known; else by leaving one out of the fit."""
+        res, predictor = self.models[choice[0]], self.predictor(choice[1])
         if not self.held_out.any():
-            run = spreg_tidy.cross_validate(
-                self.models[choice[0]], "loo", self.predictor(choice[1]), back_transform=False
-            )
-            return run.summary(level=level).loc["estimate", list(SCORES)].tolist()
+            return cross_validate(res, "loo", predictor).summary(level=level).loc["estimate", list(SCORES)].tolist()
         out = self.augment(choice, level, True)
         y = np.where(self.held_out, self.observed, np.nan)[len(self._kept) :]
-        given = y, out[".fitted"].to_numpy(), out[".se_fit"].to_numpy()
+        given: tuple[Any, Any, Any] = (y, out[".fitted"].to_numpy(), out[".se_fit"].to_numpy())
+        if counts(res):
+            given = (y, res.posterior_predict(self.newdata, predictor, draws=1000, seed=0), None)
         inside = ((out[".lower"] <= y) & (y <= out[".upper"]))[~np.isnan(y) & out[".fitted"].notna()]
-        return [
-            spreg_tidy.validate_predictions(*given, "st")["rmse"],
-            spreg_tidy.validate_predictions(*given),
-            inside.mean(),
-        ]
+        rmse = spreg_tidy.validate_predictions(*given, statistic="st")["rmse"]
+        return [rmse, spreg_tidy.validate_predictions(*given), inside.mean()]
+
+
+def counts(res: Any) -> bool:
+    return hasattr(res, "dispersion")
+
+
+def cross_validate(res: Any, folds: Any, predictor: Any) -> Any:
+    """For counts, BP's leave-one-out is optimistic, and KP3's is the same predictor without that."""
+    honest = "KP3" if counts(res) and predictor.name == "BP" else predictor
+    return spreg_tidy.cross_validate(res, folds, honest, back_transform=False)

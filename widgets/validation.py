@@ -9,7 +9,7 @@ from matplotlib.figure import Figure
 import spreg_tidy
 
 from .chrome import View, control, html_table, picture, png, row
-from .scene import Choice, Scene
+from .scene import Choice, Scene, cross_validate
 
 PLOTS = {
     "Observed against predicted": "scatter",
@@ -53,7 +53,7 @@ class ValidationView(View):
         key = (choice, self.folds.value)
         if key not in self._runs:
             res, predictor = self.scene.models[choice[0]], self.scene.predictor(choice[1])
-            self._runs[key] = spreg_tidy.cross_validate(res, FOLDS[self.folds.value], predictor, back_transform=False)
+            self._runs[key] = cross_validate(res, FOLDS[self.folds.value], predictor)
         return self._runs[key]
 
     def refresh(self, change: Any = None) -> None:

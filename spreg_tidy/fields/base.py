@@ -107,6 +107,8 @@ class Field(ABC):
         W, where the places have one.
     process
         The autoregression behind the field, where it has one.
+    noise
+        For each node, the part of its variance that belongs to the way it was observed, and not to it as a target.
     """
 
     observed: Array
@@ -114,6 +116,7 @@ class Field(ABC):
     covariates: Array
     links: Sparse | None = None
     process: Process | None = None
+    noise: Array | None = None
 
     @property
     def size(self) -> int:

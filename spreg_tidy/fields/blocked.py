@@ -8,7 +8,6 @@ from .._typing import Array
 from ..linalg.threads import one_thread
 from .base import Affine
 from .points import PointField
-from .vecchia import Vecchia, vecchia_draw
 
 EXACT_KRIGING = 10_000  # sites; with more, each target keeps the 100 that covary most with it
 
@@ -45,9 +44,6 @@ class BlockedField(PointField):
 
     def logdet(self) -> float:
         return sum(self.block(rows).logdet() for rows in self._blocks)
-
-    def draw(self, rng: np.random.Generator, size: int) -> Array:
-        return super().draw(rng, size) if self.size <= EXACT_KRIGING else vecchia_draw(self, Vecchia(), rng, size)
 
     def condition(self, targets: Array) -> Affine:
         if len(self.known) > EXACT_KRIGING:

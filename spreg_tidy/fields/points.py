@@ -21,6 +21,7 @@ from .base import Affine, JointField, merge
 from .kernel import PANEL, Kernel, Sites
 
 T = TypeVar("T")
+EXACT_DRAWS = 6000  # sites; more are simulated by the Vecchia approximation
 APPROXIMATE = "Fit with approximation=Vecchia()."
 
 
@@ -30,12 +31,12 @@ class PointField(JointField):
     Parameters
     ----------
     noise
-        Variance that each observed row has on top of the kernel's.
+        Variance that each row has on top of the kernel's.
     """
 
     together = True  # whether an approximation may let targets lean on each other
 
-    def __init__(self, kernel: Kernel, sites: Sites, trend: Array, observed: Array, noise: Array | float = 0.0) -> None:
+    def __init__(self, kernel: Kernel, sites: Sites, trend: Array, observed: Array, noise: Array | None = None) -> None:
         self.kernel, self.sites, self.observed, self.noise = kernel, sites, observed, noise
         self.trend = self.covariates = trend
         self._shared: dict[str, object] = {}  # what depends on the observed rows alone
@@ -46,6 +47,7 @@ class PointField(JointField):
         other.sites, other.observed = sites, np.pad(self.observed, (0, len(sites) - self.size))
         other.trend = other.covariates = trend
         other.together = together
+        other.noise = None if self.noise is None else np.pad(self.noise, (0, len(sites) - self.size))
         other.__dict__.pop("diagonal", None)
         return other
 
@@ -62,16 +64,14 @@ class PointField(JointField):
         return len(self.known)
 
     def observing(self, observed: Array) -> "PointField":
-        noise = np.zeros(self.size)
-        noise[self.observed] = self.noise
-        return self.like(PointField(self.kernel, self.sites, self.trend, observed, noise[observed]))
+        return self.like(PointField(self.kernel, self.sites, self.trend, observed, self.noise))
 
     @cached_property
     def diagonal(self) -> Array:
         """The variance that each row shares with no other."""
         out = np.full(self.size, self.kernel.fresh)
-        out[self.observed] = self.kernel.values["nugget"] + self.noise
-        return out
+        out[self.observed] = self.kernel.values["nugget"]
+        return out if self.noise is None else out + self.noise
 
     def cached(self, name: str, make: Callable[[], T]) -> T:
         if name not in self._shared:
@@ -125,7 +125,10 @@ class PointField(JointField):
         return out
 
     def draw(self, rng: np.random.Generator, size: int) -> Array:
-        require_memory(2.0 * self.size**2, f"An exact simulation at {self.size:,} sites", APPROXIMATE)
+        if self.size > EXACT_DRAWS:
+            from .vecchia import Vecchia, vecchia_draw
+
+            return vecchia_draw(self, Vecchia(), rng, size)
         # Without a nugget, smooth covariances and repeated sites are singular to rounding.
         diagonal = np.maximum(self.diagonal, 1e-10 * self.kernel.values["de"] + 1e-300)
         return DenseCholesky(self.kernel.lower(self.sites, diagonal)).color(rng.standard_normal((size, self.size)).T)

@@ -105,6 +105,9 @@ class Terms:
         codes = " ".join(f.code for t in self._info.terms if t.name() == term for f in t.factors)
         return {use.column for use, alias in self._uses.items() if re.search(rf"\b{alias}\b", codes)}
 
+    def is_factor(self, column: Any) -> bool:
+        return any(use.factor for use in self._uses if use.column == column)
+
     @property
     def categorical(self) -> bool:
         return any(info.type == "categorical" for info in self._info.factor_infos.values())
@@ -120,7 +123,7 @@ class Terms:
             if bad.any():
                 raise InputError(
                     f"The term {term} is infinite or undefined in {count(bad.sum(), 'row')} of {where} "
-                    f"({examples(frame.index[rows[bad]])}), as the logarithm of 0 or less is. "
+                    f"({examples(frame.index[rows[bad]])}), as the logarithm of 0 or less is (a zero exposure, say). "
                     "Correct or drop those rows, or change the term."
                 )
         return x

@@ -90,6 +90,7 @@ class Table:
         self.formula, self._names = source.formula, source.names
         self._lhs, self.terms = formula.parse(source.formula, self.data, source.scope, response)
         self._others: dict[str, formula.Terms] = {}
+        self._constants: dict[str, float] = {}
         self._labels: list[Any] = []
         self._needs_geometry = False
         self._adopt(self._lhs.vectors | self.terms.vectors)
@@ -107,7 +108,8 @@ class Table:
         """Declare one more number per row: a column, an expression in columns, or an array."""
         if not isinstance(values, str):
             if np.ndim(values) == 0:
-                values = np.full(len(self.data), values)
+                self._constants[key] = float(frames.numbers(values, key))
+                return
             if np.shape(values) != (len(self.data),):
                 raise InputError(
                     f"{key} has shape {np.shape(values)}, but the data has {count(len(self.data), 'row')}. "
@@ -221,7 +223,7 @@ class Table:
     def numbers(self, key: str, rows: Rows, default: float = 0.0) -> Array:
         """The values declared by `add_numbers`."""
         if key not in self._others:
-            return np.full(len(rows.rows), default)
+            return np.full(len(rows.rows), self._constants.get(key, default))
         where = "the data" if rows.frame is self.data else "newdata"
         return self._others[key].matrix(rows.frame, rows.rows, where)[:, 0]
 

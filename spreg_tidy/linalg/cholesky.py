@@ -39,6 +39,7 @@ class _State:
     handle: Any = None
     order: Array | None = None
     held: tuple[float, ...] | None = None  # the coefficients whose factor the handle holds
+    shift: Array | None = None
 
 
 class Cholesky:
@@ -62,6 +63,7 @@ class Cholesky:
         self._keys = keys[np.diff(keys, prepend=-1) != 0]
         self._terms = [(np.searchsorted(self._keys, key), values) for key, values in parts]
         self._state = _State()
+        self._shift: Array | None = None
         self._wanted: tuple[float, ...] = (1.0,) + (0.0,) * (len(terms) - 1)
 
     def __getstate__(self) -> dict[str, Any]:
@@ -73,15 +75,23 @@ class Cholesky:
         All such matrices share one workspace, and each factors itself again if another has used it since.
         """
         other = object.__new__(Cholesky)
-        other.__dict__.update(self.__dict__, _wanted=coefficients)
+        other.__dict__.update(self.__dict__, _wanted=coefficients, _shift=None)
+        return other
+
+    def shifted(self, diagonal: Array) -> "Cholesky":
+        """The same matrix plus a diagonal one."""
+        other = self.at(*self._wanted)
+        other._shift = diagonal
         return other
 
     def _factor(self) -> Any:
-        if self._state.held == self._wanted:
+        if self._state.held == self._wanted and self._state.shift is self._shift:
             return self._state.handle
         values = np.zeros(len(self._keys))
         for coefficient, (where, term) in zip(self._wanted, self._terms, strict=True):
             values[where] += coefficient * term
+        if self._shift is not None:
+            values[np.searchsorted(self._keys, np.arange(self.n) * (self.n + 1))] += self._shift
         if self._state.matrix is None:
             columns, rows = np.divmod(self._keys, self.n)
             self._state.matrix = spmatrix(matrix(values), matrix(rows), matrix(columns), (self.n, self.n))
@@ -100,7 +110,7 @@ class Cholesky:
                 "A precision matrix is not positive definite: a spatial parameter lies at or beyond "
                 "the edge of its valid range. Fix it at a smaller value with fixed=."
             ) from None
-        self._state.held = self._wanted
+        self._state.held, self._state.shift = self._wanted, self._shift
         return self._state.handle
 
     def _analyse(self) -> Any:

@@ -87,3 +87,11 @@ class DenseCholesky:
     def inverse(self, destroy: bool = False) -> Array:
         """The lower triangle of A⁻¹, with zeros above it."""
         return lapack.dpotri(self._upper, lower=False, overwrite_c=destroy)[0].T
+
+    def pull_back(self, gradient: Array, z: Array) -> tuple[Array, Array]:
+        """From a gradient in Lz, those in z and in A."""
+        through = self._upper @ gradient
+        inner = np.tril(np.outer(through, z))
+        inner[np.diag_indices(len(z))] /= 2
+        half = solve_triangular(self._upper, inner, check_finite=False)
+        return through, solve_triangular(self._upper, half.T, check_finite=False)

@@ -1,6 +1,8 @@
 """Cheap stand-ins for log |I − ρW| that an optimiser can call thousands of times."""
 
+import math
 from collections.abc import Callable
+from functools import cache
 
 import numpy as np
 from scipy.special import spence
@@ -90,5 +92,24 @@ def corrected(resolvent: Resolvent, surrogate: Curve, centre: float, known: dict
         u = (rho - centre) / h
         inside = np.clip(u, -80, 80)
         return surrogate(rho) + np.polyval(coefficients, inside) + np.polyval(slope, inside) * (u - inside)
+
+    return curve
+
+
+def piecewise(function: Callable[[float], float], lower: float, upper: float) -> Callable[[float], float]:
+    """`function` to about eleven digits, by polynomial pieces in the logit of ρ that are made as they are needed."""
+
+    @cache
+    def piece(k: int) -> list[float]:
+        def exact(u: Array) -> Array:
+            return np.array([function(lower + (upper - lower) / (1 + math.exp(-k - v / 2))) for v in u])
+
+        return list(np.polynomial.chebyshev.cheb2poly(np.polynomial.Chebyshev.interpolate(exact, 8).coef)[::-1])
+
+    def curve(rho: float) -> float:
+        t, total = math.log((rho - lower) / (upper - rho)), 0.0
+        for coefficient in piece(round(t)):
+            total = total * 2 * (t - round(t)) + coefficient
+        return total
 
     return curve

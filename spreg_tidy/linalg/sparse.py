@@ -101,3 +101,8 @@ def sandwich(left: Sparse, entries: Any, right: Sparse) -> Array:
         terms = left.data[a] * right.data[b] * entries(left.indices[a], right.indices[b])
         out[part] = np.bincount(np.repeat(row - part.start, n_right[row]), terms, part.stop - part.start)
     return out
+
+
+def grown(a: Sparse, n: int) -> Sparse:
+    """`a` in the corner of an n × n matrix."""
+    return sp.csr_array((a.data, a.indices, np.pad(a.indptr, (0, n - a.shape[0]), "edge")), shape=(n, n))

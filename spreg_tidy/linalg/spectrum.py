@@ -26,9 +26,7 @@ def symmetrizer(w: Sparse) -> Array | None:
         if works(d):
             return d
     # d is fixed along a spanning forest: dⱼ / dᵢ = wᵢⱼ / wⱼᵢ.
-    roots = np.unique(csgraph.connected_components(w, directed=False)[1], return_index=True)[1]
-    parent = csgraph.dijkstra(w, indices=roots, unweighted=True, min_only=True, return_predecessors=True)[1]
-    parent[roots] = roots
+    parent = spanning_forest(w)
     log_d = np.zeros(n)
     tree = w.indices == parent[rows]
     log_d[rows[tree]] = np.log(transposed.data[tree] / w.data[tree])
@@ -36,6 +34,14 @@ def symmetrizer(w: Sparse) -> Array | None:
         log_d, parent = log_d + log_d[parent], parent[parent]
     d = np.exp(np.clip(log_d, -300, 300))
     return d if works(d) else None
+
+
+def spanning_forest(w: Sparse) -> Array:
+    """Each node's parent in a breadth-first forest of symmetric links. A root is its own."""
+    roots = np.unique(csgraph.connected_components(w, directed=False)[1], return_index=True)[1]
+    parent = csgraph.dijkstra(w, indices=roots, unweighted=True, min_only=True, return_predecessors=True)[1]
+    parent[roots] = roots
+    return parent
 
 
 def cyclic_part(w: Sparse) -> tuple[Sparse, Array]:

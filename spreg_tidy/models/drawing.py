@@ -13,6 +13,7 @@ if TYPE_CHECKING:
 def plot_kinds(res: Any) -> list[str]:
     """The kinds that `plot` can draw for this fit."""
     kinds = ["residuals", "qq", "scale_location", "cooks", "leverage", "coefficients", "impacts"]
+    kinds += ["effect"] * bool(res.covariates)
     if res._field.links is not None and res._field.links.nnz:
         kinds.append("moran")
     if "coordinates" in res._features and "range" in res.spcov:
@@ -27,7 +28,8 @@ def plot(res: Any, kind: str = "residuals", *, ax: "Axes | None" = None, **optio
     ----------
     kind
         `"residuals"`, `"qq"`, `"scale_location"`, `"cooks"`, `"leverage"`, `"coefficients"` (without the
-        intercept) or `"impacts"`; `"map"` with geometry; `"moran"` with weights; `"covariance"`,
+        intercept), `"impacts"` or `"effect"` (of `covariate=`);
+        `"map"` with geometry; `"moran"` with weights; `"covariance"`,
         `"variogram"` or `"anisotropy"` for points.
     **options
         Those of the function in `plots`: `label`, `smooth`, or a map's `column` (by default `".resid"`).
@@ -39,6 +41,8 @@ def plot(res: Any, kind: str = "residuals", *, ax: "Axes | None" = None, **optio
     if kind in ("coefficients", "impacts"):
         table = res.tidy("fixed" if kind == "coefficients" else kind, conf_int=True)
         return plots.coefficients(table[~table["term"].isin(["Intercept", "const"]) | (len(table) == 1)], **options)
+    if kind == "effect":
+        return plots.effect(res.marginal_effect(options.pop("covariate", res.covariates[0])), **options)
     if kind == "covariance":
         return plots.variogram(None, res.covariance_curve(), "covariance", **options)
     if kind == "variogram":

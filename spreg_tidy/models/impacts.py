@@ -15,21 +15,25 @@ from ..linalg.inverse import Inverse
 from ..linalg.resolvent import Resolvent
 from ..linalg.sparse import identity
 from ..tidiers.tables import wald_table
+from .bayes.posterior import Posterior, quantile_table
 from .fit import Fit
 
 EFFECTS = ("direct", "indirect", "total")
 
 
+def _columns(recipe: Recipe, table: Table) -> list[tuple[str, list[int]]]:
+    """For each column of X that varies: its name, and where its β and γ are, or −1."""
+    own = {j: k for k, j in enumerate(recipe.plain)}
+    lagged = {j: len(own) + k for k, j in enumerate(recipe.lagged)}
+    return [
+        (table.names[j], [own.get(j, -1), lagged.get(j, -1)]) for j in sorted(own | lagged) if np.ptp(table.x[:, j])
+    ]
+
+
 def _covariates(recipe: Recipe, table: Table, fit: Fit) -> list[tuple[str, Array, Array]]:
-    """For each column of X that varies: its name, (β, γ), and the covariance of (β, γ, ρ)."""
-    out = []
-    values, cov = np.r_[fit.beta, 0.0, 0.0], np.pad(fit.covariance(["rho"]), (0, 1))
-    for j in np.union1d(recipe.plain, recipe.lagged).astype(int):
-        if np.ptp(table.x[:, j]):
-            own, lagged = np.flatnonzero(recipe.plain == j), np.flatnonzero(recipe.lagged == j) + len(recipe.plain)
-            rows = np.array([next(iter(own), -1), next(iter(lagged), -1), len(fit.beta)])
-            out.append((table.names[j], values[rows[:2]], cov[np.ix_(rows, rows)]))
-    return out
+    """The same columns' names, (β, γ), and the covariance of (β, γ, ρ)."""
+    values, cov, p = np.r_[fit.beta, 0.0], np.pad(fit.covariance(["rho"]), (0, 1)), len(fit.beta)
+    return [(name, values[rows], cov[np.ix_([*rows, p], [*rows, p])]) for name, rows in _columns(recipe, table)]
 
 
 def _with_errors(multipliers: Array, slopes: Array, coefficients: Array, cov: Array) -> tuple[Array, Array]:
@@ -43,13 +47,45 @@ def _received(resolvent: Resolvent, rho: float) -> Array:
     return resolvent.solve(rho, np.c_[ones, resolvent.w @ ones])
 
 
-def average_impacts(recipe: Recipe, resolvent: Resolvent, table: Table, fit: Fit, level: float) -> pd.DataFrame:
-    rho, n = fit.theta["rho"], resolvent.n
-    first, second = resolvent.logdet_derivatives(rho) if rho or "rho" in fit.covered else (0.0, 0.0)
-    direct, d_direct = np.array([[n - rho * first, -first], [-first - rho * second, -second]]) / n
+def _multipliers(resolvent: Resolvent, rho: float, estimated: bool) -> Array:
+    """Of β and γ in each effect, and their slopes in ρ."""
+    n = resolvent.n
+    first, second = resolvent.logdet_derivatives(rho) if rho or estimated else (0.0, 0.0)
+    direct = np.array([[n - rho * first, -first], [-first - rho * second, -second]]) / n
     received = _received(resolvent, rho)
-    total, d_total = received.mean(axis=0), resolvent.solve(rho, resolvent.w @ received).mean(axis=0)
-    multipliers, slopes = np.array([direct, total - direct, total]), np.array([d_direct, d_total - d_direct, d_total])
+    total = np.array([received.mean(axis=0), resolvent.solve(rho, resolvent.w @ received).mean(axis=0)])
+    return np.stack([direct, total - direct, total], axis=1)
+
+
+def _posterior_impacts(
+    recipe: Recipe, resolvent: Resolvent, table: Table, posterior: Posterior, rho: Array, level: float
+) -> pd.DataFrame:
+    """Draw by draw. The multipliers are smooth in log(upper − ρ), so a few exact ones give them all."""
+    from scipy.interpolate import make_interp_spline
+
+    gap = np.log(resolvent.upper - rho)
+    nodes = np.linspace(gap.min(), gap.max(), 1 if gap.min() == gap.max() else 5 + int(12 * np.ptp(gap)))
+    exact = np.array(
+        [
+            _multipliers(resolvent, float(r), False)[0]
+            for r in (resolvent.upper - np.exp(nodes) if len(nodes) > 1 else rho[:1])
+        ]
+    )
+    multipliers = make_interp_spline(nodes, exact, min(5, len(nodes) - 1))(gap) if len(nodes) > 1 else exact
+    beta, found = np.pad(posterior.beta, ((0, 0), (0, 1))), _columns(recipe, table)
+    draws = [(multipliers @ beta[:, rows, None])[..., 0] for _, rows in found]
+    return quantile_table([name for name, _ in found for _ in EFFECTS], np.hstack([beta[:, :0], *draws]), level)
+
+
+def average_impacts(
+    recipe: Recipe, resolvent: Resolvent, table: Table, fit: Fit, level: float, posterior: Posterior | None
+) -> pd.DataFrame:
+    if posterior is not None:
+        rho = posterior.values("rho") if recipe.lag else np.zeros(1)
+        out = _posterior_impacts(recipe, resolvent, table, posterior, rho, level)
+        out.insert(1, "effect", list(EFFECTS) * (len(out) // 3))
+        return out
+    multipliers, slopes = _multipliers(resolvent, fit.theta["rho"], "rho" in fit.covered)
     covariates = _covariates(recipe, table, fit)
     values = np.array([_with_errors(multipliers, slopes, *rest) for _, *rest in covariates]).reshape(-1, 2, 3)
     estimate, se = values[:, 0].ravel(), values[:, 1].ravel()

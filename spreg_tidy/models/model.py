@@ -29,6 +29,8 @@ _VERBS = frozenset(
         "specification_tests",
         "cross_validate",
         "loocv",
+        "posterior_predict",
+        "marginal_effect",
         "plot",
     ]
 )

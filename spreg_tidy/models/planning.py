@@ -24,9 +24,10 @@ class GraphPlanner(ABC):
     Units are numbered as in `inputs.units.Identity`: the fit's n, then the new ones.
     """
 
-    def __init__(self, model: Any, weights: list[Neighbours], linked: bool = True) -> None:
-        self.table: Table = model._table
-        self._features, self._weights, self._linked = model._features, weights, linked
+    def __init__(self, results: Any, weights: list[Neighbours], linked: bool = True) -> None:
+        self.table: Table = results._table
+        self._response: Array = results._response
+        self._features, self._weights, self._linked = results._features, weights, linked
         self.extensions: list[Extension] = []
 
     @abstractmethod
@@ -65,10 +66,10 @@ class GraphPlanner(ABC):
         self._x = np.vstack([table.x, new.x])
         self._x[who.unit[who.changed]] = rows.x[who.changed]
         scenario = bool(who.changed.any())
-        y = np.r_[np.full(len(table.y), np.nan) if scenario else table.y, np.full(len(new.x), np.nan)]
+        self._y = np.r_[self._response * (np.nan if scenario else 1.0), np.full(len(new.x), np.nan)]
         if y_obs is not None:
-            y = identity.observations(y_obs, table, rows, who.unit, y, fit_labels=True)
-        self._y = y - np.r_[table.numbers("offset", table.units), offset[who.new]]
+            shift = np.r_[table.numbers("offset", table.units), offset[who.new]]
+            self._y = identity.observations(y_obs, table, rows, who.unit, self._y + shift, fit_labels=True) - shift
         self._labels = table.index.append(new.index) if len(new.x) else table.index
         self._targets, target = np.unique(who.unit, return_inverse=True)
         blind = "newdata changes the covariates of the fit's units" if scenario and y_obs is None else None

@@ -1,13 +1,14 @@
 """`get_prediction`, in the manner of statsmodels."""
 
-from functools import cached_property
+from functools import cached_property, partial
 from typing import Any
 
 import pandas as pd
 
 from ..errors import check_level
-from ..predictors.engine import Estimates, Forecast, Plan, forecast
-from ..tidiers.tables import normal_quantile
+from ..predictors.engine import Forecast, Plan
+from ..tidiers.predictive import predict
+from ..tidiers.protocol import Fitted
 
 
 class Prediction:
@@ -21,18 +22,17 @@ class Prediction:
         The expected value, and its standard error.
     """
 
-    def __init__(self, plan: Plan, predictor: Any, estimates: Estimates, parameter_uncertainty: bool) -> None:
-        self._arguments = (plan, plan.choose(predictor), estimates)
-        self._uncertain = parameter_uncertainty
+    def __init__(self, fit: Fitted, plan: Plan, predictor: Any, **options: Any) -> None:
+        self._predict = partial(predict, fit, plan, plan.choose(predictor), se=True, **options)
         self._index = plan.rows.frame.index
 
     @cached_property
     def _observation(self) -> Forecast:
-        return forecast(*self._arguments, se=True, parameter_uncertainty=self._uncertain)
+        return self._predict()
 
     @cached_property
     def _mean(self) -> Forecast:
-        return forecast(*self._arguments, se=True, confidence=True, parameter_uncertainty=self._uncertain)
+        return self._predict(confidence=True)
 
     @property
     def predicted(self) -> pd.Series:
@@ -53,9 +53,8 @@ class Prediction:
     def conf_int(self, obs: bool = False, alpha: float = 0.05) -> pd.DataFrame:
         """Limits for the expected value or, with `obs`, for a new observation."""
         check_level(alpha, "alpha")
-        centre, se = (self.predicted, self.se_obs) if obs else (self.predicted_mean, self.se_mean)
-        reach = normal_quantile(1 - alpha) * se.to_numpy()
-        return pd.DataFrame({"lower": centre.to_numpy() - reach, "upper": centre.to_numpy() + reach}, self._index)
+        lower, upper = (self._observation if obs else self._mean).limits(1 - alpha)
+        return pd.DataFrame({"lower": lower, "upper": upper}, self._index)
 
     def summary_frame(self, alpha: float = 0.05) -> pd.DataFrame:
         """statsmodels' six columns, then `predicted` and `obs_se`.

@@ -17,17 +17,23 @@ from ..inputs.table import Rows, Table
 from ..linalg.dense import triangle, triangular_inverse
 from ..linalg.sparse import batches
 from ..predictors.base import Task
-from ..predictors.engine import TARGET_BUDGET, Estimates, Part, Plan, forecast
+from ..predictors.engine import TARGET_BUDGET, Estimates, Forecast, Part, Plan
 from ..progress import track
-from ..tidiers import augment, tables
+from ..tidiers import augment, predictive, tables
 from ..tidiers.anova import anova, wald
+from ..tidiers.effects import marginal_effect
+from ..tidiers.protocol import Observation
 from ..tidiers.summary import Summary, estimate_table
-from ..validation.loo import loocv
+from ..validation.loo import leave_one_out, loocv
 from ..validation.run import cross_validate
 from . import drawing, inspection
+from .bayes import criteria
+from .bayes.posterior import FOR_SUMMARIES, Posterior, quantile_table
 from .fit import Fit
 from .prediction import Prediction
 from .profile import Profile
+
+_POSTERIOR = {"coef": "mean", "estimate": "mean", "std err": "sd"}
 
 
 def fingerprint(values: Array) -> str:
@@ -72,6 +78,13 @@ class Results(ABC):
 
     @abstractmethod
     def _other_effects(self, kind: str, level: float) -> pd.DataFrame: ...
+
+    @abstractmethod
+    def _effect_names(self, kind: str) -> list[str]:
+        """The parameters that `tidy` lists as `"spcov"` or `"randcov"`."""
+
+    @abstractmethod
+    def impacts(self, *, level: float = 0.95) -> pd.DataFrame: ...
 
     @abstractmethod
     def _profile(self, name: str) -> Profile: ...
@@ -131,11 +144,37 @@ class Results(ABC):
     def _coordinates(self) -> Array | None:
         return None if self._table.places is None else self._table.places.coordinates
 
+    @property
+    def _variances(self) -> list[str]:
+        """The parameters that scale with the covariance."""
+        return ["sigma2"]
+
+    @cached_property
+    def _posterior(self) -> Posterior | None:
+        if self.method != "bayes":
+            return None
+        return Posterior(self._fit, self.model.exog_names, self._variances, self._table.observed)
+
+    @property
+    def _summary_draws(self) -> int:
+        return 0 if self._posterior is None else min(FOR_SUMMARIES, len(self._posterior.chosen(None)[0]))
+
+    @property
+    def _weight_count(self) -> int:
+        return 1
+
+    def _observation(self, plan: Plan) -> Observation | None:
+        return None
+
+    def _leave_one_out(self, predictor: Any, moments: bool) -> Forecast:
+        return leave_one_out(self, predictor, moments)
+
     def _without(self, units: Array, refit: bool) -> "Results":
         model = self.model._hiding(units)
-        if not refit:
-            model._fixed = self._held
-        return model.fit(**self._options)
+        if refit:
+            return model.fit(**self._options)
+        model._fixed = self._held
+        return model.fit(**(self._options | {"priors": None} if self.method == "bayes" else self._options))
 
     @property
     def _held(self) -> dict[str, float]:
@@ -174,6 +213,13 @@ class Results(ABC):
         return pd.DataFrame(self._fit.covariance(self._spatial_params), names, names)
 
     def _effects(self, kind: str, level: float) -> pd.DataFrame:
+        if kind == "impacts":
+            return self.impacts(level=level)
+        if self._posterior is not None:
+            names = self._spatial_params if kind == "fixed" else self._effect_names(kind)
+            columns = [self._posterior.beta[:, : None if kind == "fixed" else 0], *map(self._posterior.values, names)]
+            table = quantile_table(self.params.index if kind == "fixed" else names, np.column_stack(columns), level)
+            return table.assign(std_error=table["std_error"].where(table["conf_low"] < table["conf_high"]))
         if kind != "fixed":
             return self._other_effects(kind, level)
         params, variance = self.params, np.diag(self.cov_params())
@@ -341,10 +387,18 @@ class Results(ABC):
         return self._table.data.iloc[self._table.rows[~self._table.observed]].copy()
 
     def predict(
-        self, newdata: Any = None, predictor: Any = None, *, w: Any = None, y_obs: Any = None, units: str = "auto"
+        self,
+        newdata: Any = None,
+        predictor: Any = None,
+        *,
+        w: Any = None,
+        y_obs: Any = None,
+        units: str = "auto",
+        scale: str = "link",
+        alpha: Any = None,
     ) -> pd.Series:
         """One value per row of `newdata`, or of the data. The arguments are those of `augment`."""
-        result = forecast(self._plan(newdata, w, y_obs, units), predictor, self._estimates)
+        result = predictive.predict(self, self._plan(newdata, w, y_obs, units), predictor, scale=scale, alpha=alpha)
         return pd.Series(result.fitted, result.frame.index)
 
     def get_prediction(
@@ -356,9 +410,11 @@ class Results(ABC):
         w: Any = None,
         y_obs: Any = None,
         units: str = "auto",
+        scale: str = "link",
     ) -> Prediction:
         """Predictions with both kinds of interval; see `summary_frame()`. The arguments are `augment`'s."""
-        return Prediction(self._plan(newdata, w, y_obs, units), predictor, self._estimates, parameter_uncertainty)
+        plan = self._plan(newdata, w, y_obs, units)
+        return Prediction(self, plan, predictor, parameter_uncertainty=parameter_uncertainty, scale=scale)
 
     def summary(self, alpha: float = 0.05) -> Summary:
         """The fit on one page: print it, show it in a notebook, or call `as_html()` or `as_latex()`."""
@@ -370,10 +426,22 @@ class Results(ABC):
         facts |= {"Log-likelihood": self.llf, "AIC": self.aic, "AICc": self.aicc, "BIC": self.bic}
         facts |= {"Pseudo R-squared": self.pseudo_r_squared}
         title = f"{type(self.model).__name__}: {self.model._title}"
-        return Summary(title, table.formula, facts, self._summary_tables(1 - alpha), list(fit.notes))
+        shown = self._summary_tables(1 - alpha)
+        if self._posterior is not None:
+            shown = [
+                part.rename(columns=_POSTERIOR).join(self._posterior.diagnostics()).rename_axis(part.index.name)
+                for part in shown
+            ]
+        return Summary(title, table.formula, facts, shown, list(fit.notes))
 
     anova = anova
     loocv = loocv
+    marginal_effect = marginal_effect
+    posterior_predict = predictive.posterior_predict
+    posterior_draws = criteria.posterior_draws
+    waic = criteria.waic
+    psis_loo = criteria.psis_loo
+    to_arviz = criteria.to_arviz
     rows = inspection.rows
     prediction_weights = inspection.prediction_weights
     cross_validate = cross_validate

@@ -3,7 +3,7 @@
 `res.plot(kind)` and `cross_validate(res).plot(kind)` build the tables and call these.
 """
 
-from .fits import anisotropy, coefficients, cooks_distance, leverage, moran, scale_location, variogram
+from .fits import anisotropy, coefficients, cooks_distance, effect, leverage, moran, scale_location, variogram
 from .maps import map
 from .validation import brier, calibration, observed_predicted, pit, qq, residuals
 
@@ -13,6 +13,7 @@ __all__ = [
     "calibration",
     "coefficients",
     "cooks_distance",
+    "effect",
     "leverage",
     "map",
     "moran",

@@ -103,3 +103,15 @@ def coefficients(table: pd.DataFrame, *, ax: Axes | None = None, label: str | No
     ax.set_ylim(len(rows) - 0.3, -0.5)
     ax.axvline(0, **GUIDE)
     return finish(ax, "Impact" if "effect" in table else "Estimate", "", label)
+
+
+def effect(table: pd.DataFrame, *, ax: Axes | None = None, label: str | None = None) -> Axes:
+    """The expected response along a covariate, with its band, from `marginal_effect`."""
+    ax, x = axes(ax), table.iloc[:, 0]
+    if pd.api.types.is_float_dtype(x):
+        (line,) = ax.plot(x, table[".fitted"], label=name(label))
+        ax.fill_between(x, table[".lower"], table[".upper"], color=line.get_color(), alpha=0.2, linewidth=0)
+    else:
+        reach = np.abs(table[[".lower", ".upper"]].to_numpy().T - table[".fitted"].to_numpy())
+        ax.errorbar([text(level) for level in x], table[".fitted"], reach, fmt="o", label=name(label))
+    return finish(ax, text(x.name), text(f"Expected {table.attrs.get('response', 'response')}"), label)

@@ -41,6 +41,11 @@ class Task:
         return selector(self.targets, self.field.size)
 
     @property
+    def own_noise(self) -> Array | float:
+        """Variance that an observed target's response has, but the target itself has not."""
+        return 0.0 if self.field.noise is None else self.field.noise[self.targets]
+
+    @property
     def neighbours(self) -> Sparse:
         """Targets × nodes: the targets' rows of W, on observed nodes only."""
         if self.field.links is None:

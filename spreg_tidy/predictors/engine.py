@@ -6,9 +6,10 @@ from typing import Any
 
 import numpy as np
 import pandas as pd
+from scipy.special import ndtri
 
 from .._typing import Array
-from ..errors import InputError, InputTypeError, examples
+from ..errors import InputError, InputTypeError, check_level, examples
 from ..fields.base import Affine
 from ..inputs.table import Rows
 from ..linalg.dense import quadratic_rows
@@ -107,11 +108,24 @@ class Forecast:
     """
 
     frame: pd.DataFrame
-    predictor: Predictor
+    predictor: Any
     fitted: Array
     se: Array | None
     moments: Array | None = None
     confidence: bool = False
+    sample: Array | None = None  # draws × rows, where the distribution is not normal
+
+    def limits(self, level: float) -> tuple[Array, Array]:
+        check_level(level)
+        if self.sample is None:
+            assert self.se is not None
+            reach = ndtri(0.5 + level / 2) * self.se
+            return self.fitted - reach, self.fitted + reach
+        whole = np.array_equal(self.sample, np.round(self.sample), equal_nan=True)
+        lower, upper = np.quantile(
+            self.sample, [(1 - level) / 2, (1 + level) / 2], 0, method="inverted_cdf" if whole else "hazen"
+        )
+        return lower, upper
 
 
 def mean_predictor(predictor: Predictor) -> Predictor:
@@ -130,7 +144,9 @@ def apply(predictor: Predictor, task: Task) -> Affine:
 
 def value(rule: Affine, beta: Array, y: Array) -> Array:
     """A field may have more nodes than units, and those are never observed."""
-    return rule.design @ beta + rule.weights @ np.pad(np.nan_to_num(y), (0, rule.weights.shape[1] - len(y)))
+    nodes = np.zeros((rule.weights.shape[1], *y.shape[1:]))
+    nodes[: len(y)] = np.nan_to_num(y)
+    return rule.design @ beta + rule.weights @ nodes
 
 
 def forecast(
@@ -161,7 +177,7 @@ def forecast(
         if se:
             variance = np.zeros(len(part.targets))
             if not confidence:
-                variance += rule.squared_error(estimates.beta) - (0.0 if nugget else plan.nugget)
+                variance += rule.squared_error(estimates.beta) - task.own_noise - (0.0 if nugget else plan.nugget)
             if parameter_uncertainty:
                 variance += quadratic_rows(gradient(chosen, part, rule, estimates), estimates.cov)
             variances.append((part.targets, variance))

@@ -8,8 +8,8 @@ import pandas as pd
 from .._typing import Array, Seed
 from ..errors import DataWarning, check_choice, check_count, examples, warn
 from ..predictors import lognormal
-from ..predictors.engine import forecast
 from . import lazy
+from .predictive import predict
 from .protocol import Fitted, fitted
 from .tables import normal_quantile
 
@@ -29,6 +29,8 @@ def augment(
     units: str = "auto",
     nugget: bool = True,
     back_transform: bool = False,
+    scale: str = "link",
+    alpha: Any = None,
 ) -> pd.DataFrame:
     """The data with predictions or diagnostics beside it, keeping index, geometry and CRS.
 
@@ -68,6 +70,11 @@ def augment(
     back_transform
         For a logged response, add the unbiased prediction on the original scale, `.lgn_fitted`, with
         `.lgn_se` and any limits, `.lgn_lower` and `.lgn_upper`.
+    scale
+        For a generalised model: `"link"`, or `"response"`, where a prediction interval bounds a new count.
+    alpha
+        Spatial and random effects to add to an expected value, where they are otherwise zero: a number, a
+        value per row, or an array of draws × rows.
     """
     fit = fitted(res)
     check_choice("interval", interval, (None, "prediction", "confidence"))
@@ -75,27 +82,33 @@ def augment(
     if lazy.is_lazy(newdata):
         options = {"predictor": predictor, "se_fit": se_fit, "interval": interval, "level": level, "drop": drop}
         options |= {"parameter_uncertainty": parameter_uncertainty, "w": w, "y_obs": y_obs, "units": units}
-        return lazy.by_partition(augment, fit, newdata, options | {"nugget": nugget, "back_transform": back_transform})
-    if all(argument is None for argument in (newdata, predictor, interval, w, y_obs)) and not (
+        options |= {"nugget": nugget, "back_transform": back_transform, "scale": scale, "alpha": alpha}
+        return lazy.by_partition(augment, fit, newdata, options)
+    if all(argument is None for argument in (newdata, predictor, interval, w, y_obs, alpha)) and not (
         se_fit or back_transform
     ):
-        table = fit._table
-        return beside(fit, table.data.iloc[table.rows[table.observed]], fit._diagnostics(), drop)
-    result = forecast(
+        check_choice("scale", scale, ("link", "response"))
+        table, columns = fit._table, fit._diagnostics()
+        if scale == "response" and (family := fit._observation(fit._own_plan(np.flatnonzero(table.observed)))):
+            columns[".fitted"] = family.mean(columns[".fitted"])
+        return beside(fit, table.data.iloc[table.rows[table.observed]], columns, drop)
+    result = predict(
+        fit,
         fit._plan(newdata, w, y_obs, units),
         predictor,
-        fit._estimates,
         se=se_fit or back_transform or interval is not None,
-        gls_cov=fit._gls_cov if back_transform else None,
         confidence=interval == "confidence",
         parameter_uncertainty=parameter_uncertainty,
         nugget=nugget,
+        moments=back_transform,
+        scale=scale,
+        alpha=alpha,
     )
     columns = {".fitted": result.fitted}
     if result.se is not None and se_fit:
         columns[".se_fit"] = result.se
     if result.se is not None and interval:
-        columns |= {".lower": result.fitted - reach * result.se, ".upper": result.fitted + reach * result.se}
+        columns[".lower"], columns[".upper"] = result.limits(level)
     if back_transform:
         columns |= lognormal.back_transform(result, fit._table.response_name, reach if interval else None)
     out = beside(fit, result.frame, columns, drop)

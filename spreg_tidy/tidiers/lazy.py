@@ -3,6 +3,7 @@
 from collections.abc import Callable
 from typing import Any
 
+import numpy as np
 import pandas as pd
 
 from ..errors import InputError, require
@@ -24,8 +25,10 @@ def by_partition(work: Callable[..., pd.DataFrame], fit: Fitted, newdata: Any, o
     """The fit travels once, as a task of its own."""
     dask = require("dask", "dask")
     predictor = registry.get(options["predictor"] or "BP")  # a worker may not know a registered name
-    if options["y_obs"] is not None:
-        raise InputError("y_obs= concerns all the rows at once, and Dask takes them in parts. Pass a pandas frame.")
+    if options["y_obs"] is not None or np.ndim(options["alpha"]):
+        raise InputError(
+            "A value per row concerns all the rows at once, and Dask takes them in parts. Pass a pandas frame."
+        )
     links = fit._field.links
     if links is not None and links.nnz and predictor.joint and predictor.condset != "X":
         raise InputError(

@@ -10,7 +10,15 @@ from .._typing import Array
 from ..errors import InputTypeError
 from ..fields.base import JointField
 from ..inputs.table import Table
-from ..predictors.engine import Estimates, Plan
+from ..predictors.engine import Estimates, Forecast, Plan
+
+
+class Observation(Protocol):
+    """The distribution of a count given its linear predictor."""
+
+    def mean(self, eta: Array) -> Array: ...
+
+    def draw(self, eta: Array, rng: np.random.Generator) -> Array: ...
 
 
 class Fitted(Protocol):
@@ -44,6 +52,24 @@ class Fitted(Protocol):
     @property
     def _coordinates(self) -> Array | None:
         """The units' places, for spatial folds."""
+
+    @property
+    def _posterior(self) -> Any:
+        """The draws of a Bayesian fit, or None."""
+
+    @property
+    def _summary_draws(self) -> int:
+        """How many of them stand behind a prediction."""
+
+    @property
+    def _weight_count(self) -> int:
+        """How many sets of weights `w=` takes."""
+
+    def _observation(self, plan: Plan) -> Observation | None:
+        """For the rows of a plan; None where the response is the field itself."""
+
+    def _leave_one_out(self, predictor: Any, moments: bool) -> Forecast:
+        """In closed form."""
 
     def _without(self, units: Array, refit: bool) -> "Fitted":
         """The same fit without some responses. Unless `refit`, only β is estimated again."""

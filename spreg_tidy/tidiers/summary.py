@@ -39,6 +39,8 @@ def _cells(table: pd.DataFrame) -> list[list[str]]:
     def cell(column: str, value: Any) -> str:
         if column.startswith("P>") and not np.isnan(value):
             return "<0.001" if value < 0.001 else f"{value:.3f}"
+        if column in ("ESS", "R-hat") and not np.isnan(value):
+            return f"{value:.0f}" if column == "ESS" else f"{value:.3f}"
         return f"{value:.2f}" if column == "z" and abs(value) < 1e6 else number(value)
 
     body = [[str(row[0]), *map(cell, table.columns, row[1:])] for row in table.itertuples()]

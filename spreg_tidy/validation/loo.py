@@ -34,7 +34,9 @@ def leave_one_out(fit: Fitted, predictor: Any = None, moments: bool = False) -> 
         return design @ beta - (design * pull).sum(axis=1) * step
 
     bias = 0.0 if rule.bias is None else without_own(rule.bias())
-    variance = (variance if rule is best else rule.variance()) + bias**2 + quadratic_rows(rule.design, cov)
+    variance = (
+        (variance if rule is best else rule.variance()) + bias**2 + quadratic_rows(rule.design, cov) - task.own_noise
+    )
     extra = None
     if moments:
         extra, mean = target_moments(task, rule, beta, cov), task.field.mean[task.targets]
@@ -48,4 +50,9 @@ def leave_one_out(fit: Fitted, predictor: Any = None, moments: bool = False) -> 
 def loocv(res: Any) -> float:
     """The mean squared error of leave-one-out prediction by the best predictor."""
     fit = fitted(res)
-    return float(np.nanmean((fit._table.y[fit._table.observed] - leave_one_out(fit).fitted) ** 2))
+    table = fit._table
+    found, family = (
+        fit._leave_one_out(None, False).fitted,
+        fit._observation(fit._own_plan(np.flatnonzero(table.observed))),
+    )
+    return float(np.nanmean((table.y[table.observed] - (found if family is None else family.mean(found))) ** 2))

@@ -8,7 +8,7 @@ import pandas as pd
 from .._typing import Array, Seed
 from ..errors import InputError, check_choice, check_level, count
 from ..predictors import lognormal
-from .forecasts import Normal, Predictive
+from .forecasts import Draws, Normal, Predictive
 from .scores import curves, error_statistics, row_scores
 
 if TYPE_CHECKING:
@@ -25,12 +25,14 @@ class CrossValidation:
     ----------
     predictions
         The held-out rows, in the data's order, with `.fitted, .se_fit, .fold, .observed, .resid`, and for a
-        logged response `.lgn_fitted, .lgn_se`.
+        logged response `.lgn_fitted, .lgn_se`. For counts, `.fitted` and `.se_fit` are on the link scale, while
+        `.resid` and the scores come from draws of the count.
     problems
         `fold, outcome, message` for each fold that failed or warned.
     """
 
-    def __init__(self, predictions: pd.DataFrame, problems: pd.DataFrame, response: str) -> None:
+    def __init__(self, predictions: pd.DataFrame, problems: pd.DataFrame, response: str, draws: Array | None) -> None:
+        self._draws = draws
         self._predictions, self.problems, self._response = predictions, problems, response
 
     @property
@@ -53,6 +55,8 @@ class CrossValidation:
         batch = pd.factorize(frame[".fold"].to_numpy()[rows])[0]
         if batch.max() + 1 == len(rows):  # a fold of one row has no statistics of its own
             batch = batch % min(BATCHES, max(len(rows) // 2, 1))
+        if self._draws is not None and not back_transform:
+            return y, Draws(self._draws[:, rows]), batch
         return lognormal.undo(y, self._response) if back_transform else y, Normal(mean, se), batch
 
     def _table(self, level: float, back_transform: bool, by_fold: bool, rows: Array | None = None) -> pd.DataFrame:

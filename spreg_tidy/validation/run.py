@@ -12,13 +12,15 @@ from .._typing import Array, Seed
 from ..errors import InputError, count, examples, warn
 from ..linalg.threads import one_thread
 from ..predictors import Predictor, lognormal
-from ..predictors.engine import Forecast, forecast
+from ..predictors.engine import Forecast, Plan
 from ..progress import silenced, track
 from ..tidiers.augment import beside
+from ..tidiers.predictive import observe, predict
 from ..tidiers.protocol import Fitted, fitted
 from .folds import Fold, is_loo, make_folds
-from .loo import leave_one_out
 from .result import CrossValidation
+
+DRAWS, SIZE = "draws", 1000
 
 
 @dataclass
@@ -85,7 +87,7 @@ def run(
     logged = lognormal.logarithm(table.response_name) is not None if back_transform is None else back_transform
     if folds is None:
         rows, labels = np.arange(len(units)), np.arange(len(units))
-        columns = [_columns(leave_one_out(fit, p, logged), table.response_name) for p in chosen]
+        columns = [_columns(fit, fit._own_plan(units), fit._leave_one_out(p, logged)) for p in chosen]
         problems = [
             (k, "failed", "this row alone decides a coefficient") for k in rows[np.isnan(columns[0][".fitted"])]
         ]
@@ -105,9 +107,12 @@ def run(
         columns = [
             {
                 name: np.concatenate(
-                    [o.columns[k][name] if o.columns else np.full(len(f.test), np.nan) for f, o in pairs]
+                    [
+                        o.columns[k][name] if o.columns else np.full((len(f.test), *like.shape[1:]), np.nan)
+                        for f, o in pairs
+                    ]
                 )
-                for name in done[0].columns[k]
+                for name, like in done[0].columns[k].items()
             }
             for k in range(len(chosen))
         ]
@@ -126,10 +131,17 @@ def run(
     y, frame = table.y[units[rows]], table.data.iloc[table.rows[units[rows[order]]]]
     results = []
     for predictor, found in zip(chosen, columns, strict=True):
-        found |= {".fold": labels, ".observed": y, ".resid": y - found[".fitted"]}
+        draws = found.pop(DRAWS, None)
+        found |= {
+            ".fold": labels,
+            ".observed": y,
+            ".resid": y - (found[".fitted"] if draws is None else draws.mean(axis=1)),
+        }
         predictions = beside(fit, frame, {name: values[order] for name, values in found.items()}, False)
         predictions.attrs["predictor"] = predictor.name
-        results.append(CrossValidation(predictions, report, table.response_name))
+        results.append(
+            CrossValidation(predictions, report, table.response_name, None if draws is None else draws[order].T)
+        )
     return results
 
 
@@ -140,10 +152,18 @@ def _return_as() -> str:
     return "generator" if getattr(get_active_backend()[0], "supports_return_generator", False) else "list"
 
 
-def _columns(result: Forecast, response: str) -> dict[str, Array]:
+def _columns(fit: Fitted, plan: Plan, result: Forecast) -> dict[str, Array]:
+    """With `DRAWS`, rows × draws of the response, where the prediction is not a normal distribution."""
     assert result.se is not None
     columns = {".fitted": result.fitted, ".se_fit": result.se}
-    return columns if result.moments is None else columns | lognormal.back_transform(result, response, None)
+    if result.moments is not None:
+        columns |= lognormal.back_transform(result, fit._table.response_name, None)
+    family, rng = fit._observation(plan), np.random.default_rng(0)
+    if family is not None or result.sample is not None:
+        sample = result.fitted + result.se * rng.standard_normal((SIZE, 1)) if result.sample is None else result.sample
+        sample = sample[np.arange(SIZE) * len(sample) // SIZE]
+        columns[DRAWS] = (sample if family is None else observe(family, sample, rng)).T
+    return columns
 
 
 def _one_fold(fit: Fitted, hidden: Array, test: Array, chosen: list[Predictor], refit: bool, logged: bool) -> _Outcome:
@@ -153,9 +173,8 @@ def _one_fold(fit: Fitted, hidden: Array, test: Array, chosen: list[Predictor], 
         warnings.simplefilter("always")
         try:
             blind = fit._without(hidden, refit)
-            plan, cov = blind._own_plan(test), blind._gls_cov if logged else None
-            results = [forecast(plan, predictor, blind._estimates, se=True, gls_cov=cov) for predictor in chosen]
-            outcome.columns = [_columns(result, fit._table.response_name) for result in results]
+            plan = blind._own_plan(test)
+            outcome.columns = [_columns(blind, plan, predict(blind, plan, p, se=True, moments=logged)) for p in chosen]
         except Exception as error:  # whatever went wrong, the other folds still count
             outcome.failure = f"{type(error).__name__}: {error}"
     outcome.notes = list(dict.fromkeys(str(warning.message) for warning in caught))

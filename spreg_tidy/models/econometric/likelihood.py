@@ -45,6 +45,8 @@ class Likelihood:
         """R of the filtered [Z, y, Wy], and the missing responses' share of the likelihood."""
         key = (rho if len(self.hidden) else 0.0, lam)
         if key not in self._cache:
+            if len(self._cache) > 500:  # a sampler never comes back to a point
+                self._cache.clear()
             k, share = self.p + 2, 0.0
             columns = self._columns[:, :k] - lam * self._columns[:, k:] if lam else self._columns[:, :k]
             if len(self.hidden):
@@ -78,6 +80,9 @@ class Likelihood:
         response = r[:, p] - rho * r[:, p + 1]
         root = triangular_inverse(r[:p, :p])
         return root @ response[:p], float(response[p:] @ response[p:]), root
+
+    def missing_share(self, rho: float, lam: float) -> float:
+        return self._reduced(rho, lam)[1]
 
     def sigma2(self, rho: float, lam: float) -> float:
         return self._sigma2 or self.regression(rho, lam)[1] / self.n

@@ -6,15 +6,17 @@ from typing import Any, ClassVar, Self
 import numpy as np
 import scipy.sparse as sp
 
-from ..._typing import Array
+from ..._typing import Array, Seed
 from ...errors import InputError, check_choice
 from ...fields.autoregressive import Lattice, Recipe
 from ...inputs import neighbours
 from ...inputs.neighbours import Neighbours
 from ...inputs.rules import LinkRule
 from ...inputs.table import Table
+from ..bayes.priors import Priors
 from ..lags import design_names, estimable_recipe, lagged_columns
 from ..model import Model, parameter_values
+from . import bayes
 from .ml import maximum_likelihood
 from .results import EconometricResults
 
@@ -103,18 +105,33 @@ class EconometricModel(Model):
         table, recipe = self._table, self._lattice.recipe
         return Lattice(recipe, table.x, Neighbours(neighbours.choose(None, table), table, recipe.style).links)
 
-    def fit(self, method: str = "ml", *, cov_type: str | None = None) -> EconometricResults:
+    def fit(
+        self,
+        method: str = "ml",
+        *,
+        cov_type: str | None = None,
+        draws: int = 4000,
+        chains: int = 4,
+        seed: Seed = None,
+        priors: Priors = None,
+    ) -> EconometricResults:
         """Estimate the parameters.
 
         Parameters
         ----------
         method
-            `"ml"`: maximum likelihood.
+            `"ml"` (maximum likelihood) or `"bayes"`.
         cov_type
             The information behind standard errors: `"expected"` (the default up to 10,000 units)
             or `"observed"`.
+        draws, chains, seed, priors
+            For `"bayes"`: the draws in all, over so many chains; and scipy distributions by parameter name.
         """
-        check_choice("method", method, ("ml",))
+        check_choice("method", method, ("ml", "bayes"))
+        if method == "bayes":
+            options: dict[str, Any] = {"draws": draws, "chains": chains, "seed": seed, "priors": priors}
+            fit = bayes.sample(self._lattice, self._table.y, self.exog_names, self._fixed, **options)
+            return EconometricResults(self, fit, **options)
         return EconometricResults(
             self, maximum_likelihood(self._lattice, self._table.y, self._fixed, cov_type), cov_type=cov_type
         )

@@ -24,9 +24,9 @@ def field_at(lattice: Lattice, theta: Theta, observed: Array) -> AutoregressiveF
 class EconometricPlanner(GraphPlanner):
     """New units join the graph together, or one at a time through windows."""
 
-    def __init__(self, model: Any) -> None:
-        self._lattice: Lattice = model._lattice
-        super().__init__(model, model._weights, linked=self._lattice.recipe.spatial)
+    def __init__(self, results: Any) -> None:
+        self._lattice: Lattice = results._lattice
+        super().__init__(results, results.model._weights, linked=self._lattice.recipe.spatial)
 
     def structure(self, x: Array, links: list[Sparse], rows: Any) -> Lattice:
         fitted = self._lattice

@@ -40,7 +40,7 @@ class EconometricResults(Results):
     @property
     def cov_type(self) -> str:
         """What the standard errors rest on."""
-        return self._fit.facts["Information"]
+        return self._fit.facts.get("Information", "posterior")
 
     _field: AutoregressiveField
 
@@ -54,7 +54,7 @@ class EconometricResults(Results):
         return Estimates(fit.beta, fit.theta, fit.covariance(list(steps)), steps)
 
     def _plan(self, newdata: Any, w: Any = None, y_obs: Any = None, units: str = "auto") -> Plan:
-        return EconometricPlanner(self.model).plan(newdata, w, y_obs, units)
+        return EconometricPlanner(self).plan(newdata, w, y_obs, units)
 
     @cached_property
     def _innovations(self) -> Array:
@@ -85,10 +85,15 @@ class EconometricResults(Results):
     def _simulate(self, rng: np.random.Generator, size: int) -> Array:
         return (self._field.mean @ self._fit.beta)[:, None] + self._field.draw(rng, size)
 
+    @property
+    def _weight_count(self) -> int:
+        return len(self.model._weights)
+
+    def _effect_names(self, kind: str) -> list[str]:
+        return [*self._spatial_params, "sigma2"] if kind == "spcov" else []
+
     def _other_effects(self, kind: str, level: float) -> pd.DataFrame:
-        if kind == "impacts":
-            return self.impacts(level=level)
-        names = [*self._spatial_params, "sigma2"] if kind == "spcov" else []
+        names = self._effect_names(kind)
         variance = np.diag(self._fit.covariance(names))[len(self._fit.beta) :]
         return wald_table(names, np.array([self._fit.theta[name] for name in names]), np.sqrt(variance), level)
 
@@ -108,7 +113,9 @@ class EconometricResults(Results):
         self._lattice.check(self._fit.theta["rho"], 0.0)
         if per_unit:
             return impacts.unit_impacts(self._lattice.recipe, self._lattice.w, self._table, self._fit)
-        return impacts.average_impacts(self._lattice.recipe, self._lattice.w, self._table, self._fit, level)
+        return impacts.average_impacts(
+            self._lattice.recipe, self._lattice.w, self._table, self._fit, level, self._posterior
+        )
 
     def specification_tests(self) -> pd.DataFrame:
         """The tests that apply to this model: `test, statistic, df, p_value, estimate, null`.

@@ -1,15 +1,18 @@
 """Areas as the domain of a model."""
 
 import copy
+from collections.abc import Callable, Mapping
 from dataclasses import replace
 from typing import Any
 
 import numpy as np
 
 from ..._typing import Array, Sparse
-from ...fields.areal import ArealField, Areas, Autoregression, Effect
+from ...fields.areal import ArealField, Areas
 from ...fields.autoregressive import Recipe
 from ...fields.base import Field
+from ...fields.effects import Autoregression, Effect, spatial_effect
+from ...fields.sparse import SparseField
 from ...inputs.groups import Grouping
 from ...inputs.neighbours import Neighbours
 from ...inputs.table import Rows, Table
@@ -35,10 +38,32 @@ class ArealDomain(Domain):
         self.weights, self.name, self.recipe, self._negative = weights, cov, recipe, negative_range
         self.groups = self.read_groups([table.units])
         self._spatial = self._effect(weights.links, self.groups.partition)
+        self.full_rank, self._generalised = isinstance(self._spatial, Autoregression), False
         self._settle()
 
     def _effect(self, links: Sparse, partition: Array | None) -> Effect | None:
-        return None if self.name == "none" else Autoregression(self.name, links, self.recipe.style, partition)
+        return spatial_effect(self.name, links, self.recipe.style, partition)
+
+    def generalise(self, least: float) -> None:
+        self._generalised = True
+        if self.name in ("none", "icar", "esf"):
+            self.held = self.held | {"ie": 0.0}
+
+    def nugget(self, theta: Mapping[str, float]) -> float:
+        """An effect of less than full rank needs a little nugget beside it."""
+        least = 1e-4 * theta["de"] if self._spatial is not None else 1e-9 * self._generalised
+        return theta["ie"] if self.full_rank else max(theta["ie"], least)
+
+    @property
+    def range_bounds(self) -> tuple[float, float]:
+        assert isinstance(self._spatial, Autoregression)
+        return self._spatial.resolvent.lower if self._negative else 0.0, self._spatial.resolvent.upper
+
+    def prior(self, name: str) -> tuple[float, float, Any]:
+        from scipy import stats
+
+        lower, upper = self.range_bounds
+        return lower, upper, stats.uniform(lower, upper - lower)
 
     def _settle(self) -> None:
         table, links = self.table, self.weights.links
@@ -48,7 +73,7 @@ class ArealDomain(Domain):
         )
         self.areas = self.structure(table.x, links, [table.units])
         self.design, self.names = self.areas.trend, design_names(self.recipe, table)
-        self.spcov, self.held = ["de", "ie"], {"de": 0.0}
+        self.spcov, self.held = ["de", "ie"], {"none": {"de": 0.0}, "icar": {"ie": 0.0}}.get(self.name, {})
         if isinstance(self._spatial, Autoregression):
             # Only an observed island can tell its variance. Without one, islands take de.
             self.spcov += ["range"] + ["extra"] * bool((self._spatial.islands & table.observed).any())
@@ -78,8 +103,8 @@ class ArealDomain(Domain):
     def spillover(self) -> tuple[Recipe, Resolvent]:
         return self.recipe, Resolvent(self.areas.links)
 
-    def field(self, theta: Theta) -> ArealField:
-        return ArealField(self.areas, theta, self.table.observed)
+    def noisy(self, theta: Theta) -> Callable[[Array | None], SparseField]:
+        return ArealField(self.areas, theta | {"ie": self.nugget(theta)}, self.table.observed).with_noise
 
     def likelihood(self, regression: Regression, reml: bool) -> Likelihood:
         return FieldLikelihood(regression, reml, self.field)
@@ -113,7 +138,7 @@ class ArealDomain(Domain):
     def starts(self, fixed: Theta) -> list[list[Theta]]:
         base = self.random_starts()
         if not isinstance(self._spatial, Autoregression):
-            return [[base | {"de": 0.0, "ie": 1.0}]]
+            return [[base | {"de": 1 - share, "ie": share} for share in ([0.1, 0.5] if self._spatial else [1.0])]]
         ranges = self._spatial.resolvent.upper * np.array([-0.6] * self._negative + [0.1, 0.5, 0.85, 0.98])
         base |= {"extra": 0.5} if "extra" in self.spcov else {}
         shares = [0.0] if "ie" in fixed else [0.05, 0.5]
@@ -126,7 +151,7 @@ class ArealDomain(Domain):
 class ArealPlanner(GraphPlanner):
     def __init__(self, results: Any) -> None:
         self._results, self._domain = results, results.model._domain
-        super().__init__(results.model, [self._domain.weights])
+        super().__init__(results, [self._domain.weights])
 
     def structure(self, x: Array, links: list[Sparse], rows: list[Rows]) -> Areas:
         if links[0] is self._domain.weights.links and np.array_equal(x, self.table.x):
@@ -134,4 +159,8 @@ class ArealPlanner(GraphPlanner):
         return self._domain.structure(x, links[0], rows)
 
     def field(self, structure: Areas, theta: Values, observed: Array) -> Field:
-        return ArealField(structure, theta, observed)
+        field, noise = (
+            ArealField(structure, {**theta, "ie": self._domain.nugget(theta)}, observed),
+            self._results._noise(theta),
+        )
+        return field.with_noise(noise)

@@ -1,7 +1,7 @@
 """What points and areas each supply to the models that they share."""
 
 from abc import ABC, abstractmethod
-from collections.abc import Hashable, Mapping
+from collections.abc import Callable, Hashable, Mapping
 from typing import Any
 
 import numpy as np
@@ -33,6 +33,7 @@ class Domain(ABC):
     """
 
     features: frozenset[str]
+    full_rank = True  # whether the covariance is invertible without a floor under the nugget
     name: str
     spcov: list[str]
     held: Theta
@@ -52,8 +53,23 @@ class Domain(ABC):
         """The same places for a table with fewer responses."""
 
     @abstractmethod
+    def noisy(self, theta: Theta) -> Callable[[Array | None], JointField]:
+        """The field, as a function of any further variance on the observed units. Its first nodes are the units."""
+
     def field(self, theta: Theta) -> JointField:
-        """Its first nodes are the table's units."""
+        return self.noisy(theta)(None)
+
+    @abstractmethod
+    def generalise(self, least: float) -> None:
+        """Become the latent part of a generalised model, which may put a floor under the nugget."""
+
+    @abstractmethod
+    def prior(self, name: str) -> tuple[float, float, Any]:
+        """The bounds and default prior of a spatial parameter that is no variance."""
+
+    def typical(self, name: str) -> float:
+        """A variance's size when it adds 1 to a row's."""
+        return 1 / self._slope_size(name) if name in self.randcov else 1.0
 
     @abstractmethod
     def likelihood(self, regression: Regression, reml: bool) -> Likelihood: ...

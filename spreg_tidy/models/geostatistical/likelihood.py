@@ -28,10 +28,10 @@ class Regression:
         self.columns = np.column_stack([basis, self.residuals])
         self.log_jacobian = 2 * float(np.log(np.abs(np.diag(self._r))).sum())
 
-    def original(self, beta: Array, cov: Array) -> tuple[Array, Array]:
-        """Coefficients and their covariance, from the basis back to X."""
+    def original(self, beta: Array, cov: Array, both_sides: bool = True) -> tuple[Array, Array]:
+        """Coefficients and their covariance, or else its root, from the basis back to X."""
         back = triangular_inverse(self._r)
-        return back @ (self._least_squares + beta), back @ cov @ back.T
+        return back @ (self._least_squares + beta), back @ cov @ back.T if both_sides else back @ cov
 
 
 @dataclass(frozen=True)

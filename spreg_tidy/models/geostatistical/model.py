@@ -20,9 +20,10 @@ from ...inputs.neighbours import Neighbours
 from ...inputs.rules import LinkRule
 from ...inputs.table import Rows, Source, Table
 from ...tidiers.augment import simulation_frame
+from ..bayes.priors import Priors
 from ..lags import lagged_columns
 from ..model import Model
-from . import gaussian
+from . import bayes, gaussian
 from .areas import ArealDomain
 from .domain import Domain
 from .large import LocalIndex
@@ -107,6 +108,9 @@ class CovarianceModel(Model):
         draws[model._table.rows] = model._draw(domain, model._fixed, np.zeros(0), np.random.default_rng(seed), size)
         return simulation_frame(draws, data.index)
 
+    def _bayes(self, **options: Any) -> LinearResults:
+        return LinearResults(self, bayes.sample(self._domain, self._response, self._fixed, **options), **options)
+
     def _domain_for_draws(self) -> Domain:
         return self._domain
 
@@ -152,7 +156,7 @@ class ArealModel(CovarianceModel):
     """What the linear and generalised models for areas share."""
 
     _domain: ArealDomain
-    _covariances: tuple[str, ...] = ("car", "sar", "none")
+    _covariances: tuple[str, ...] = ("car", "sar", "icar", "bym2", "esf", "none")
 
     def __init__(
         self,
@@ -223,14 +227,18 @@ class PointLM(PointModel):
         weights: str = "cressie",
         bins: int = 15,
         cutoff: float | None = None,
+        draws: int = 4000,
+        chains: int = 4,
+        seed: Seed = None,
+        priors: Priors = None,
     ) -> LinearResults:
         """Estimate the parameters.
 
         Parameters
         ----------
         method
-            `"reml"`, `"ml"`, `"sv-wls"` (weighted least squares on the semivariogram) or `"sv-cl"`
-            (composite likelihood).
+            `"reml"`, `"ml"`, `"sv-wls"` (weighted least squares on the semivariogram), `"sv-cl"`
+            (composite likelihood) or `"bayes"`.
         approximation
             `Vecchia(...)`, `LocalIndex(...)` or `"exact"`. The default is exact up to 5,000 sites, and
             above that `Vecchia()`, or `LocalIndex()` if there are random effects.
@@ -238,8 +246,14 @@ class PointLM(PointModel):
             For `"sv-wls"`. The weights are `"cressie"`, `"cressie-dr"`, `"cressie-nopairs"`,
             `"cressie-dr-nopairs"`, `"pairs"`, `"pairs-invd"`, `"pairs-invrd"` or `"ols"`. The cutoff
             defaults to half the diagonal of the bounding box.
+        draws, chains, seed, priors
+            For `"bayes"`: the draws in all, over so many chains; and scipy distributions by parameter name.
         """
-        check_choice("method", method, ("reml", "ml", "sv-wls", "sv-cl"))
+        check_choice("method", method, ("reml", "ml", "sv-wls", "sv-cl", "bayes"))
+        if method == "bayes":
+            if self._domain.approximated(approximation, {}).approximation != "exact":
+                raise InputError("method='bayes' takes no approximation. Over 5,000 sites, pass approximation='exact'.")
+            return self._bayes(draws=draws, chains=chains, seed=seed, priors=priors)
         domain, y = self._domain.approximated(approximation, self._fixed), self._response
         if method.startswith("sv"):
             fit = gaussian.by_semivariogram(domain, y, method, self._fixed, self._start, weights, bins, cutoff)
@@ -279,7 +293,8 @@ class ArealLM(ArealModel):
     w, standardize, durbin, missing
         As for the econometric models.
     cov
-        `"car"`, `"sar"` or `"none"`.
+        `"car"`, `"sar"`, `"icar"` (intrinsic CAR, scaled as in BYM2), `"bym2"` (that with a nugget), `"esf"`
+        (eigenvector spatial filtering) or `"none"`.
     nugget
         Estimate `ie`, which is otherwise 0.
     negative_range
@@ -292,8 +307,12 @@ class ArealLM(ArealModel):
 
     _title = "spatial linear model for areas"
 
-    def fit(self, method: str = "reml") -> LinearResults:
-        """Estimate the parameters by `"reml"` or `"ml"`."""
-        check_choice("method", method, ("reml", "ml"))
+    def fit(
+        self, method: str = "reml", *, draws: int = 4000, chains: int = 4, seed: Seed = None, priors: Priors = None
+    ) -> LinearResults:
+        """Estimate the parameters by `"reml"`, `"ml"` or `"bayes"`, whose arguments are as for `PointLM.fit`."""
+        check_choice("method", method, ("reml", "ml", "bayes"))
+        if method == "bayes":
+            return self._bayes(draws=draws, chains=chains, seed=seed, priors=priors)
         y = self._response
         return LinearResults(self, gaussian.by_likelihood(self._domain, y, method, self._fixed, self._start))

@@ -2,7 +2,7 @@
 
 import copy
 import hashlib
-from collections.abc import Hashable, Iterator, Mapping
+from collections.abc import Callable, Hashable, Iterator, Mapping
 from dataclasses import replace
 from functools import cached_property
 from typing import Any, cast
@@ -26,7 +26,7 @@ from ...inputs.coordinates import Coordinates
 from ...inputs.groups import Grouping
 from ...inputs.table import Rows, Table
 from ...linalg.resolvent import Resolvent
-from ...linalg.sparse import batches
+from ...linalg.sparse import batches, selector
 from ...memory import require_memory
 from ...predictors.base import Task
 from ...predictors.engine import TARGET_BUDGET, Part, Plan
@@ -144,11 +144,32 @@ class PointDomain(Domain):
         other.__dict__.update(self.__dict__)
         return other
 
-    def field(self, theta: Theta) -> PointField:
-        exact = PointField(self.kernel(theta), self.sites, self.design, self.table.observed)
-        if isinstance(self.approximation, Vecchia):
-            return VecchiaField(exact, self.approximation, self._layout)
-        return exact if self.approximation == "exact" else BlockedField(exact, self._layout())
+    def noisy(self, theta: Theta) -> Callable[[Array | None], PointField]:
+        kernel, seen = self.kernel(theta), self.table.observed
+
+        def field(noise: Array | None) -> PointField:
+            noise = None if noise is None else selector(np.flatnonzero(seen), len(seen)).T @ noise
+            exact = PointField(kernel, self.sites, self.design, seen, noise)
+            if isinstance(self.approximation, Vecchia):
+                return VecchiaField(exact, self.approximation, self._layout)
+            return exact if self.approximation == "exact" else BlockedField(exact, self._layout())
+
+        return field
+
+    def generalise(self, least: float) -> None:
+        self.least_nugget = least
+        if self.name == "none":
+            self.held = {"de": 0.0, "ie": 0.0}
+
+    def prior(self, name: str) -> tuple[float, float, Any]:
+        from scipy import stats
+
+        if name == "range":  # log-uniform, from the spacing of the sites to their extent
+            power = self.function.power(1.0)
+            low, high = sorted([(self.extent[0] / 2) ** power, self.extent[1] ** power])
+            return 0.0, np.inf, stats.loguniform(low, high)
+        lower, upper = self.valid(name)
+        return lower, upper, stats.loguniform(lower, upper) if name == "extra" else stats.uniform(lower, upper - lower)
 
     def likelihood(self, regression: Regression, reml: bool) -> Likelihood:
         how, common = self.approximation, (regression, reml, self.kernel, self.known)

@@ -56,7 +56,18 @@ class CovarianceResults(Results):
         return self._fit.theta["de"] + self._fit.theta["ie"]
 
     def _new_field(self, theta: dict[str, float]) -> JointField:
-        return self._domain.field(theta)
+        return self._domain.noisy(theta)(self._noise(theta))
+
+    def _noise(self, theta: Any) -> Array | None:
+        """Variance that the observed units' `_response` has beyond the model's."""
+        return None
+
+    @property
+    def _variances(self) -> list[str]:
+        return self._domain.variances
+
+    def _effect_names(self, kind: str) -> list[str]:
+        return [*self._domain.spcov, *self.model._more_parameters] if kind == "spcov" else self._domain.randcov
 
     @property
     def _coordinates(self) -> Array | None:
@@ -75,9 +86,7 @@ class CovarianceResults(Results):
 
     def _other_effects(self, kind: str, level: float) -> pd.DataFrame:
         """Variances and ranges get limits on the log scale, and no test, since zero is their boundary."""
-        if kind == "impacts":
-            return self.impacts(level=level)
-        names = [*self._domain.spcov, *self.model._more_parameters] if kind == "spcov" else self._domain.randcov
+        names = self._effect_names(kind)
         estimate = np.array([self._fit.theta[name] for name in names])
         variance = np.diag(self._fit.covariance(names))[len(self._fit.beta) :]
         table = wald_table(names, estimate, np.sqrt(np.maximum(variance, 0)), level)
@@ -95,7 +104,7 @@ class CovarianceResults(Results):
     def impacts(self, *, level: float = 0.95) -> pd.DataFrame:
         """Direct, indirect and total effects on the linear predictor. Only lagged covariates have indirect ones."""
         fit = replace(self._fit, theta={"rho": 0.0})
-        return average_impacts(*self._domain.spillover(), self._table, fit, level)
+        return average_impacts(*self._domain.spillover(), self._table, fit, level, self._posterior)
 
     def _facts(self) -> dict[str, Any]:
         held = [name for name, value in self.model._fixed.items() if self._domain.held.get(name) != value]

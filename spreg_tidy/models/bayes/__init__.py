@@ -1,0 +1,1 @@
+"""Posteriors: priors, samplers, and what results read from the draws."""

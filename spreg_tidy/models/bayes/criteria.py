@@ -1,0 +1,78 @@
+"""What only a Bayesian fit has: its draws, WAIC and PSIS-LOO."""
+
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+import pandas as pd
+from scipy.special import logsumexp
+
+from ..._typing import Array
+from ...errors import InputError, count, warn
+from ...predictors import KP3
+from ...predictors.draws import from_posterior
+from .posterior import Posterior, arviz
+
+
+def _posterior(res: Any) -> Posterior:
+    if res._posterior is None:
+        raise InputError(f"A {res.method!r} fit has no posterior draws. Fit with method='bayes'.")
+    return res._posterior
+
+
+def posterior_draws(res: Any) -> pd.DataFrame:
+    """A row per draw, and a column per estimated parameter."""
+    return pd.DataFrame(_posterior(res).flat, columns=_posterior(res).names, copy=True)
+
+
+def log_densities(res: Any) -> Array:
+    """Draws × observed rows: each response's density given all the others or, for counts, given its latent value."""
+    posterior, table = _posterior(res), res._table
+    y, plan = table.y[table.observed], res._own_plan(np.flatnonzero(table.observed))
+    if (family := res._observation(plan)) is not None:
+        if "dispersion" in res._fit.theta:
+            family = replace(family, dispersion=posterior.values("dispersion")[posterior.chosen(None)[0], None])
+        return family.log_density(y, posterior.latent + plan.offsets)
+    mean, sd = from_posterior(plan, KP3(), posterior.groups(None), np.random.default_rng(0), "marginal")
+    return -0.5 * ((y - mean) / sd) ** 2 - np.log(sd * np.sqrt(2 * np.pi))
+
+
+def _row(name: str, densities: Array, elpd: Array, **more: float) -> pd.DataFrame:
+    fitted = logsumexp(densities, axis=0) - np.log(len(densities))
+    row = {"elpd": elpd.sum(), "elpd_se": np.sqrt(len(elpd) * elpd.var()), "p_eff": (fitted - elpd).sum()}
+    return pd.DataFrame([row | {name: -2 * elpd.sum()} | more])
+
+
+def waic(res: Any) -> pd.DataFrame:
+    """One row, `elpd, elpd_se, p_eff, waic`, from each response's conditional density. Needs method="bayes"."""
+    densities = log_densities(res)
+    return _row(
+        "waic", densities, logsumexp(densities, axis=0) - np.log(len(densities)) - densities.var(axis=0, ddof=1)
+    )
+
+
+def psis_loo(res: Any) -> pd.DataFrame:
+    """One row, `elpd, elpd_se, p_eff, looic, max_pareto_k`, by Pareto-smoothed importance sampling."""
+    densities = log_densities(res)
+    weights, k = arviz().psislw(-densities.T)
+    if (k > 0.7).any():
+        warn(f"PSIS-LOO is unreliable for {count((k > 0.7).sum(), 'row')} (Pareto k > 0.7). Use cross_validate.")
+    return _row("looic", densities, logsumexp(weights + densities.T, axis=1), max_pareto_k=k.max())
+
+
+def to_arviz(res: Any, log_likelihood: bool = True) -> Any:
+    """The draws as ArviZ's `InferenceData`.
+
+    With `log_likelihood`, it has the conditional densities too, and a generalised model's draws are
+    thinned to those whose latent values were kept.
+    """
+    posterior, table = _posterior(res), res._table
+    chains, groups = len(posterior.chains), {"observed_data": {"y": table.y[table.observed]}}
+    rows = posterior.chosen(None)[0] if log_likelihood else np.arange(len(posterior.flat))
+    usable = len(rows) // chains * chains
+    groups["posterior"] = {
+        name: posterior.flat[rows[:usable], k].reshape(chains, -1) for k, name in enumerate(posterior.names)
+    }
+    if log_likelihood:
+        groups["log_likelihood"] = {"y": log_densities(res)[:usable].reshape(chains, -1, res.nobs)}
+    return arviz().from_dict(**groups)

@@ -1,0 +1,57 @@
+"""The no-U-turn sampler, from nutpie."""
+
+import sys
+import warnings
+from collections.abc import Callable
+
+import numpy as np
+
+from ..._typing import Array
+from ...errors import check_count, require
+from ...linalg.threads import one_thread
+
+
+def per_chain(draws: int, chains: int) -> int:
+    check_count("chains", chains)
+    check_count("draws", draws, 4 * chains)
+    return -(-draws // chains)
+
+
+def sample(
+    density: Callable[[Array], tuple[float, Array]],
+    expand: Callable[[Array], Array],
+    start: Array,
+    draws: int,
+    chains: int,
+    rng: np.random.Generator,
+) -> tuple[Array, int]:
+    """Chains × draws × whatever `expand` makes of each, and the number of divergences."""
+    length = per_chain(draws, chains)
+
+    def quiet(v: Array) -> tuple[float, Array]:
+        with np.errstate(all="ignore"):  # a trajectory may stray far before it is rejected
+            value, gradient = density(v)
+        return (value, gradient) if np.isfinite(value) and np.isfinite(gradient).all() else (-np.inf, 0 * v)
+
+    with warnings.catch_warnings(), one_thread():
+        warnings.simplefilter("ignore", FutureWarning)  # ArviZ announces its next version on import
+        nutpie = require("nutpie", "bayes")
+        model = require("nutpie.compiled_pyfunc", "bayes").from_pyfunc(
+            len(start),
+            lambda: quiet,
+            lambda *seeds: lambda v: {"values": expand(v)},
+            [np.dtype(float)],
+            [expand(start).shape],
+            ["values"],
+            make_initial_point_fn=lambda seed: start + np.random.default_rng(seed).uniform(-0.5, 0.5, len(start)),
+        )
+        # The density holds the GIL, so more cores would only queue for it.
+        options = {"draws": length, "tune": int(np.clip(length, 300, 600)), "chains": chains, "cores": 1}
+        shown = sys.stderr.isatty() or "ipykernel" in sys.modules
+        trace = nutpie.sample(
+            model, **options, seed=int(rng.integers(2**31)), save_warmup=False, progress_bar=shown, target_accept=0.9
+        )
+    values = trace.posterior["values"].to_numpy()
+    if values.shape[:2] != (chains, length):  # nutpie answers an interrupt with the draws so far
+        raise KeyboardInterrupt
+    return values, int(trace.sample_stats["diverging"].sum())

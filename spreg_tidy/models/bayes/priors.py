@@ -1,0 +1,93 @@
+"""Priors, and parameters on the whole real line."""
+
+import math
+from collections.abc import Mapping
+from typing import Any, TypeAlias
+
+import numpy as np
+from scipy.special import expit, log_expit, logit
+
+from ..._typing import Array
+from ...errors import InputError, InputTypeError, examples
+
+Priors: TypeAlias = Mapping[str, Any] | None
+
+
+def half_t(variance: float) -> Any:
+    """For a variance whose root is half-t with three degrees of freedom."""
+    from scipy import stats
+
+    return stats.f(1, 3, scale=variance)
+
+
+def read_priors(priors: Priors, coefficients: list[str], others: list[str]) -> tuple[Array, Array, dict[str, Any]]:
+    """The coefficients' prior means and precisions (zero for none), and the other parameters' priors."""
+    if not isinstance(priors, Mapping | None):
+        raise InputTypeError(f"priors is a {type(priors).__name__}. Pass a dict such as {{'x': stats.norm(0, 1)}}.")
+    given = dict(priors or {})
+    for name, prior in given.items():
+        if name not in (*coefficients, *others, "beta"):
+            raise InputError(
+                f"priors names {name!r}, which is not estimated. Use {examples(['beta', *coefficients, *others], 20)}."
+            )
+        if not (hasattr(prior, "dist") and hasattr(prior, "logpdf")):
+            raise InputTypeError(
+                f"The prior for {name!r} is a {type(prior).__name__}. Pass one such as stats.norm(0, 1)."
+            )
+        if name not in others and prior.dist.name != "norm":
+            raise InputError(f"The prior for {name!r} is {prior.dist.name}. A coefficient takes stats.norm(mean, sd).")
+    normal = [given.get(name, given.get("beta")) for name in coefficients]
+    mean = np.array([0.0 if prior is None else prior.mean() for prior in normal])
+    precision = np.array([0.0 if prior is None else 1 / prior.var() for prior in normal])
+    return mean, precision, {name: given[name] for name in others if name in given}
+
+
+class Parameter:
+    """A bounded parameter as a function of t on the real line, with the log prior of t.
+
+    The prior is cut to the bounds, and tabulated, since a sampler asks for it a great many times.
+
+    Attributes
+    ----------
+    span, centre
+        In t: where the prior has all but a trace of its mass, and its median.
+    """
+
+    def __init__(self, name: str, lower: float, upper: float, prior: Any) -> None:
+        self.name = name
+        self.lower, self.upper = max(lower, prior.support()[0]), min(upper, prior.support()[1])
+        low, high = prior.cdf([self.lower, self.upper])
+        if not high - low > 1e-12:
+            raise InputError(f"The prior for {name!r} has no mass from {lower:.4g} to {upper:.4g}, where it must lie.")
+        first, self.centre, last = self.position(prior.ppf(low + (high - low) * np.array([1e-9, 0.5, 1 - 1e-9])))
+        limit = 12 if np.isfinite(self.upper) else 30
+        self.span = (
+            max(first - (self.centre - first) / 2, self.centre - limit),
+            min(last + (last - self.centre) / 2, self.centre + limit),
+        )
+        t = np.linspace(*self.span, 4001)
+        if np.isfinite(self.upper):
+            values = prior.logpdf(self.lower + (self.upper - self.lower) * expit(t)) + log_expit(t) + log_expit(-t)
+        else:
+            values = prior.logpdf(self.lower + np.exp(t)) + t
+        self._table, self._step = np.maximum(values, -1e6).tolist(), t[1] - t[0]
+
+    def position(self, value: Any) -> Array:
+        if np.isfinite(self.upper):
+            return logit(np.clip((value - self.lower) / (self.upper - self.lower), 1e-9, 1 - 1e-9))
+        return np.log(np.maximum(value - self.lower, 1e-300))
+
+    def natural(self, t: float) -> tuple[float, float]:
+        """The parameter, and its slope in t."""
+        if math.isinf(self.upper):
+            grown = math.exp(min(max(t, -200.0), 200.0))
+            return self.lower + grown, grown
+        share = 1 / (1 + math.exp(-min(max(t, -15.0), 15.0)))
+        return self.lower + (self.upper - self.lower) * share, (self.upper - self.lower) * share * (1 - share)
+
+    def log_prior(self, t: float) -> tuple[float, float]:
+        """And its slope. Beyond the table it goes on straight."""
+        u = (t - self.span[0]) / self._step
+        k = int(min(max(u, 0.0), len(self._table) - 2)) if u == u else 0
+        rise = self._table[k + 1] - self._table[k]
+        return self._table[k] + (u - k) * rise, rise / self._step

@@ -1,0 +1,163 @@
+"""Results of the generalised models."""
+
+from collections.abc import Hashable
+from dataclasses import replace
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from ..._typing import Array
+from ...errors import InputError, check_choice
+from ...linalg.dense import leverage
+from ...predictors.engine import Forecast, Plan
+from ...tidiers.augment import beside
+from ...validation.loo import leave_one_out
+from ..results import influence
+from .families import Poisson
+from .laplace import Laplace
+from .likelihood import Objective, Regression
+from .results import CovarianceResults, LinearResults
+
+
+def typical_variance(objective: Laplace) -> float:
+    """Of the latent values, roughly."""
+    counts = objective.counts
+    return max(Regression(objective.x, counts.family.start(counts.y) - counts.offset).variance, 1e-3)
+
+
+class GeneralisedResults(CovarianceResults):
+    """A fitted `PointGLM` or `ArealGLM`. `fittedvalues` is Xβ plus any offset; `fitted_link` has the effects too."""
+
+    @property
+    def dispersion(self) -> float:
+        """Of the negative binomial; 1 for the other families."""
+        return self._fit.theta.get("dispersion", 1.0)
+
+    @property
+    def _link(self) -> Array:
+        return self._fit.arrays["mode"] + self.model._counts.offset
+
+    @property
+    def fitted_link(self) -> pd.Series:
+        """The observed rows' linear predictor, with their spatial and random effects and offset."""
+        return self._series(self._link)
+
+    @property
+    def fittedvalues(self) -> pd.Series:
+        return self._series((self._domain.design @ self._fit.beta + self.model._offset)[self._table.observed])
+
+    @cached_property
+    def _working(self) -> tuple[Array, Array]:
+        return self.model._counts.working(self._fit.theta, self._fit.arrays["mode"])
+
+    def _on_units(self, values: Array) -> Array:
+        out = np.full(len(self._table.y), np.nan)
+        out[self._table.observed] = values
+        return out
+
+    @property
+    def _response(self) -> Array:
+        return self._on_units(self._working[0])
+
+    def _noise(self, theta: Any) -> Array | None:
+        # A posterior draw brings its own latent values, which carry no noise.
+        return self._working[1] if theta == self._fit.theta else None
+
+    def _smooth(self, pull: Array) -> Array:
+        return self._departures - self._working[1] * pull
+
+    def _plan(self, newdata: Any, w: Any = None, y_obs: Any = None, units: str = "auto") -> Plan:
+        if y_obs is not None:
+            raise InputError("A generalised model cannot take y_obs=: other counts move its mode. Fit it to them.")
+        return super()._plan(newdata, w, None, units)
+
+    def _observation(self, plan: Plan) -> Poisson:
+        family = self.model._family(self._fit.theta, plan.rows)
+        trials = np.ones(len(plan.rows.frame))
+        trials[plan.rows.rows] = family.trials
+        return replace(family, trials=trials)
+
+    @property
+    def _family(self) -> Poisson:
+        return self.model._counts.at(self._fit.theta)
+
+    @property
+    def _residuals(self) -> Array:
+        return self.model._counts.y - self._family.mean(self._link)
+
+    @cached_property
+    def _deviances(self) -> tuple[float, float]:
+        counts = self.model._counts
+        null = Laplace(self._domain, counts, True, np.ones((self.nobs, 1))).mode(self._fit.theta).w + counts.offset
+        fitted, null = (self._family.deviances(counts.y, eta).sum() for eta in (self._link, null))
+        return float(fitted), float(max(null, fitted))
+
+    def residuals(self, kind: str = "deviance") -> pd.Series:
+        """`"deviance"`, `"response"`, `"pearson"` or `"standardized"`, about the mean that `fitted_link` gives."""
+        check_choice("kind", kind, ("deviance", "response", "pearson", "standardized"))
+        if kind == "standardized":
+            return self._series(self._diagnostics()[".std_resid"])
+        if kind == "deviance":
+            squares = np.maximum(self._family.deviances(self.model._counts.y, self._link), 0)
+            return self._series(np.sign(self._residuals) * np.sqrt(squares))
+        return self.resid / (np.sqrt(self._family.variance(self._link)) if kind == "pearson" else 1.0)
+
+    def _diagnostics(self) -> dict[str, Array]:
+        family, link, deviance = self._family, self._link, self.residuals().to_numpy()
+        root = family.slope(link) / np.sqrt(family.variance(link))
+        hat = leverage(root[:, None] * self._domain.design[self._table.observed])
+        return {".fitted": link, ".resid": deviance} | influence(deviance, hat, len(self._fit.beta))
+
+    def smoothed(self, level: float = 0.95, offset: bool = False) -> pd.DataFrame:
+        """The observed rows with their own rate or probability, as `.fitted, .lower, .upper`: the disease map.
+
+        Unlike a prediction, it uses each row's own count as well as its neighbours'.
+
+        Parameters
+        ----------
+        offset
+            Include the offset and the trials, which gives expected counts.
+        """
+        counts, table = self.model._counts, self._table
+        if self._posterior is not None:
+            draws = self._posterior.latent
+            link = Forecast(table.data, None, draws.mean(axis=0), None, sample=draws)
+        else:
+            variance = 1 / (1 / self._working[1] + np.asarray(leave_one_out(self).se) ** -2.0)
+            link = Forecast(table.data, None, self._fit.arrays["mode"], np.sqrt(variance))
+        family, shift = (self._family, counts.offset) if offset else (replace(self._family, trials=1.0), 0.0)
+        values = [family.mean(eta + shift) for eta in (link.fitted, *link.limits(level))]
+        columns = dict(zip((".fitted", ".lower", ".upper"), values, strict=True))
+        return beside(self, table.data.iloc[table.rows[table.observed]], columns, False)
+
+    def _leave_one_out(self, predictor: Any, moments: bool) -> Forecast:
+        """For BP, spmodel's: each row's latent value from the others', which its own count has helped to estimate."""
+        honest = super()._leave_one_out(predictor, False)
+        if honest.predictor.name != "BP":
+            return honest
+        plain = leave_one_out(_Latent(self.model, self._fit))
+        assert plain.se is not None and honest.se is not None
+        return replace(plain, se=plain.se * np.sqrt(np.maximum(2 - (plain.se / honest.se) ** 2, 1)))
+
+    def _objective(self) -> tuple[Objective, float]:
+        objective = Laplace(self._domain, self.model._counts, self.method == "reml")
+        return objective, typical_variance(objective)
+
+    def _comparable(self) -> dict[str, Hashable]:
+        convention = self._domain.full_rank if self.method == "ml" else None
+        return super()._comparable() | {"their kind of response": "counts", "their form of ML": convention}
+
+    def _facts(self) -> dict[str, Any]:
+        return {"Family": self.model.family} | super()._facts()
+
+
+class _Latent(LinearResults):
+    """The linear model of the latent values, taken at their mode."""
+
+    @property
+    def _response(self) -> Array:
+        out = np.full(len(self._table.y), np.nan)
+        out[self._table.observed] = self._fit.arrays["mode"]
+        return out

@@ -1,0 +1,121 @@
+"""The Laplace approximation.
+
+At the mode w of the latent values, the counts act as Gaussian data z = w + g/G with extra noise 1/G,
+where g and −G are the log density's derivatives. So each Newton step is a linear model's fit, and so is
+every prediction afterwards.
+"""
+
+from collections.abc import Callable
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from ..._typing import Array
+from ...errors import InputError, SingularError, examples
+from .domain import Domain
+from .families import Poisson
+from .likelihood import Gls, Objective, Regression
+from .space import Theta
+
+
+@dataclass(frozen=True)
+class Counts:
+    """The observed rows' responses, offsets and distribution."""
+
+    y: Array
+    offset: Array
+    family: Poisson
+
+    def at(self, theta: Theta) -> Poisson:
+        return replace(self.family, dispersion=theta.get("dispersion", 1.0))
+
+    def working(self, theta: Theta, w: Array) -> tuple[Array, Array]:
+        """z and its noise variance."""
+        gradient, curvature = self.at(theta).derivatives(self.y, w + self.offset)
+        noise = 1 / np.maximum(curvature, 1e-12)
+        return w + gradient * noise, noise
+
+
+@dataclass(frozen=True)
+class Mode:
+    w: Array
+    noise: Array
+    gls: Gls
+    penalty: float  # w'Pw
+
+
+def _newton(step_from: Callable[[Array], Array], w: Array, most: int) -> tuple[Array, bool]:
+    """The last point tried, and whether its step had shrunk to rounding."""
+    before = np.inf
+    for _ in range(most):
+        step = step_from(w)
+        size = np.abs(step).max()
+        if size < 1e-10 or before / 2 < size < 1e-6:
+            return w, True
+        w, before = w + step * min(1.0, 3 / size), size
+    return w, False
+
+
+def refuse_separation(counts: Counts, x: Array, names: list[str]) -> None:
+    """Where an ordinary GLM's coefficients run off to infinity, so do these."""
+    scaled = x / np.abs(x).max(axis=0)
+    basis, steps = Regression(x, counts.y).columns[:, :-1], []
+
+    def step_from(w: Array) -> Array:
+        z, noise = counts.working({}, w)
+        root = noise**-0.5
+        steps.append(basis @ np.linalg.lstsq(basis * root[:, None], z * root, rcond=None)[0] - w)
+        return steps[-1]
+
+    w, settled = _newton(step_from, counts.family.start(counts.y) - counts.offset, 40)
+    if not settled and np.abs(w + counts.offset).max() > 20:
+        drift = np.abs(np.linalg.lstsq(scaled, steps[15], rcond=None)[0])
+        raise InputError(
+            f"The data show separation in {examples(np.array(names)[drift > 0.05 * drift.max()])}: some rows' outcomes "
+            "(all zeros, or all successes) can be fitted perfectly, so those coefficients have no finite estimate. "
+            "Merge or drop those terms, or use method='bayes', whose priors hold them in."
+        )
+
+
+class Laplace(Objective):
+    """Minus the approximate log-likelihood."""
+
+    tolerance = 1e-8
+
+    def __init__(self, domain: Domain, counts: Counts, reml: bool, x: Array | None = None) -> None:
+        self.domain, self.counts, self.reml = domain, counts, reml
+        self.x = domain.design[domain.table.observed] if x is None else x
+        self._w = counts.family.start(counts.y) - counts.offset  # each mode starts from the last
+
+    def mode(self, theta: Theta) -> Mode:
+        found: list[Mode] = []
+        noisy = self.domain.noisy(theta)
+
+        def step_from(w: Array) -> Array:
+            z, noise = self.counts.working(theta, w)
+            field, regression = noisy(noise), Regression(self.x, z)
+            solved = field.solve(regression.columns)
+            gls = Gls(regression, field.logdet(), regression.columns.T @ solved)
+            pull = solved @ np.r_[-gls.beta, 1.0]  # Pw, at the next w
+            found[:] = [Mode(z - noise * pull, noise, gls, float(pull @ (z - noise * pull)))]
+            return found[0].w - w
+
+        if not _newton(step_from, self._w, 100)[1]:
+            raise SingularError("The latent values have no mode at these parameters. Try other values in fixed=.")
+        self._w = found[0].w
+        return found[0]
+
+    def llf(self, theta: Theta, mode: Mode) -> float:
+        counts, gls, p = self.counts, mode.gls, self.x.shape[1]
+        twice = gls.logdet - np.log(mode.noise).sum() + mode.penalty
+        if self.reml:
+            twice += gls.information_logdet - p * np.log(2 * np.pi)
+        elif self.domain.full_rank:  # spmodel's convention: ML takes its curvature from the restricted likelihood too
+            twice += gls.information_logdet - Gls.under(self.domain.field(theta), gls.regression).information_logdet
+        return float(counts.at(theta).log_density(counts.y, mode.w + counts.offset).sum() - twice / 2)
+
+    def __call__(self, theta: Theta) -> float:
+        try:
+            return -self.llf(theta, self.mode(theta))
+        except SingularError:
+            return np.inf

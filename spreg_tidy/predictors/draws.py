@@ -1,0 +1,102 @@
+"""Predictions as draws: from a posterior, or from the normal approximation to the estimates."""
+
+from collections.abc import Iterator
+from dataclasses import dataclass
+
+import numpy as np
+
+from .._typing import Array
+from ..fields.base import Affine, JointField
+from ..progress import track
+from .base import Predictor, Task
+from .engine import Estimates, Part, Plan, Theta, apply, gradient, value
+
+
+@dataclass(frozen=True)
+class Group:
+    """Draws that share their spatial parameters, and so their field.
+
+    Attributes
+    ----------
+    rows
+        Their positions among all the draws.
+    theta, scale
+        A draw's covariance is its scale times that of `theta`.
+    beta
+        Coefficients × draws.
+    latent
+        In a generalised model, the fit's units' latent values: units × draws.
+    """
+
+    rows: Array
+    theta: Theta
+    scale: Array
+    beta: Array
+    latent: Array | None = None
+
+    def responses(self, part: Part) -> Array:
+        y = np.repeat(part.y[:, None], len(self.rows), axis=1)
+        if self.latent is not None:  # the fit's units come first, wherever they are conditioned on
+            known = np.flatnonzero(~np.isnan(part.y))
+            y[known] = self.latent[known]
+        return y
+
+
+def errors(task: Task, rule: Affine, rng: np.random.Generator, size: int) -> Array:
+    """Targets × `size` draws of the error about its mean: joint for unobserved targets of one field."""
+    field, out = task.field, np.empty((len(task.targets), size))
+    alone = field.observed[task.targets] | (not isinstance(field, JointField))
+    if isinstance(field, JointField) and not alone.all():
+        y = field.draw(rng, size)
+        out[:] = y[task.targets] - rule.weights @ y
+    if alone.any():
+        spread = np.sqrt(np.maximum(rule.variance() - task.own_noise, 0.0))
+        out[alone] = spread[alone, None] * rng.standard_normal((alone.sum(), size))
+    return out
+
+
+def around_estimates(
+    plan: Plan, predictor: Predictor, estimates: Estimates, rng: np.random.Generator, size: int, noise: bool
+) -> Array:
+    """Draws × rows, with the prediction linearised in the estimates."""
+    values, vectors = np.linalg.eigh(estimates.cov / np.outer(*[np.sqrt(np.diag(estimates.cov))] * 2))
+    root = np.sqrt(np.diag(estimates.cov))[:, None] * vectors * np.sqrt(np.maximum(values, 0))
+    shifts = root @ rng.standard_normal((len(values), size))
+    pieces = [(np.arange(0), np.zeros((0, size)))]
+    for part in plan.parts(predictor.joint) if len(plan.target) else ():
+        task = part.task(estimates.theta)
+        rule = apply(predictor, task)
+        found = value(rule, estimates.beta, part.y)[:, None] + gradient(predictor, part, rule, estimates) @ shifts
+        pieces.append((part.targets, found + errors(task, rule, rng, size) if noise else found))
+    return plan.scatter(pieces).T + plan.offsets
+
+
+def over_groups(part: Part, predictor: Predictor, groups: list[Group]) -> Iterator[tuple[Group, Task, Affine, Array]]:
+    """Each group with its task, its rule and the predictions, targets × draws."""
+    for group in track(groups, "Posterior draws"):
+        task = part.task(group.theta)
+        rule = apply(predictor, task)
+        yield group, task, rule, value(rule, group.beta, group.responses(part))
+
+
+def from_posterior(
+    plan: Plan, predictor: Predictor, groups: list[Group], rng: np.random.Generator, errors_as: str | None
+) -> tuple[Array, Array]:
+    """The predictions and their errors, each draws × rows.
+
+    `errors_as` is `"joint"`, `"marginal"` (right row by row, bias included, and cheaper) or None.
+    """
+    size = sum(len(group.rows) for group in groups)
+    pieces = [(np.arange(0), np.zeros((0, 2, size)))]
+    for part in plan.parts(predictor.joint) if len(plan.target) else ():
+        found = np.zeros((len(part.targets), 2, size))
+        for group, task, rule, predicted in over_groups(part, predictor, groups):
+            found[:, 0, group.rows] = predicted
+            if errors_as == "joint":
+                found[:, 1, group.rows] = np.sqrt(group.scale) * errors(task, rule, rng, len(group.rows))
+            elif errors_as == "marginal":
+                bias = 0.0 if rule.bias is None else rule.bias() @ group.beta
+                found[:, 1, group.rows] = np.sqrt(np.outer(np.maximum(rule.variance(), 0), group.scale) + bias**2)
+        pieces.append((part.targets, found))
+    predicted, error = plan.scatter(pieces).transpose(1, 2, 0)
+    return predicted + plan.offsets, error

@@ -1,0 +1,70 @@
+"""`marginal_effect`: the expected response along one covariate."""
+
+from typing import Any
+
+import numpy as np
+import pandas as pd
+import scipy.sparse as sp
+
+from ..errors import check_choice
+from .predictive import predict
+from .protocol import fitted
+
+
+def marginal_effect(
+    res: Any,
+    covariate: Any,
+    values: Any = None,
+    predictor: Any = "TC",
+    *,
+    at: dict[Any, Any] | None = None,
+    level: float = 0.95,
+    scale: str = "response",
+    alpha: Any = None,
+) -> pd.DataFrame:
+    """A grid over one covariate with `.fitted, .se_fit, .lower, .upper` for the expected response.
+
+    It concerns a typical unit whose neighbours are just like it, with spatial and random effects of zero.
+
+    Parameters
+    ----------
+    values
+        By default, 50 across the covariate's range, or its levels.
+    predictor
+        `"TC"` includes every spillover, `"trend"` only lagged covariates, and `"X"` none.
+    at
+        Values for other columns, which otherwise take their median, or their commonest level.
+    scale, alpha
+        As for `augment`.
+    """
+    fit = fitted(res)
+    table = fit._table
+    check_choice("covariate", covariate, table.terms.columns)
+    data = table.data.iloc[table.rows]
+    if values is None:
+        own = data[covariate]
+        continuous = pd.api.types.is_numeric_dtype(own) and not table.terms.is_factor(covariate)
+        values = np.linspace(own.min(), own.max(), 50) if continuous else own.drop_duplicates().sort_values()
+    typical = {}
+    for name in table.columns[1:]:
+        known = data[name].dropna().sort_values()
+        numeric = pd.api.types.is_numeric_dtype(known) and not table.terms.is_factor(name)
+        typical[name] = known.iloc[len(known) // 2] if numeric else known.mode().iloc[0]
+    values = np.asarray(values)
+    # Each value gets two units that are each other's only neighbour.
+    grid = data.iloc[np.zeros(2 * len(values), int)].reset_index(drop=True)
+    for name, value in (typical | (at or {}) | {covariate: np.repeat(values, 2)}).items():
+        grid[name] = value
+    links, w = fit._field.links, None
+    if links is not None and links.nnz:
+        w = sp.kron(sp.eye_array(len(values)), [[0, 1], [1, 0]]) * (links.sum() / len(data))
+        grid, w = pd.DataFrame(grid), (w,) * fit._weight_count
+    alpha = np.repeat(alpha, 2, axis=-1) if np.ndim(alpha) and np.shape(alpha)[-1] > 1 else alpha
+    plan = fit._plan(grid, w, None, "new")
+    result = predict(fit, plan, predictor, se=True, confidence=True, scale=scale, alpha=alpha)
+    columns = dict(
+        zip((".fitted", ".se_fit", ".lower", ".upper"), (result.fitted, result.se, *result.limits(level)), strict=True)
+    )
+    out = pd.DataFrame({covariate: values} | {name: np.asarray(column)[::2] for name, column in columns.items()})
+    out.attrs["response"] = table.response_name
+    return out
