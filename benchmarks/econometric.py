@@ -89,6 +89,36 @@ def fits():
     report("Fits, to standard errors", rows)
 
 
+def moments():
+    import spreg
+
+    links = graph(250_000)
+    data, w, rows = autoregressive_data(links, 0.5, 0.3), as_graph(links), []
+    y, x, old = data[["y"]].to_numpy(), data.drop(columns="y").to_numpy(), w.transform("r").to_W()
+    for cls, cov_type, peer, options in (
+        (st.SAR, None, spreg.GM_Lag, {"w_lags": 2, "spat_diag": False, "spat_impacts": None}),
+        (st.SEM, None, spreg.GM_Error_Hom, {}),
+        (st.SAC, None, spreg.GM_Combo_Hom, {"w_lags": 2}),
+        (st.SAC, "robust", spreg.GM_Combo_Het, {"w_lags": 2}),
+    ):
+        ours = timed(lambda cls=cls, c=cov_type: cls.from_formula(FORMULA, data, w).fit("gmm", cov_type=c))[0]
+        with contextlib.redirect_stdout(io.StringIO()):
+            theirs = timed(lambda peer=peer, options=options: peer(y, x, w=old, **options))[0]
+        rows.append({"peer": peer.__name__, "ours (s)": ours, "spreg (s)": theirs, "ratio": theirs / ours})
+    report("Moment estimators at 250,000 units", rows)
+
+
+def panels():
+    links, rows = graph(2000), []
+    for periods in (10, 100):
+        data = pd.concat([autoregressive_data(links, seed=t).assign(t=t).reset_index() for t in range(periods)])
+        for effects in ("individual", "random"):
+            options = {"entity": "index", "time": "t", "effects": effects}
+            seconds = timed(lambda d=data, o=options: st.SAR.from_formula(FORMULA, d, links, **o).fit())[0]
+            rows.append({"periods": periods, "effects": effects, "fit (s)": seconds})
+    report("SAR panels of 2,000 entities", rows)
+
+
 def single_rows():
     links = graph(1700)
     data, rows = autoregressive_data(links), []
@@ -176,4 +206,4 @@ def start_up():
 
 
 if __name__ == "__main__":
-    main(fits, single_rows, predictions, leave_one_out, scaling, start_up)
+    main(fits, moments, panels, single_rows, predictions, leave_one_out, scaling, start_up)

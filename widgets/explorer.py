@@ -16,7 +16,7 @@ from .scenario import ScenarioView
 from .scene import Scene, counts
 from .validation import ValidationView
 
-_STATE = ("model", "condset", "predictor", "layer", "level", "other", "side_by_side")
+_STATE = ("model", "condset", "predictor", "layer", "level", "other", "side_by_side", "period")
 _CODE = {
     "prediction": '".fitted"',
     "standard error": '".se_fit"',
@@ -44,6 +44,8 @@ class Explorer(ipw.VBox):
         Of the intervals.
     other, side_by_side
         The (model, predictor) behind the difference, and whether it gets a second map.
+    period
+        For a panel: the period on the map.
     """
 
     model = traitlets.Unicode()
@@ -53,6 +55,7 @@ class Explorer(ipw.VBox):
     level = traitlets.Float(0.95)
     other: Any = traitlets.Any()
     side_by_side = traitlets.Bool(False)
+    period: Any = traitlets.Any()
 
     def __init__(self, res: Any, newdata: Any = None, **state: Any) -> None:
         super().__init__()
@@ -71,9 +74,11 @@ class Explorer(ipw.VBox):
         self._last = dict(DEFAULTS)
         self._view = PredictionView(self, scene)
         self._later: dict[tuple[int, str], Any] = {}
-        self._syncing, self._ready = False, False
+        self._syncing, self._ready = True, False
         self.model = next(iter(models))
+        self.period = scene.periods[-1] if scene.periods else None
         self.other = (list(models)[1], "BP") if len(models) > 1 else (self.model, "TC")
+        self._syncing = False
         if newdata is not None and not scene.fresh.any():  # a scenario has TC for its default
             self.predictor = models[self.model].augment(newdata).attrs["predictor"]
         for name in _STATE:
@@ -104,6 +109,14 @@ class Explorer(ipw.VBox):
     def _probability(self, proposal: Any) -> float:
         if not 0.5 <= proposal.value <= 0.99:
             raise ExplorerError(f"level={proposal.value} is off the slider. Pass a number from 0.5 to 0.99.")
+        return proposal.value
+
+    @traitlets.validate("period")
+    def _in_panel(self, proposal: Any) -> Any:
+        if proposal.value not in (periods := self._scene.periods or [None]):
+            raise ExplorerError(
+                f"period={proposal.value!r} is not in the data, which runs from {periods[0]} to {periods[-1]}."
+            )
         return proposal.value
 
     def _name(self, model: str, predictor: Any) -> str:
@@ -203,6 +216,8 @@ class Explorer(ipw.VBox):
         column = values if values.startswith('"') else f'"{self.layer}"'
         lines += [f"out[{column}] = {values}"] * (column != values)
         mappable = hasattr(scene.models[self.model].data if scene.newdata is None else scene.newdata, "crs")
+        if scene.periods:
+            lines.append(f'out = out[{res}.rows({new[:-2]})["period"] == {self.period!r}]')
         diverging = ", diverging=True" * (self.layer == "difference")
         return "\n".join(lines + [f"plots.map(out, {column}{diverging})"] * mappable)
 

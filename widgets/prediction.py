@@ -49,6 +49,9 @@ class PredictionView(View):
             continuous_update=False,
             readout_format=".0%",
         )
+        self.period = control(
+            ipw.SelectionSlider, "Period", "340px", options=[(str(p), p) for p in scene.periods or [None]]
+        )
         self.other = control(ipw.Dropdown, "Compare with")
         self.side_by_side = control(ipw.Checkbox, "Side by side", indent=False)
         self.rescale = control(ipw.Checkbox, "Fit colours to this view", indent=False)
@@ -56,10 +59,17 @@ class PredictionView(View):
         self.show_scores = control(ipw.ToggleButton, "Scores", value=quick)
         self.show_code = control(ipw.ToggleButton, "Show code")
         self.knows, self.detail, self.table, self.code = ipw.HTML(), ipw.HTML(), ipw.HTML(), ipw.HTML()
-        self.map = None if scene.geometry is None else Map(geometry=encode(scene.geometry, scene.fresh))
+        self.map = (
+            None
+            if scene.geometry is None
+            else Map(
+                geometry=encode(scene.geometry, scene.fresh[scene.visible(scene.periods[0] if scene.periods else None)])
+            )
+        )
         self.plot = picture()
         self.children = [
             row(*[self.model] * (len(scene.models) > 1), self.condset, self.predictor, self.layer, self.level),
+            *[self.period] * bool(scene.periods),
             self.knows,
             self.plot if self.map is None else self.map,
             self.detail,
@@ -124,7 +134,11 @@ class PredictionView(View):
         else:
             wanted = [(f"{layer.capitalize()}, {self.title(c)}", c, layer) for c in (choice, state.other)]
         shown = [(title, self.values(c, what, state.level)) for title, c, what in wanted[: 1 + state.side_by_side]]
-        return self._scale(layer, [values for _, values in shown]), shown
+        scale, when = (
+            self._scale(layer, [values for _, values in shown]),
+            f", {state.period}" * bool(self.scene.periods),
+        )
+        return scale, [(title + when, self.scene.on_map(values, state.period)) for title, values in shown]
 
     def refresh(self, change: Any = None) -> None:
         state = self.state
@@ -135,8 +149,8 @@ class PredictionView(View):
             if self.map is None:
                 self.plot.value = png(self.draw, (7, 3.6))
                 self.detail.value = html_table(pd.DataFrame(state.result).filter(regex=r"^\.").head(15))
-            elif self.map.selection:
-                self._explain(self.map, self.map.selection[0])
+            elif self.map.selection and (unit := self.scene.visible(state.period)[self.map.selection[0]]) >= 0:
+                self._explain(self.map, int(unit))
             else:
                 scale, shown = self.panes()
                 self.map.panes = [scale.pane(title, values) for title, values in shown]
@@ -147,11 +161,11 @@ class PredictionView(View):
         self.detail.value = self.table.value = ""
         self.plot.value = b""
         if self.map is not None:
-            self.map.panes = [Scale(0, 1).pane("No prediction", np.full(len(self.scene.rows), np.nan))]
+            self.map.panes = [Scale(0, 1).pane("No prediction", np.nan * self.scene.visible(self.state.period))]
 
     def _explain(self, canvas: Map, unit: int) -> None:
         state, scene, lines, shown = self.state, self.scene, [], []
-        label = str(scene.rows.index[unit])
+        label = str(scene.rows["entity"].iloc[unit] if scene.periods else scene.rows.index[unit])
         for choice in [(state.model, state.predictor), state.other][: 1 + state.side_by_side]:
             value, lower, upper = (
                 scene.column(choice, state.level, name)[unit] for name in (".fitted", ".lower", ".upper")
@@ -159,7 +173,7 @@ class PredictionView(View):
             weights = np.zeros(len(scene.rows)) if np.isnan(value) else scene.weights(choice, unit)
             weights[np.abs(weights) <= 1e-12] = np.nan
             used = int((~np.isnan(weights)).sum())
-            shown.append((f"Weight in {label}, {self.title(choice)}", weights))
+            shown.append((f"Weight in {label}, {self.title(choice)}", scene.on_map(weights, state.period)))
             lines.append(
                 f"{escape(self.title(choice))} predicts <b>{value:.5g}</b> ({state.level:.0%} interval {lower:.5g} to "
                 f"{upper:.5g}) from {f'the responses of {used:,} units' if used else 'no response'}."
@@ -200,7 +214,7 @@ class PredictionView(View):
             right.hist(values[np.isfinite(values)], 20)
             right.set_title(title, parse_math=False)
             return
-        frame = scene.rows[["geometry"]]
+        frame = scene.geometry.to_frame()
         some = slice(None, None, len(frame) // 20_000 + 1)
         if len(frame) > 5000:  # so many polygons would take matplotlib minutes
             frame = frame[some].set_geometry(frame[some].representative_point().array)

@@ -27,6 +27,10 @@ class ScenarioView(View):
     def __init__(self, res: Any) -> None:
         super().__init__()
         self.res, self.data, rows = res, res.data, res.rows()
+        if "period" in rows:  # a panel's last period stands for all
+            last = (rows["period"] == rows["period"].max()).to_numpy()
+            self.data, rows = self.data[last], rows[last].set_index("entity")
+        self._labels = rows.index
         self.effect: pd.Series | None = None
         self._baseline: NDArray[Any] | None = None
         self._scales: tuple[Any, Scale, Scale] | None = None
@@ -86,14 +90,14 @@ class ScenarioView(View):
         changed = self.data.copy()
         changed[name] = changed[name].astype(float) + amount * chosen
         if self._baseline is None:
-            self._baseline = self.res.predict(predictor="TC", scale="response").to_numpy()
+            self._baseline = self.res.predict(self.data, "TC", scale="response").to_numpy()
         return self.res.predict(changed, "TC", scale="response").to_numpy() - self._baseline
 
     def refresh(self, change: Any = None) -> None:
         chosen, amount = np.isin(np.arange(len(self.data)), self.selection), self.change.value
         with self.working():
             effect = self._effect(amount, chosen) if chosen.any() else np.zeros(len(chosen))
-            self.effect = pd.Series(effect, self.data.index, name="effect")
+            self.effect = pd.Series(effect, self._labels, name="effect")
             # The scales hold while the slider moves, so that a larger change looks larger.
             key, reach = (self.covariate.value, self.selection), effect * self.change.max / (amount or np.inf)
             if self._scales is None or self._scales[0] != key:

@@ -36,12 +36,26 @@ class Scene:
         self.fresh = self.rows["position"].to_numpy() < 0
         # A unit of the fit keeps its own response, whatever newdata says.
         self.observed = np.where(self.fresh, self.rows["response"], own["response"].to_numpy()[self.rows["position"]])
+        self.periods = sorted(self.rows["period"].dropna().unique().tolist()) if "period" in self.rows else []
+        # The map has a place for each unit or, in a panel, for each entity.
+        self._place = pd.factorize(self.rows["entity"])[0] if self.periods else np.arange(len(self.rows))
         self._cache: dict[tuple[Any, ...], pd.DataFrame] = {}
 
     @property
     def geometry(self) -> Any:
-        found = getattr(self.rows, "geometry", None)
+        places = self.rows.iloc[np.unique(self._place, return_index=True)[1]]
+        found = getattr(places.set_index("entity") if self.periods else places, "geometry", None)
         return found if found is not None and not found.isna().all() else None
+
+    def visible(self, period: Any) -> NDArray[Any]:
+        """The unit at each place of the map, or −1."""
+        units = np.flatnonzero(self.rows["period"] == period) if self.periods else np.arange(len(self.rows))
+        out = np.full(self._place.max() + 1, -1)
+        out[self._place[units]] = units
+        return out
+
+    def on_map(self, values: NDArray[Any], period: Any) -> NDArray[Any]:
+        return np.r_[values, np.nan][self.visible(period)]
 
     def predictor(self, name: str) -> Any:
         return self.custom.get(name) or predictors.get(name)

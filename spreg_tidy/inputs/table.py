@@ -1,7 +1,7 @@
 """A model's data: the user's frame beside the numbers that a formula makes of it."""
 
 import copy
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 from typing import Any
 
@@ -226,6 +226,20 @@ class Table:
             return np.full(len(rows.rows), self._constants.get(key, default))
         where = "the data" if rows.frame is self.data else "newdata"
         return self._others[key].matrix(rows.frame, rows.rows, where)[:, 0]
+
+    def more_columns(self, terms: Sequence[str] | str, scope: Mapping[str, Any]) -> Array:
+        """The units' values of further terms, such as instruments: column names, or a formula's right side."""
+        names = [terms] if isinstance(terms, str) else terms
+        text = " + ".join(
+            ["1", *[f"Q({name!r})" if name in self.data.columns else name.lstrip("~ ") for name in names]]
+        )
+        more = formula.parse(text, self.data, scope, False)[1]
+        if (blank := ~more.complete(self.data, "the data")[self.rows]).any():
+            raise InputError(
+                f"{text[4:]} is missing in {count(blank.sum(), 'row')} ({examples(self.index[blank])}). Drop them."
+            )
+        more.learn(self.data, self.rows)
+        return more.matrix(self.data, self.rows, "the data")[:, 1:]
 
     def frame(self, newdata: Any) -> pd.DataFrame:
         """`newdata` as a frame. A model built from arrays also takes an array."""

@@ -13,8 +13,8 @@ if TYPE_CHECKING:
 def plot_kinds(res: Any) -> list[str]:
     """The kinds that `plot` can draw for this fit."""
     kinds = ["residuals", "qq", "scale_location", "cooks", "leverage", "coefficients", "impacts"]
-    kinds += ["effect"] * bool(res.covariates)
-    if res._field.links is not None and res._field.links.nnz:
+    kinds += ["effect"] * bool(res.covariates and "periods" not in res._features)
+    if res._links is not None:
         kinds.append("moran")
     if "coordinates" in res._features and "range" in res.spcov:
         kinds += ["covariance", "variogram", "anisotropy"]
@@ -52,8 +52,8 @@ def plot(res: Any, kind: str = "residuals", *, ax: "Axes | None" = None, **optio
         values = res._field.kernel.values
         return plots.anisotropy(np.exp(values["log_length"]), values["rotate"], values["scale"], **options)
     if kind == "moran":
-        seen, values = np.flatnonzero(res._field.observed), res.resid - res.resid.mean()
-        return plots.moran(values, res._field.links[seen][:, seen] @ values.to_numpy(), **options)
+        seen, values = np.flatnonzero(res._table.observed), res.resid - res.resid.mean()
+        return plots.moran(values, res._links[seen][:, seen] @ values.to_numpy(), **options)
     table = res.augment()
     if kind == "map":  # rows without a response show as missing
         whole = res._table.data.iloc[res._table.rows].copy()

@@ -6,7 +6,6 @@ import numpy as np
 import pandas as pd
 
 from ..errors import InputError, check_count
-from ..inputs import units as identity
 from ..predictors.engine import apply
 
 
@@ -15,18 +14,17 @@ def rows(res: Any, newdata: Any = None) -> pd.DataFrame:
 
     `response` is the formula's left side where the row has it, for scoring. `position` is the row of
     `res.data` that is the same unit, or −1 for a new one. Where there is geometry, it is in the fit's CRS;
-    a point model's `coords=` become points.
+    a point model's `coords=` become points. A panel adds `entity` and `period`.
     """
     table = res._table
     usable = table.read(newdata)
     frame = usable.frame
     position = np.arange(len(frame)) if newdata is None else np.full(len(frame), -1)
+    columns = res._rows(usable)
+    unit = columns.pop("unit")
     if newdata is not None:
-        unit = identity.same_place(table, usable)
-        if usable.places is None:  # a label alone proves nothing
-            unit[~identity.same_values(usable.x, table.x[unit])] = -1
         position[usable.rows] = np.where(unit < 0, -1, table.rows[unit])
-    out = pd.DataFrame({"response": table.response(frame, "newdata"), "position": position}, frame.index)
+    out = pd.DataFrame({"response": table.response(frame, "newdata"), "position": position} | columns, frame.index)
     places = res.model._places(usable)
     if places is None:
         return out
@@ -54,5 +52,6 @@ def prediction_weights(res: Any, row: int, newdata: Any = None, predictor: Any =
     part = next(part for part in plan.parts(chosen.joint) if target in part.targets)
     rule = apply(chosen, part.task(res._estimates.theta).take(part.targets == target))
     weights = np.zeros(len(table.data))
-    weights[table.rows] = (rule.weights.T @ np.ones(1))[: len(table.rows)]
+    units = res._units_of(part, plan.rows.take(found))
+    weights[table.rows[units]] = (rule.weights.T @ np.ones(1))[: len(units)]
     return pd.Series(weights, table.data.index, name="weight")

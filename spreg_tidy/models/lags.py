@@ -15,14 +15,16 @@ STYLES = {"row": "row-standardised", "spectral": "spectral", None: "as given"}
 
 
 def lagged_columns(table: Table, durbin: Sequence[str] | bool, style: str | None) -> Array:
-    """The columns of X to lag. Under row standardisation a constant is its own lag.
-
-    A name is a term, one of its columns, or a data column, which stands for the terms that use it alone.
-    """
-    columns = np.arange(table.x.shape[1])
+    """The columns of X to lag. Under row standardisation a constant is its own lag."""
     if isinstance(durbin, bool):
         constant = (table.x == table.x[0]).all(axis=0)
-        return columns[durbin & ~(constant & (style == "row"))]
+        return np.flatnonzero(durbin & ~(constant & (style == "row")))
+    return named_columns(table, durbin, "durbin")
+
+
+def named_columns(table: Table, names: Sequence[str], argument: str) -> Array:
+    """A name is a term, one of its columns, or a data column, which stands for the terms that use it alone."""
+    columns = np.arange(table.x.shape[1])
     owners: dict[str, list[int]] = {}
     for term, part in table.slices.items():
         if len(used := table.terms.term_columns(term)) == 1:
@@ -30,10 +32,10 @@ def lagged_columns(table: Table, durbin: Sequence[str] | bool, style: str | None
     owners |= {name: [j] for j, name in enumerate(table.names)}
     owners |= {term: list(columns[part]) for term, part in table.slices.items()}
     owners = {name.replace(" ", ""): found for name, found in owners.items()}
-    wanted = [durbin] if isinstance(durbin, str) else list(durbin)
+    wanted = [names] if isinstance(names, str) else list(names)
     if unknown := [name for name in wanted if str(name).replace(" ", "") not in owners]:
         raise InputError(
-            f"durbin names {count(len(unknown), 'term')} that the formula lacks ({examples(unknown)}). "
+            f"{argument} names {count(len(unknown), 'term')} that the formula lacks ({examples(unknown)}). "
             f"Choose among {examples(table.slices, 20)}."
         )
     return np.unique([j for name in wanted for j in owners[str(name).replace(" ", "")]]).astype(int)

@@ -9,13 +9,14 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from .._typing import Array
+from .._typing import Array, Sparse
 from ..errors import InputError, check_choice, check_level, count
 from ..fields.base import JointField
 from ..inputs.formula import constraint
 from ..inputs.table import Rows, Table
+from ..inputs.units import same_place, same_values
 from ..linalg.dense import triangle, triangular_inverse
-from ..linalg.sparse import batches
+from ..linalg.sparse import batches, submatrix
 from ..predictors.base import Task
 from ..predictors.engine import TARGET_BUDGET, Estimates, Forecast, Part, Plan
 from ..progress import track
@@ -160,8 +161,26 @@ class Results(ABC):
         return 0 if self._posterior is None else min(FOR_SUMMARIES, len(self._posterior.chosen(None)[0]))
 
     @property
+    def _links(self) -> Sparse | None:
+        """W among the units, if it has any links."""
+        links = self._field.links
+        return submatrix(links, np.arange(len(self._table.rows))) if links is not None and links.nnz else None
+
+    @property
     def _weight_count(self) -> int:
         return 1
+
+    def _rows(self, rows: Rows) -> dict[str, Array]:
+        """For `rows`: the fit's `unit` for each usable row, or −1, and any further columns."""
+        table = self._table
+        unit = np.arange(len(rows.x)) if rows.x is table.x else same_place(table, rows)
+        if rows.places is None:  # a label alone proves nothing
+            unit[~same_values(rows.x, table.x[unit])] = -1
+        return {"unit": unit}
+
+    def _units_of(self, part: Part, row: Rows) -> Array:
+        """The fit's units that a part's first nodes stand for."""
+        return np.arange(len(self._table.rows))
 
     def _observation(self, plan: Plan) -> Observation | None:
         return None

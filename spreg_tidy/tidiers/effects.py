@@ -6,7 +6,7 @@ import numpy as np
 import pandas as pd
 import scipy.sparse as sp
 
-from ..errors import check_choice
+from ..errors import InputError, check_choice
 from .predictive import predict
 from .protocol import fitted
 
@@ -40,6 +40,8 @@ def marginal_effect(
     fit = fitted(res)
     table = fit._table
     check_choice("covariate", covariate, table.terms.columns)
+    if "periods" in fit._features:
+        raise InputError("In a panel the level depends on the entity, so there is no typical unit. Use impacts().")
     data = table.data.iloc[table.rows]
     if values is None:
         own = data[covariate]
@@ -55,8 +57,8 @@ def marginal_effect(
     grid = data.iloc[np.zeros(2 * len(values), int)].reset_index(drop=True)
     for name, value in (typical | (at or {}) | {covariate: np.repeat(values, 2)}).items():
         grid[name] = value
-    links, w = fit._field.links, None
-    if links is not None and links.nnz:
+    links, w = fit._links, None
+    if links is not None:
         w = sp.kron(sp.eye_array(len(values)), [[0, 1], [1, 0]]) * (links.sum() / len(data))
         grid, w = pd.DataFrame(grid), (w,) * fit._weight_count
     alpha = np.repeat(alpha, 2, axis=-1) if np.ndim(alpha) and np.shape(alpha)[-1] > 1 else alpha

@@ -29,8 +29,7 @@ def by_partition(work: Callable[..., pd.DataFrame], fit: Fitted, newdata: Any, o
         raise InputError(
             "A value per row concerns all the rows at once, and Dask takes them in parts. Pass a pandas frame."
         )
-    links = fit._field.links
-    if links is not None and links.nnz and predictor.joint and predictor.condset != "X":
+    if fit._links is not None and predictor.joint and predictor.condset != "X":
         raise InputError(
             f"{predictor.name} links the new units to each other, but Dask takes them in parts, which would cut those "
             "links. Use a one-at-a-time predictor (KP1, KP2, KP3), or pass a pandas frame."

@@ -6,9 +6,8 @@ from typing import Any, Protocol
 import numpy as np
 import pandas as pd
 
-from .._typing import Array
+from .._typing import Array, Sparse
 from ..errors import InputTypeError
-from ..fields.base import JointField
 from ..inputs.table import Table
 from ..predictors.engine import Estimates, Forecast, Plan
 
@@ -38,8 +37,8 @@ class Fitted(Protocol):
         """The parameters, as the predictors need them."""
 
     @property
-    def _field(self) -> JointField:
-        """The fitted distribution, whose first nodes are the units."""
+    def _links(self) -> Sparse | None:
+        """W among the units, if it has any links."""
 
     @property
     def _gls_cov(self) -> Array:

@@ -15,7 +15,7 @@ from ...progress import track
 from .likelihood import Likelihood
 
 
-def _assemble(conditional: Array, slopes: Array, information: Array) -> Array:
+def assemble(conditional: Array, slopes: Array, information: Array) -> Array:
     """The joint covariance of (a, b) from cov(a given b), da/db and the marginal information on b."""
     through = np.vstack([slopes, np.eye(len(information))])
     if not np.isfinite(information).all() or (np.linalg.eigvalsh(information) <= 0).any():
@@ -39,7 +39,7 @@ def observed(
 
     root, p = likelihood.regression(*point)[2], likelihood.p
     conditional = block_diag(likelihood.sigma2(*point) * root @ root.T, 2 / likelihood.n)
-    joint = _assemble(conditional, jacobian(concentrated, point[free], steps), -hessian)
+    joint = assemble(conditional, jacobian(concentrated, point[free], steps), -hessian)
     order = [*range(p), *range(p + 1, len(joint))] + [p] * scaled
     return joint[np.ix_(order, order)]
 
@@ -58,7 +58,7 @@ def expected(field: AutoregressiveField, beta: Array, free: list[int], scaled: b
         information[0, 0] += r[p, p] ** 2
         slopes[:, 0] = -root @ r[:p, p]
     k = len(free) + scaled
-    return _assemble(root @ root.T, slopes[:, :k], information[:k, :k])
+    return assemble(root @ root.T, slopes[:, :k], information[:k, :k])
 
 
 def _covariance_information(field: AutoregressiveField, free: list[int]) -> Array:

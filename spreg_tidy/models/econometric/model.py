@@ -10,13 +10,18 @@ from ..._typing import Array, Seed
 from ...errors import InputError, check_choice
 from ...fields.autoregressive import Lattice, Recipe
 from ...inputs import neighbours
+from ...inputs.expressions import caller_scope
 from ...inputs.neighbours import Neighbours
+from ...inputs.panel import Panel
 from ...inputs.rules import LinkRule
 from ...inputs.table import Table
 from ..bayes.priors import Priors
 from ..lags import design_names, estimable_recipe, lagged_columns
 from ..model import Model, parameter_values
-from . import bayes
+from ..panel import design, likelihood
+from ..panel.likelihood import EFFECTS, Effects
+from ..panel.results import PanelResults
+from . import bayes, gmm
 from .ml import maximum_likelihood
 from .results import EconometricResults
 
@@ -42,6 +47,9 @@ class EconometricModel(Model):
         M, where it differs from W.
     fixed
         Values for `"rho"`, `"lambda"` or `"sigma2"`, which are then not estimated.
+    entity, time, effects
+        For a panel: two columns, and `"individual"` (the default), `"time"`, `"twoways"` or `"random"`.
+        The weights then link entities.
     """
 
     _lag: ClassVar[bool] = False
@@ -59,8 +67,19 @@ class EconometricModel(Model):
         durbin: Sequence[str] | bool | None = None,
         w_error: Any = None,
         fixed: Mapping[str, float] | None = None,
+        entity: Any = None,
+        time: Any = None,
+        effects: str | None = None,
     ) -> None:
         self._table = table = Table(self._source(endog, exog))
+        if panel := any(argument is not None for argument in (entity, time, effects)):
+            if entity is None or time is None or missing == "drop":
+                raise InputError(
+                    "A panel needs both entity= and time=, each a column, and keeps rows that lack only y."
+                )
+            check_choice("effects", effects or "individual", EFFECTS)
+            table.add_labels(entity)
+            table.add_labels(time)
         if w_error is not None and not self._error:
             raise InputError(f"{type(self).__name__} has no spatial error for w_error to shape. Use SEM or SAC.")
         durbin = self._durbin if durbin is None else durbin
@@ -71,18 +90,23 @@ class EconometricModel(Model):
         if w_error is not None:
             sources["w_error"] = neighbours.choose(w_error, table, "w_error")
         table.select(missing, geometry=any(isinstance(source, LinkRule) for source in sources.values()))
-        self._weights = [Neighbours(source, table, standardize, name) for name, source in sources.items()]
+        self._panel = Panel(table, entity, time) if panel else None
+        self._effects = Effects(effects or "individual")
+        units = table if self._panel is None else self._panel.cross_section(table)
+        self._weights = [Neighbours(source, units, standardize, name) for name, source in sources.items()]
         for weights in self._weights:
             weights.warn_of_islands("a spatial lag of zero")
-        self._features = frozenset({"links", "autoregression"})
+        self._features = frozenset({"links", "autoregression", *["periods"] * panel})
         self._fixed = parameter_values(fixed, [*self._spatial_params, "sigma2"], "fixed")
         if self._fixed.get("sigma2", 1.0) <= 0:
             raise InputError(f"fixed gives sigma2 = {self._fixed['sigma2']}. A variance must be positive.")
 
         plain = np.arange(table.x.shape[1])
         recipe = Recipe(self._lag, self._error, standardize, plain, lagged_columns(table, durbin, standardize))
-        links = [weights.links for weights in self._weights] or [sp.csr_array((len(table.x),) * 2)]
-        self._settle(Lattice(recipe, table.x, *links))
+        links = [weights.links for weights in self._weights] or [sp.csr_array((len(units.x),) * 2)]
+        x = table.x if self._panel is None else table.x[self._panel.cells[0]]
+        self._unsettled = Lattice(recipe, x, *links)
+        self._settle(self._unsettled)
         self._lattice.check(self._fixed.get("rho", 0.0), self._fixed.get("lambda", 0.0))
 
     @property
@@ -91,13 +115,22 @@ class EconometricModel(Model):
 
     def _settle(self, lattice: Lattice) -> None:
         """Adopt `lattice`, less the columns that the observed rows cannot estimate."""
-        recipe = estimable_recipe(lattice.recipe, self._table, lattice.design, tuple(self._spatial_params))
+        if self._panel is None:
+            recipe = estimable_recipe(lattice.recipe, self._table, lattice.design, tuple(self._spatial_params))
+        else:
+            recipe, self._design = design.settle(lattice, self._table, self._panel, self._effects, self._spatial_params)
         self._lattice = lattice if recipe is lattice.recipe else lattice.with_recipe(recipe)
         self.exog_names = design_names(recipe, self._table)
 
     def _hiding(self, units: Array) -> Self:
         other = self._copy(self._table.hiding(units))
         other._settle(self._lattice)
+        return other
+
+    def _with_effects(self, effects: Effects) -> Self:
+        other = self._copy(self._table)
+        other._effects, other._fixed = effects, {k: v for k, v in self._fixed.items() if k != "ratio"}
+        other._settle(self._unsettled)
         return other
 
     def _default_lattice(self) -> Lattice:
@@ -110,6 +143,9 @@ class EconometricModel(Model):
         method: str = "ml",
         *,
         cov_type: str | None = None,
+        endogenous: Sequence[str] | str = (),
+        instruments: Sequence[str] | str = (),
+        w_lags: int = 2,
         draws: int = 4000,
         chains: int = 4,
         seed: Seed = None,
@@ -120,14 +156,38 @@ class EconometricModel(Model):
         Parameters
         ----------
         method
-            `"ml"` (maximum likelihood) or `"bayes"`.
+            `"ml"` (maximum likelihood), `"gmm"` (moments) or `"bayes"`.
         cov_type
             The information behind standard errors: `"expected"` (the default up to 10,000 units)
-            or `"observed"`.
+            or `"observed"`. For `"gmm"`: `"nonrobust"` (the default) or `"robust"`, which allows unequal variances.
+        endogenous, instruments, w_lags
+            For `"gmm"`: terms of the formula that are endogenous; columns, or a formula's right side, that
+            instrument them; and the highest power of W among the instruments for Wy.
         draws, chains, seed, priors
             For `"bayes"`: the draws in all, over so many chains; and scipy distributions by parameter name.
         """
-        check_choice("method", method, ("ml", "bayes"))
+        check_choice("method", method, ("ml", "gmm", "bayes") if self._panel is None else ("ml",))
+        if method != "gmm" and (len(endogenous) or len(instruments)):
+            raise InputError(
+                f"method={method!r} takes every covariate as exogenous. For instruments, use method='gmm'."
+            )
+        if self._panel is not None:
+            check_choice("cov_type", cov_type, (None, "observed"))
+            cells = self._panel.cells.T
+            fit = likelihood.maximum_likelihood(
+                self._lattice, self._design[cells], self._table.y[cells], self._effects, self._fixed
+            )
+            return PanelResults(self, fit)
+        if method == "gmm":
+            check_choice("cov_type", cov_type, (None, "nonrobust", "robust"))
+            marks = gmm.endogenous_columns(self._lattice.recipe, self._table, endogenous)
+            outside = self._table.more_columns(instruments, caller_scope())
+            fit = gmm.generalised_moments(
+                self._lattice, self._table.y, self._fixed, cov_type == "robust", w_lags, marks, outside
+            )
+            return EconometricResults(
+                self, fit, cov_type=cov_type, endogenous=endogenous, instruments=instruments, w_lags=w_lags
+            )
         if method == "bayes":
             options: dict[str, Any] = {"draws": draws, "chains": chains, "seed": seed, "priors": priors}
             fit = bayes.sample(self._lattice, self._table.y, self.exog_names, self._fixed, **options)

@@ -9,6 +9,7 @@ import pandas as pd
 from ..._typing import Array
 from ...errors import check_level
 from ...fields.autoregressive import AutoregressiveField, Lattice
+from ...inputs.table import Table
 from ...linalg.dense import leverage
 from ...predictors.engine import Estimates, Plan
 from ...tidiers.tables import wald_table
@@ -40,12 +41,29 @@ class EconometricResults(Results):
     @property
     def cov_type(self) -> str:
         """What the standard errors rest on."""
-        return self._fit.facts.get("Information", "posterior")
+        return (
+            self._fit.facts.get("Information")
+            or self._options.get("cov_type")
+            or {"gmm": "nonrobust"}.get(self.method, "posterior")
+        )
 
     _field: AutoregressiveField
 
     def _new_field(self, theta: dict[str, float]) -> AutoregressiveField:
-        return field_at(self._lattice, theta, self._table.observed)
+        return AutoregressiveField(self._lattice, theta["rho"], theta["lambda"], theta["sigma2"], self._table.observed)
+
+    def _require_valid(self) -> None:
+        """Moment estimates can fall outside the range where the model has a distribution."""
+        self._lattice.check(self._fit.theta["rho"], self._fit.theta["lambda"])
+
+    def _own_plan(self, units: Array) -> Plan:
+        self._require_valid()
+        return super()._own_plan(units)
+
+    @property
+    def _entity_table(self) -> Table:
+        """A row for each row of W."""
+        return self._table
 
     @cached_property
     def _estimates(self) -> Estimates:
@@ -54,6 +72,7 @@ class EconometricResults(Results):
         return Estimates(fit.beta, fit.theta, fit.covariance(list(steps)), steps)
 
     def _plan(self, newdata: Any, w: Any = None, y_obs: Any = None, units: str = "auto") -> Plan:
+        self._require_valid()
         return EconometricPlanner(self).plan(newdata, w, y_obs, units)
 
     @cached_property
@@ -83,6 +102,7 @@ class EconometricResults(Results):
         return columns | influence(self._residuals / np.sqrt(self.scale * share), hat, len(self._fit.beta))
 
     def _simulate(self, rng: np.random.Generator, size: int) -> Array:
+        self._require_valid()
         return (self._field.mean @ self._fit.beta)[:, None] + self._field.draw(rng, size)
 
     @property
@@ -110,9 +130,9 @@ class EconometricResults(Results):
             is then a column beside its `_se`, and `outgoing` is the unit's effect on all the others.
         """
         check_level(level)
-        self._lattice.check(self._fit.theta["rho"], 0.0)
+        self._require_valid()
         if per_unit:
-            return impacts.unit_impacts(self._lattice.recipe, self._lattice.w, self._table, self._fit)
+            return impacts.unit_impacts(self._lattice.recipe, self._lattice.w, self._entity_table, self._fit)
         return impacts.average_impacts(
             self._lattice.recipe, self._lattice.w, self._table, self._fit, level, self._posterior
         )

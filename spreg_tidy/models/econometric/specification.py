@@ -49,10 +49,18 @@ def specification_tests(
         tests += _lagrange(w, m, lattice.design[seen], y[seen])
     if fit.method == "ml":
         tests += _likelihood_ratios(lattice, y, fit, fixed)
-    tests += _walds(fit)
-    if lattice.recipe.error and not lattice.recipe.lag and len(fit.beta):
+    tests += walds(fit)
+    if lattice.recipe.error and not lattice.recipe.lag and len(fit.beta) and fit.method == "ml":
         tests.append(_hausman(field, y, fit))
     tests += _breusch_pagan(innovations[seen], field.filtered_trend[seen])
+    if "anselin_kelejian" in fit.arrays:
+        tests.append(
+            Test("anselin_kelejian", "the instrumented fit needs no lambda", float(fit.arrays["anselin_kelejian"]), 1)
+        )
+    return table(tests)
+
+
+def table(tests: list[Test]) -> pd.DataFrame:
     out = pd.DataFrame(tests, columns=Test._fields)
     statistic, df = out["statistic"].to_numpy(float), out["df"].to_numpy(float)
     out["p_value"] = np.where(np.isnan(df), 2 * ndtr(-np.abs(statistic)), chdtrc(df, np.maximum(statistic, 0)))
@@ -107,7 +115,7 @@ def _groups(fit: Fit) -> list[list[str]]:
     return [[name] for name in free] + [free] * (len(free) == 2)
 
 
-def _walds(fit: Fit) -> Iterator[Test]:
+def walds(fit: Fit) -> Iterator[Test]:
     p = len(fit.beta)
     for names in _groups(fit):
         statistic = wald(np.array([fit.theta[name] for name in names]), fit.covariance(names)[p:, p:])[0]

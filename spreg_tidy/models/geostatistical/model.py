@@ -29,6 +29,7 @@ from .domain import Domain
 from .large import LocalIndex
 from .points import PointDomain
 from .results import LinearResults
+from .robust import RobustResults, robust_reml
 from .space import Space
 
 
@@ -224,6 +225,7 @@ class PointLM(PointModel):
         method: str = "reml",
         *,
         approximation: Vecchia | LocalIndex | str | None = None,
+        tuning: float | None = None,
         weights: str = "cressie",
         bins: int = 15,
         cutoff: float | None = None,
@@ -242,6 +244,8 @@ class PointLM(PointModel):
         approximation
             `Vecchia(...)`, `LocalIndex(...)` or `"exact"`. The default is exact up to 5,000 sites, and
             above that `Vecchia()`, or `LocalIndex()` if there are random effects.
+        tuning
+            Makes REML robust to outliers: 2 mildly, 1 strongly, and 1000 not at all.
         weights, bins, cutoff
             For `"sv-wls"`. The weights are `"cressie"`, `"cressie-dr"`, `"cressie-nopairs"`,
             `"cressie-dr-nopairs"`, `"pairs"`, `"pairs-invd"`, `"pairs-invrd"` or `"ols"`. The cutoff
@@ -250,6 +254,11 @@ class PointLM(PointModel):
             For `"bayes"`: the draws in all, over so many chains; and scipy distributions by parameter name.
         """
         check_choice("method", method, ("reml", "ml", "sv-wls", "sv-cl", "bayes"))
+        if tuning is not None:
+            if method != "reml" or approximation not in (None, "exact"):
+                raise InputError("tuning= makes exact REML robust. Leave out method= and approximation=.")
+            fit = robust_reml(self._domain, self._response, self._fixed, self._start, tuning)
+            return RobustResults(self, fit, tuning=tuning)
         if method == "bayes":
             if self._domain.approximated(approximation, {}).approximation != "exact":
                 raise InputError("method='bayes' takes no approximation. Over 5,000 sites, pass approximation='exact'.")

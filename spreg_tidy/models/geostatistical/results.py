@@ -235,7 +235,7 @@ class LinearResults(CovarianceResults):
     def _whitened(self) -> tuple[Array, Array]:
         """Pearson residuals and leverage."""
         basis = Regression(self._domain.design[self._table.observed], self._departures).columns[:, :-1]
-        white = self._field.whiten(np.column_stack([self._departures, basis]))
+        white = self._field.whiten(np.column_stack([self._residuals, basis]))
         return white[:, 0], leverage(white[:, 1:])
 
     def _diagnostics(self) -> dict[str, Array]:

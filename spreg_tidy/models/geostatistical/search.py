@@ -102,9 +102,7 @@ class Search:
     def run(self, objective: Objective, start: Theta) -> Estimate:
         space, fixed = self.space, dict(self.space.fixed)
         found = self._minimum(objective, start)
-        inside = (found.x > space.lower + 1e-7) & (found.x < space.upper - 1e-7)
-        ends = zip(space.axes.items(), found.x, inside, strict=True)
-        edges = [(x > axis.lower + 1 and axis.at_upper) or name for (name, axis), x, free in ends if not free]
+        inside, edges = space.inside(found.x), space.edges(found.x)
         theta = self.domain.canonical(space.theta(found.x), fixed)
         slopes = space.slopes(found.x, lambda values: self.domain.canonical(values, fixed)) if len(found.x) else {}
         covered = tuple(name for name in space.axes if name not in edges and name in slopes)

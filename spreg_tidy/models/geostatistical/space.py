@@ -63,6 +63,14 @@ class Space:
         values = self.inward({**theta, **self.fixed})
         return np.clip([axis.position(values[name]) for name, axis in self.axes.items()], self.lower, self.upper)
 
+    def inside(self, x: Array) -> Array:
+        return (x > self.lower + 1e-7) & (x < self.upper - 1e-7)
+
+    def edges(self, x: Array) -> list[str]:
+        """The parameters that are on a boundary."""
+        ends = zip(self.axes.items(), x, self.inside(x), strict=True)
+        return [(v > axis.lower + 1 and axis.at_upper) or name for (name, axis), v, free in ends if not free]
+
     def slopes(self, x: Array, read: Callable[[Theta], Mapping[str, float]]) -> dict[str, Array]:
         """The derivatives in x of whatever `read` makes of the parameters, where they are not zero."""
         names = list(read(self.theta(x)))

@@ -1,0 +1,28 @@
+"""The field behind robust kriging."""
+
+from dataclasses import replace
+
+import numpy as np
+
+from .._typing import Array
+from .base import Affine
+from .points import PointField
+
+
+class RobustField(PointField):
+    """Weights come from a working nugget, `noise` above the kernel's. The data's own is `excess` above that."""
+
+    def __init__(self, exact: PointField, noise: float, excess: float) -> None:
+        super().__init__(exact.kernel, exact.sites, exact.trend, exact.observed, noise * exact.observed)
+        self._excess = excess
+
+    def _krige(self, targets: Array) -> Affine:
+        rule, x = super()._krige(targets), self.trend[self.observed]
+
+        def variance() -> Array:
+            # The excess also ties the kriged residual to the estimate of β, which are otherwise uncorrelated.
+            weights, solved = self.solve(self._across(targets, self.known).T), self.solve(x)
+            tied = np.linalg.solve(x.T @ solved, solved.T @ weights)
+            return rule.variance() + self._excess * ((weights**2).sum(axis=0) + 2 * (rule.design.T * tied).sum(axis=0))
+
+        return replace(rule, variance=variance, cross=rule.variance)

@@ -1,0 +1,81 @@
+"""Panels: which row is which entity in which period."""
+
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from .._typing import Array
+from ..errors import InputError, count, examples
+from . import frames
+from .table import Rows, Source, Table
+
+
+class Panel:
+    """A balanced panel.
+
+    Attributes
+    ----------
+    entities
+        In the order of their first row, which is how a bare matrix of weights is matched to them.
+    cells
+        Periods × entities: the table's unit for each.
+    """
+
+    def __init__(self, table: Table, entity: Any, time: Any) -> None:
+        self.entity, self.time = entity, time
+        ids, times = self._keys(table.units)
+        self.entities, self.periods = ids.unique(), times.unique().sort_values()
+        self.cells = self.grid(table.units, self.periods, "The data")
+        if len(self.periods) < 2:
+            raise InputError(f"The column {time!r} has one period. For a cross-section, leave out entity= and time=.")
+        self.require_complete(self.cells, self.periods, "The data")
+
+    def _keys(self, rows: Rows) -> tuple[pd.Index, pd.Index]:
+        ids, times = (pd.Index(rows.frame[name].iloc[rows.rows].tolist()) for name in (self.entity, self.time))
+        return ids, times
+
+    def periods_of(self, rows: Rows) -> pd.Index:
+        return self._keys(rows)[1].unique()
+
+    def place(self, rows: Rows, periods: pd.Index) -> tuple[Array, Array]:
+        """Each row's period and entity."""
+        ids, times = self._keys(rows)
+        entity = frames.locate(ids, self.entities)
+        if (entity < 0).any():
+            raise InputError(
+                f"The fit has no effect and no links for {examples(ids[entity < 0].unique())} in the column "
+                f"{self.entity!r}. Drop those rows, or fit with them."
+            )
+        return frames.locate(times, periods), entity
+
+    def grid(self, rows: Rows, periods: pd.Index, where: str) -> Array:
+        """Periods × entities: the position among `rows`, or −1."""
+        period, entity = self.place(rows, periods)
+        twice = pd.Index(period * len(self.entities) + entity).duplicated()
+        if twice.any():
+            pairs = zip(self.entities[entity[twice]].tolist(), periods[period[twice]].tolist(), strict=True)
+            raise InputError(
+                f"{where} has {count(twice.sum(), 'duplicate pair')} of entity and time ({examples(pairs)}). "
+                f"Keep one row for each."
+            )
+        cells = np.full((len(periods), len(self.entities)), -1)
+        cells[period, entity] = np.arange(len(period))
+        return cells
+
+    def require_complete(self, cells: Array, periods: pd.Index, where: str) -> None:
+        period, entity = np.nonzero(cells < 0)
+        if len(period):
+            pairs = zip(self.entities[entity].tolist(), periods[period].tolist(), strict=True)
+            raise InputError(
+                f"{where} has {count(len(period), 'gap')} ({examples(pairs)}), but an entity's covariates reach its "
+                "neighbours in every period. Add those rows, with covariates; their response may be missing."
+            )
+
+    def cross_section(self, table: Table) -> Table:
+        """One row per entity, labelled by it, for the weights to be matched with."""
+        frame = table.data.iloc[table.rows[self.cells[0]]]
+        frame = frame[[frame.active_geometry_name] if table.places is not None else []].set_axis(self.entities)
+        out = Table(Source("_entity ~ 0", frame.assign(_entity=0.0), {}))
+        out.select()
+        return out

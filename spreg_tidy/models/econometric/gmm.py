@@ -1,0 +1,179 @@
+"""Moment estimators: spatial two-stage least squares, generalised moments, and both together (GS2SLS).
+
+The steps and the joint covariance follow Drukker, Egger and Prucha (2013) for equal variances, and Arraiz,
+Drukker, Kelejian and Prucha (2010) for unequal ones.
+"""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+from scipy.linalg import block_diag
+
+from ..._typing import Array, Sparse
+from ...errors import BoundaryWarning, DataWarning, InputError, check_count, count
+from ...fields.autoregressive import Lattice, Recipe
+from ...inputs.table import Table
+from ...linalg.dense import independent_columns, triangle, triangular_inverse
+from ...linalg.resolvent import Resolvent
+from ...linalg.sparse import diagonal, submatrix
+from ..fit import Fit, Notes
+from ..lags import named_columns
+from .ml import switched_off
+
+
+@dataclass(frozen=True)
+class Regression:
+    """Two-stage least squares. The estimate's error is `influence.T` times the innovations."""
+
+    coefficients: Array
+    influence: Array
+
+    @classmethod
+    def of(cls, y: Array, z: Array, basis: Array | None) -> "Regression":
+        projected = z if basis is None else basis @ (basis.T @ z)
+        if not independent_columns(projected).all():
+            raise InputError(
+                "The instruments do not identify every coefficient. A lag needs a covariate that varies, and each "
+                "endogenous term needs an instrument of its own; or use method='ml'."
+            )
+        root = triangular_inverse(triangle(projected))
+        influence = (projected @ root) @ root.T
+        return cls(influence.T @ y, influence)
+
+
+class Moments:
+    """E[ε'Aε] = 0 for two symmetric matrices A made from M."""
+
+    def __init__(self, resolvent: Resolvent, robust: bool) -> None:
+        self._resolvent, self._robust, m = resolvent, robust, resolvent.w
+        square = (m.T @ m).tocsr()
+        level = square.diagonal() if robust else np.full(m.shape[0], square.diagonal().mean())
+        self.matrices: list[Sparse] = [(square - diagonal(level)) / (1 if robust else 1 + level[0] ** 2), (m + m.T) / 2]
+        self._products = [[a.multiply(b).tocsr() for b in self.matrices[: r + 1]] for r, a in enumerate(self.matrices)]
+
+    def polynomials(self, u: Array) -> Array:
+        """Each moment's coefficients of 1, λ and λ²."""
+        both = np.c_[u, -(self._resolvent.w @ u)]
+        grams = [both.T @ (a @ both) for a in self.matrices]
+        return np.array([[g[0, 0], 2 * g[0, 1], g[1, 1]] for g in grams])
+
+    def solve(self, u: Array, spread: Array) -> float:
+        """The objective is a quartic: take its lowest minimum in the valid range, if it has one there."""
+        c = self.polynomials(u)
+        flipped = np.fliplr(c.T @ np.linalg.solve(spread, c))
+        quartic: Any = np.polynomial.Polynomial([flipped.trace(2 - k) for k in range(5)])
+        turning = np.asarray(quartic.deriv().roots(), complex)
+        roots: list[float] = [r.real for r in turning if abs(r.imag) < 1e-9 and quartic.deriv(2)(r.real) >= 0]
+        return float(
+            min(roots, key=lambda r: (r >= self._resolvent.upper or r < -3 * self._resolvent.upper, quartic(r)))
+        )
+
+    def covariance(self, e: Array, z: Array | None, influence: Array) -> tuple[Array, Array]:
+        """Of the moments, and of the coefficients with them. Estimating endogenous regressors `z` moves the moments."""
+        variance = e**2 if self._robust else np.full(len(e), np.mean(e**2))
+        linear = np.column_stack([0 * e if z is None else -2 * influence @ (z.T @ (a @ e)) for a in self.matrices])
+        diagonals = np.column_stack([a.diagonal() for a in self.matrices])
+        spread = np.zeros((2, 2))
+        for r, products in enumerate(self._products):
+            for s, product in enumerate(products):
+                spread[r, s] = spread[s, r] = 2 * variance @ (product @ variance)
+        skew, excess = np.mean(e**3) * linear.T @ diagonals, np.mean(e**4) - 3 * np.mean(e**2) ** 2
+        spread += linear.T @ (variance[:, None] * linear) + skew + skew.T + excess * diagonals.T @ diagonals
+        return spread, influence.T @ (variance[:, None] * linear + np.mean(e**3) * diagonals)
+
+
+def _instruments(lattice: Lattice, exogenous: Array, lags: int) -> Array:
+    """An orthonormal basis of the exogenous columns and their lags."""
+    blocks = [exogenous, exogenous[:, (np.ptp(exogenous, axis=0) > 0) | (lattice.recipe.style != "row")]]
+    for _ in range(lags):
+        blocks.append(lattice.w.w @ blocks[-1])
+    h = np.hstack([blocks[0], *blocks[2:]])
+    h = h[:, independent_columns(h)]
+    return h @ triangular_inverse(triangle(h))
+
+
+def endogenous_columns(recipe: Recipe, table: Table, terms: Sequence[str] | str) -> Array:
+    """Mark the design's columns for these terms. An endogenous column's lag is endogenous too."""
+    return np.isin(np.r_[recipe.plain, recipe.lagged], named_columns(table, terms, "endogenous"))
+
+
+def generalised_moments(
+    lattice: Lattice, y: Array, fixed: dict[str, float], robust: bool, lags: int, endogenous: Array, outside: Array
+) -> Fit:
+    """`endogenous` marks columns of the design, and `outside` holds further instruments."""
+    check_count("w_lags", lags)
+    notes, fixed, whole, seen = Notes(), fixed | switched_off(lattice), lattice, np.flatnonzero(~np.isnan(y))
+    design, outside = lattice.design[seen], outside[seen]
+    if len(seen) < len(y):
+        notes.warn(
+            f"Moments need every neighbour's response, so the estimates use the graph without the "
+            f"{count(len(y) - len(seen), 'missing one')}. method='ml' keeps them in exactly.",
+            DataWarning,
+        )
+        links = [submatrix(part, seen) for part in (lattice.w_links, lattice.m_links) if part is not None]
+        lattice, y = Lattice(lattice.recipe, lattice.x[seen], *links), y[seen]
+    w, m, lag = lattice.w.w, lattice.m.w, "rho" not in fixed
+    z, response = (np.column_stack([design, w @ y]), y) if lag else (design, y - fixed["rho"] * (w @ y))
+    basis = None
+    if lag or endogenous.any():
+        basis = _instruments(lattice, np.hstack([design[:, ~endogenous], outside]), lags * lag)
+
+    def filtered(v: Array, lam: float) -> Array:
+        return v - lam * (m @ v) if lam else v
+
+    lam = fixed.get("lambda", 0.0)
+    found = Regression.of(filtered(response, lam), filtered(z, lam), basis)
+    u, influence = response - z @ found.coefficients, found.influence
+    if "lambda" not in fixed:
+        moments = Moments(lattice.m, robust)
+        first = moments.solve(u, np.eye(2))
+        found = Regression.of(filtered(response, first), filtered(z, first), basis)
+        u, moving = response - z @ found.coefficients, None if basis is None else z
+        lam = moments.solve(
+            u,
+            moments.covariance(filtered(u, first), moving if moving is None else filtered(z, first), found.influence)[
+                0
+            ],
+        )
+        influence = Regression.of(response, filtered(z, lam), basis).influence
+    e = filtered(u, lam)
+    sigma2 = fixed.get("sigma2", float(np.mean(e**2)))
+    cov = influence.T @ ((e**2)[:, None] * influence) if robust else sigma2 * influence.T @ influence
+    if "lambda" not in fixed:
+        spread, across = moments.covariance(e, moving if moving is None else filtered(z, lam), influence)
+        slope = -moments.polynomials(u) @ [0, 1, 2 * lam]
+        weighted = np.linalg.solve(spread, slope)
+        cov = block_diag(cov, 1 / (slope @ weighted))
+        cov[-1, :-1] = cov[:-1, -1] = across @ weighted / (slope @ weighted)
+
+    theta = {"rho": float(found.coefficients[-1]) if lag else fixed["rho"], "lambda": lam, "sigma2": sigma2}
+    covered = tuple(name for name in ("rho", "lambda") if name not in fixed)
+    for name, resolvent in (("rho", whole.w), ("lambda", whole.m)):
+        if name in covered and resolvent.margin(theta[name]) <= 0:
+            notes.warn(
+                f"{name} = {theta[name]:.4g} lies outside its valid range, beyond the boundary where the model has a "
+                "distribution, so it cannot predict or give impacts. Check the instruments, or use method='ml'.",
+                BoundaryWarning,
+            )
+    arrays = {}
+    if basis is not None and not lattice.recipe.error and w.nnz:
+        moved = influence @ (z.T @ (w.T @ e))
+        traces = w.multiply(w + w.T).sum()
+        arrays["anselin_kelejian"] = np.array((e @ (w @ e) / sigma2) ** 2 / (traces + 4 * moved @ moved / sigma2))
+    facts = {"Variances": "robust" if robust else "equal", "Instruments": "" if basis is None else str(basis.shape[1])}
+    free = covered + ("sigma2",) * ("sigma2" not in fixed)
+    return Fit(
+        "gmm",
+        found.coefficients[: design.shape[1]],
+        theta,
+        free,
+        cov,
+        covered,
+        np.nan,
+        True,
+        tuple(notes),
+        facts,
+        arrays,
+    )

@@ -1,0 +1,234 @@
+"""Results of the panel models."""
+
+import copy
+import warnings
+from collections.abc import Hashable, Iterator, Mapping
+from dataclasses import replace
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+import pandas as pd
+import scipy.sparse as sp
+
+from ..._typing import Array
+from ...errors import InputError, SpregTidyWarning, check_choice
+from ...inputs import frames
+from ...inputs import units as identity
+from ...inputs.table import Rows
+from ...linalg.dense import leverage
+from ...predictors.base import Task
+from ...predictors.engine import Estimates, Forecast, Part, Plan, forecast
+from ..econometric import specification
+from ..econometric.results import EconometricResults
+from ..econometric.search import NAMES
+from ..profile import Profile
+from ..results import influence
+from .likelihood import Effects, times
+from .periods import Periods
+
+
+class PanelResults(EconometricResults):
+    """A fitted panel. Each period is predicted with the entity effects that the other periods tell."""
+
+    @property
+    def _cells(self) -> Array:
+        """Entities × periods: the table's units."""
+        return self.model._panel.cells.T
+
+    def _by_unit(self, values: Array) -> Array:
+        return values.reshape(self._cells.size, *values.shape[2:])[np.argsort(self._cells.ravel())]
+
+    @cached_property
+    def _cache(self) -> dict[tuple[float, ...], Periods]:
+        return {}
+
+    def _periods(self, theta: Mapping[str, float] | None = None) -> Periods:
+        theta, model = theta or self._fit.theta, self.model
+        key = tuple(theta.values())
+        if key not in self._cache:
+            self._cache[key] = Periods(
+                self._lattice, model._design[self._cells], self._table.y[self._cells], model._effects, theta
+            )
+        return self._cache[key]
+
+    @cached_property
+    def _estimates(self) -> Estimates:
+        """β has a last element, 1, for the part of the effects that does not depend on it."""
+        plain, p = super()._estimates, len(self._fit.beta)
+        cov = np.insert(np.insert(plain.cov, p, 0.0, axis=0), p, 0.0, axis=1)
+        return replace(plain, beta=np.r_[plain.beta, 1.0], cov=cov)
+
+    @property
+    def _gls_cov(self) -> Array:
+        return np.pad(self._fit.covariance([]), (0, 1))
+
+    @property
+    def _links(self) -> Any:
+        order = np.argsort(self._cells.ravel())
+        return sp.kron(self._lattice.w.w, sp.eye_array(self._cells.shape[1]), format="csr")[order][:, order]
+
+    def _new_field(self, theta: dict[str, float]) -> Any:
+        """The first period's, which tells the structure of each."""
+        return self._periods(theta).field(0, self.model._design[self._cells[:, 0]], self._table.y[self._cells[:, 0]])
+
+    @property
+    def entity_effects(self) -> pd.Series:
+        """The estimated fixed effects, or the random effects' best linear unbiased predictions."""
+        return pd.Series(self._periods().entity_effects()[0] @ self._estimates.beta, self.model._panel.entities)
+
+    @property
+    def period_effects(self) -> pd.Series:
+        return pd.Series(self._periods().period_effects @ self._estimates.beta, self.model._panel.periods)
+
+    def _plan(self, newdata: Any, w: Any = None, y_obs: Any = None, units: str = "auto") -> Plan:
+        check_choice("units", units, ("auto", "same", "new"))
+        if w is not None:
+            raise InputError("A panel predicts its own entities, so it takes no w=. Leave it out.")
+        return self._plan_rows(self._table.read(newdata), y_obs)
+
+    def _plan_rows(self, rows: Rows, y_obs: Any) -> Plan:
+        panel, table, recipe = self.model._panel, self._table, self._lattice.recipe
+        periods = panel.periods_of(rows)
+        (period, entity), own = panel.place(rows, periods), frames.locate(periods, panel.periods)
+        slots, target = np.unique(period * len(panel.entities) + entity, return_inverse=True)
+        x = np.where((own >= 0)[:, None, None], table.x[panel.cells[own]], np.nan)
+        changed = (own[period] >= 0) & ~identity.same_values(rows.x, np.nan_to_num(x[period, entity]))
+        x[period, entity] = rows.x
+        if not identity.same_values(rows.x, x[period, entity]).all():
+            panel.grid(rows, periods, "newdata")
+        panel.require_complete(np.where(np.isnan(x).any(axis=2), -1, 0), periods, "newdata")
+        known = (own >= 0) & ~np.isin(np.arange(len(periods)), period[changed])
+        y = np.where(known[:, None], table.y[panel.cells[own]], np.nan)
+        if y_obs is not None:
+            y = identity.observations(y_obs, table, rows, slots[target], y.ravel(), fit_labels=False).reshape(y.shape)
+
+        def part(k: int) -> Part:
+            here = np.flatnonzero(slots // len(panel.entities) == k)
+            design = recipe.design(x[k], self._lattice.w.w @ x[k][:, recipe.lagged])
+
+            def task(theta: Mapping[str, float]) -> Task:
+                field = self._periods(theta).field(own[k], design, y[k])
+                return Task(field, slots[here] % len(panel.entities), panel.entities)
+
+            return Part(here, task, y[k])
+
+        def parts(joint: bool) -> Iterator[Part]:
+            return (part(k) for k in range(len(periods)))
+
+        blind = "newdata changes the covariates of the fit's periods" if changed.any() and y_obs is None else None
+        return Plan(rows, target, parts, self._features, 0.0, blind)
+
+    def _rows(self, rows: Rows) -> dict[str, Array]:
+        """For `rows`: a row is the fit's if its entity and period are."""
+        panel = self.model._panel
+        period, entity = panel.place(rows, panel.periods)
+        columns = {"entity": rows.frame[panel.entity].to_numpy(), "period": rows.frame[panel.time].to_numpy()}
+        return columns | {"unit": np.where(period < 0, -1, panel.cells[period, entity])}
+
+    def _units_of(self, part: Part, row: Rows) -> Array:
+        panel = self.model._panel
+        period = panel.place(row, panel.periods)[0][0]
+        return panel.cells[period] if period >= 0 else np.arange(0)
+
+    def _own_plan(self, units: Array) -> Plan:
+        table = self._table
+        return self._plan_rows(
+            Rows(table.data.iloc[table.rows[units]], np.arange(len(units)), table.x[units], None), None
+        )
+
+    def _leave_one_out(self, predictor: Any, moments: bool) -> Forecast:
+        """β and the period effects stay as they are: one row among so many hardly moves them."""
+        plan = self._own_plan(np.flatnonzero(self._table.observed))
+        return forecast(plan, predictor, self._estimates, se=True, gls_cov=self._gls_cov if moments else None)
+
+    @cached_property
+    def _innovations(self) -> Array:
+        return self._by_unit(self._periods().innovations(self._estimates.beta))
+
+    @cached_property
+    def _deviances(self) -> tuple[float, float]:
+        """The constant mean keeps the effects, so the pseudo R² is that within them."""
+        alone = self._periods().innovations(np.r_[0 * self._fit.beta, 1.0])
+        return float((self._innovations**2).sum()) / self.scale, float(((alone - alone.mean()) ** 2).sum()) / self.scale
+
+    @cached_property
+    def _filtered_design(self) -> Array:
+        design, effects = self.model._design[self._cells], self.model._effects
+        design = design - self._fit.theta["lambda"] * times(self._lattice.m.w, design)
+        return self._by_unit(design if effects.kind == "random" else effects.removed(design))[self._table.observed]
+
+    def _diagnostics(self) -> dict[str, Array]:
+        (n, periods), effects, weight = (
+            self._cells.shape,
+            self.model._effects,
+            self._cells.shape[1] * self._fit.theta["ratio"],
+        )
+        share = weight / (1 + weight) if effects.kind == "random" else effects.by_entity
+        hat = leverage(self._filtered_design) + 1 - (1 - share / periods) * (1 - effects.by_period / n)
+        columns = {".fitted": self.fittedvalues.to_numpy(), ".resid": self._residuals}
+        return columns | influence(self._residuals / np.sqrt(self.scale), hat, len(self._fit.beta))
+
+    def _simulate(self, rng: np.random.Generator, size: int) -> Array:
+        """Fixed effects stay at their estimates; random ones are drawn afresh."""
+        theta, (n, periods) = self._fit.theta, self._cells.shape
+        effects = (self.entity_effects.to_numpy()[:, None] + self.period_effects.to_numpy())[..., None]
+        if self.model._effects.kind == "random":
+            effects = np.sqrt(theta["ratio"] * self.scale) * rng.standard_normal((n, 1, size))
+        errors = self._lattice.m.solve(theta["lambda"], np.sqrt(self.scale) * rng.standard_normal((n, periods * size)))
+        total = (
+            (self.model._design[self._cells] @ self._fit.beta)[..., None] + effects + errors.reshape(n, periods, size)
+        )
+        return self._by_unit(self._lattice.w.solve(theta["rho"], total.reshape(n, -1)).reshape(total.shape))
+
+    def _effect_names(self, kind: str) -> list[str]:
+        return ["ratio"] * (self.model._effects.kind == "random") if kind == "randcov" else super()._effect_names(kind)
+
+    def _facts(self) -> dict[str, Any]:
+        return super()._facts() | {"Effects' variance": self._fit.theta["ratio"] * self.scale or ""}
+
+    def _comparable(self) -> dict[str, Hashable]:
+        kind = self.model._effects.kind
+        return super()._comparable() | {"the fixed effects that they remove": None if kind == "random" else kind}
+
+    @property
+    def _entity_table(self) -> Any:
+        first = copy.copy(self._table)
+        first.rows = self._table.rows[self._cells[:, 0]]
+        return first
+
+    def _refitted(self, **fixed: float) -> Any:
+        model = self.model._copy(self._table)
+        model._fixed = model._fixed | fixed
+        with warnings.catch_warnings():
+            warnings.simplefilter("ignore", SpregTidyWarning)
+            return model.fit()
+
+    def _profile(self, name: str) -> Profile:
+        if name in NAMES:
+            return replace(super()._profile(name), llf=lambda value: self._refitted(**{name: value}).llf)
+        return Profile(
+            lambda x: self._refitted(ratio=np.expm1(x)).llf, np.log1p(self._fit.theta[name]), 0.2, 0.0, 20.0, np.expm1
+        )
+
+    def specification_tests(self) -> pd.DataFrame:
+        """Wald and likelihood-ratio tests of ρ and λ, and with entity effects Hausman's of random against fixed."""
+        tests = list(specification.walds(self._fit))
+        for test in list(tests):
+            gain = self.llf - self._refitted(**dict.fromkeys(test.test.split("_")[1:], 0.0)).llf
+            tests.append(test._replace(test=test.test.replace("wald", "lr"), statistic=2 * gain))
+        if (kind := self.model._effects.kind) in ("individual", "random"):
+            with warnings.catch_warnings():
+                warnings.simplefilter("ignore", SpregTidyWarning)
+                other = self.model._with_effects(Effects("random" if kind == "individual" else "individual")).fit()
+            fixed, random = (self, other) if kind == "individual" else (other, self)
+            names = fixed.bse.dropna().index.intersection(random.params.index)
+            scale = fixed.bse[names].to_numpy()
+            # Both covariances take one σ², or their difference is often not positive definite.
+            spread = fixed.cov_params() * random.scale / fixed.scale - random.cov_params()
+            spread = spread.loc[names, names] / np.outer(scale, scale)
+            values, vectors = np.linalg.eigh(spread)
+            real = values > 1e-10
+            statistic = ((((fixed.params - random.params)[names] / scale) @ vectors[:, real]) ** 2 / values[real]).sum()
+            tests.append(specification.Test("hausman", "the effects are random", statistic, real.sum()))
+        return specification.table(tests)
