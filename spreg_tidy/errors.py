@@ -9,6 +9,8 @@ from itertools import islice
 from types import FrameType, ModuleType
 from typing import Any
 
+import numpy as np
+
 
 class SpregTidyError(Exception):
     """Base class of every error that spreg_tidy raises on purpose."""
@@ -98,3 +100,13 @@ def require(module: str, extra: str) -> ModuleType:
         raise MissingExtraError(
             f'This needs {module}, which is not installed. In your copy of spreg_tidy, run: pip install ".[{extra}]"'
         ) from error
+
+
+def generator(seed: Any) -> np.random.Generator:
+    """The source of randomness for a `seed=` argument."""
+    try:
+        return np.random.default_rng(seed)
+    except (TypeError, ValueError):
+        raise InputError(
+            f"seed={seed!r} is not a seed. Pass a whole number, 0 or more, or a numpy Generator."
+        ) from None

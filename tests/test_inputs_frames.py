@@ -1,7 +1,10 @@
 """Frames and formulas as users bring them, for every family."""
 
+import pickle
+
 import numpy as np
 import pandas as pd
+import patsy
 import pytest
 from families import FAMILIES
 from support import close
@@ -114,6 +117,7 @@ def test_intercept_only_and_no_intercept(fit, data):
         ("y ~ INC", {"INC": ["n/a"] + [f"1 {k}00" for k in range(48)]}, "'INC' holds numbers as text"),
         ("y ~ INC", {"INC": pd.date_range("2020", periods=49)}, "dates"),
         ("g ~ INC", {}, "response g"),
+        ("y ~ geometry.area", {}, "numeric column"),
         ("y ~ inc", {}, "Did you mean 'INC'"),
         ("y ~ I(k^2)", {}, r"write \*\*"),
         ("y ~ nope(k)", {}, "nope"),
@@ -142,3 +146,47 @@ def test_new_data_errors(fit, data):
     close(res.predict(new.assign(y="never read", g=pd.Categorical(new["g"], list("zcba")))), res.predict(new))
     with pytest.raises(st.SpregTidyError, match="center"):
         fit("y ~ I(INC - INC.mean())", data[:44]).predict(new)
+
+
+@pytest.mark.parametrize("term", ["I(INC / INC.max())", "I(INC > INC.median())", "pd.qcut(INC, 2)"])
+def test_terms_that_depend_on_the_batch(data, term):
+    with pytest.raises(st.SpregTidyError):
+        st.OLS.from_formula(f"y ~ {term}", data.sort_values("INC")).predict(data[:3])
+
+
+@pytest.mark.parametrize(
+    ("odd", "plain"),
+    [
+        ("np.power(big, 3)", "I(big**3)"),
+        ("C(g, Sum)", "C(g, Sum())"),
+        ("INC:Q('INC')", "I(INC**2)"),
+        ("patsy.center(INC)", "center(INC)"),
+        ("scaled(INC)", "standardize(INC)"),
+        ("Q(name)", "INC"),
+        ("log(µ)", "log(INC)"),
+        ("g.map(dict(a=1, b=2, c=5))", "I(1 + (g == 'b') + 4 * (g == 'c'))"),
+    ],
+)
+def test_spellings_of_a_term(data, odd, plain):
+    scaled, name = patsy.standardize, "INC"  # noqa: F841
+    data = data.assign(big=(data["INC"] * 1e6).astype(int), Sum=1.0, **{"µ": data["INC"]})
+    res, twin = st.OLS.from_formula(f"y ~ {odd}", data).fit(), st.OLS.from_formula(f"y ~ {plain}", data).fit()
+    close(pickle.loads(pickle.dumps(res)).predict(data[:3]), twin.predict()[:3])
+
+
+def test_a_level_that_no_observed_row_has(fit, data):
+    with pytest.warns(st.DataWarning, match="Dropped"):
+        res = fit("y ~ g", data.assign(g=data["g"].mask(data.index == 3, "z"), y=data["y"].drop(3)))
+    with pytest.warns(st.DataWarning, match=r"g\[T.z\].*1 row \(3\)"):
+        res.predict()
+
+
+def test_ambiguous_new_data(data):
+    res = st.ArealLM.from_formula("y ~ INC", data[:44], random="g").fit()
+    for new, options, message in (
+        (data[:44].assign(g="a"), {}, "other levels of 'g'"),
+        (data[44:].reset_index(drop=True), {"y_obs": data["y"][:44]}, "both a new unit"),
+        (data[44:].assign(INC=pd.Timestamp("2020")), {}, "held numbers"),
+    ):
+        with pytest.raises(st.SpregTidyError, match=message):
+            res.predict(new, **options)

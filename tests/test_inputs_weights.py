@@ -8,10 +8,13 @@ import numpy as np
 import pandas as pd
 import pytest
 import scipy.sparse as sp
+import shapely
 from libpysal.graph import Graph
+from scipy.spatial.distance import cdist
 from support import close, labelled
 
 import spreg_tidy as st
+from spreg_tidy.inputs.geometry import Places
 from spreg_tidy.weights import KNN
 
 FORMULA = "CRIME ~ INC + HOVAL"
@@ -121,7 +124,7 @@ def test_coincident_points(baltimore):
 
 def test_knn_on_the_globe_crosses_the_date_line():
     data = geopandas.GeoDataFrame(geometry=geopandas.points_from_xy([179.9, -179.9, 170, 0], [0] * 4), crs=4326)
-    links = KNN(1).links(st.inputs.geometry.Places.of(data), np.arange(4))
+    links = KNN(1).links(Places.of(data), np.arange(4))
     assert list(links.indices) == [1, 0, 0, 2]
 
 
@@ -172,3 +175,27 @@ def test_missing_geometry_is_a_missing_covariate(columbus):
         res = fit(holed, "queen")
     close(res.params, fit(columbus.drop(3), "queen").params)
     assert list(res.predict().index[res.predict().isna()]) == [3]
+
+
+def test_weights_for_new_units_in_another_order(columbus):
+    shuffled = columbus.sample(frac=1, random_state=0)
+    res, whole = fit(shuffled[:35], "queen"), queen(columbus)
+    with pytest.raises(st.SpregTidyError, match="another order"):
+        res.predict(shuffled[35:].reset_index(drop=True), w=whole)
+    with pytest.warns(st.DataWarning, match="farther off"):
+        res.predict(shuffled[35:][::-1], w=queen(shuffled).sparse)
+
+
+def test_distances_passed_as_weights(columbus):
+    apart = cdist(*[columbus.centroid.get_coordinates()] * 2)
+    with pytest.warns(st.DataWarning, match="grow with distance"):
+        fit(columbus, apart * (apart < 0.7))
+
+
+def test_centroids_and_units_on_the_globe():
+    fiji = shapely.MultiPolygon([shapely.box(179, -17, 179.9, -16), shapely.box(-179.9, -17, -179, -16)])
+    france = shapely.MultiPolygon([shapely.box(-5, 42, 8, 51), shapely.box(-178.2, -14.3, -178, -14.2)])
+    frame = geopandas.GeoDataFrame(geometry=[fiji, france], crs=4326)
+    close(Places.of(frame).centres, [[180, -16.5], france.centroid.coords[0]])
+    pair = geopandas.GeoDataFrame(geometry=geopandas.points_from_xy([2, 2], [48, 49]), crs=4326)
+    close(*(np.linalg.norm(np.diff(Places.of(f).coordinates, axis=0)) for f in (pair, pair.to_crs(4807))), 1e-4)

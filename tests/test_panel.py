@@ -33,17 +33,19 @@ def income():
 @pytest.mark.parametrize("effects", ["individual", "random"])
 @pytest.mark.parametrize("model", ["SAR", "SEM"])
 def test_spreg(income, model, effects):
-    graph = Graph.build_contiguity(income[:48].set_index("state"), rook=False)
+    graph = Graph.build_contiguity(income[:48].set_index("state"), rook=False).transform("r")
+    if (model, effects) == ("SEM", "random"):  # spreg's likelihood is exact only for symmetric weights
+        graph = Graph.from_sparse((graph.sparse + graph.sparse.T) / 2.2, list(graph.unique_ids))
     res = (
         getattr(st, model)
-        .from_formula("level ~ earlier", income.sample(frac=1, random_state=0), graph, effects=effects, **PANEL)
+        .from_formula(
+            "level ~ earlier", income.sample(frac=1, random_state=0), graph, effects=effects, standardize=None, **PANEL
+        )
         .fit()
     )
     name = f"Panel_{'RE' if effects == 'random' else 'FE'}_{'Lag' if model == 'SAR' else 'Error'}"
     name = name.replace("Panel_RE_Error", "ML_ErrorRE")  # the former ends in a singular matrix on these data
-    peer = getattr(spreg, name)(
-        income[["level"]].to_numpy(), income[["earlier"]].to_numpy(), graph.transform("r").to_W()
-    )
+    peer = getattr(spreg, name)(income[["level"]].to_numpy(), income[["earlier"]].to_numpy(), graph.to_W())
     if effects == "individual":
         close([*res.params, res.scale * 5 / 6], [*peer.betas.ravel(), float(np.ravel(peer.sig2)[0])], 1e-6)
     else:
@@ -130,6 +132,7 @@ def test_period_effects_and_the_verbs(income):
         income[:240].groupby("year")["growth"].mean(),
         0.1,
     )
+    close(res.posterior_predict(draws=2000, seed=0).mean(axis=0), res.predict(), 0.2)
     for kind in plot_kinds(res):
         assert res.plot(kind).has_data()
     view = explore(res, period=2005)

@@ -58,7 +58,9 @@ class Scale:
 def encode(geometry: Any, fresh: NDArray[Any]) -> dict[str, Any]:
     """A GeoSeries as flat arrays about its own centre, so that float32 keeps every digit that shows."""
     shapes = np.array(geometry.array, dtype=object)
-    shapes[shapely.is_empty(shapes)] = None
+    shapes[~np.isfinite(shapely.bounds(shapes)).all(axis=1)] = None
+    mixed = (shapely.get_type_id(shapes) == 7) & (shapely.get_dimensions(shapes) == 2)
+    shapes[mixed] = shapely.buffer(shapes[mixed], 0)  # a collection's polygons
     polygonal = np.isin(shapely.get_type_id(shapes), (3, 6))
     shapes[~polygonal] = shapely.centroid(shapes[~polygonal])
     boxes, squeeze = shapely.bounds(shapes), 1.0

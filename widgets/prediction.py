@@ -49,9 +49,9 @@ class PredictionView(View):
             continuous_update=False,
             readout_format=".0%",
         )
-        self.period = control(
-            ipw.SelectionSlider, "Period", "340px", options=[(str(p), p) for p in scene.periods or [None]]
-        )
+        # Without periods it is never shown, and a slider cannot hold None.
+        kind = ipw.SelectionSlider if scene.periods else ipw.Dropdown
+        self.period = control(kind, "Period", "340px", options=[(str(p), p) for p in scene.periods])
         self.other = control(ipw.Dropdown, "Compare with")
         self.side_by_side = control(ipw.Checkbox, "Side by side", indent=False)
         self.rescale = control(ipw.Checkbox, "Fit colours to this view", indent=False)

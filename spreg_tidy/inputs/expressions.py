@@ -3,7 +3,8 @@
 import ast
 import builtins
 import inspect
-from collections.abc import Mapping
+import unicodedata
+from collections.abc import Hashable, Mapping
 from dataclasses import dataclass
 from types import ModuleType
 from typing import Any
@@ -18,6 +19,20 @@ R_FUNCTIONS = ("log", "log10", "log2", "log1p", "exp", "expm1", "sqrt", "abs", "
 PROVIDED: dict[str, Any] = {"np": np, "pd": pd} | {name: getattr(np, name) for name in R_FUNCTIONS}
 
 
+NUMPY_FUNCTIONS = frozenset(
+    (*R_FUNCTIONS, "absolute", "arccos", "arccosh", "arcsin", "arcsinh", "arctan", "arctan2", "arctanh", "cbrt", "ceil")
+    + ("clip", "cosh", "deg2rad", "degrees", "e", "exp2", "floor", "hypot", "inf", "maximum", "minimum", "pi", "power")
+    + ("rad2deg", "radians", "reciprocal", "round", "sign", "sinh", "square", "tanh", "where")
+)
+_OVERFLOWING = ("power", "pow", "square", "multiply", "prod")
+_HARMLESS = (ast.BinOp, ast.UnaryOp, ast.Compare, ast.BoolOp, ast.Constant, ast.List, ast.Tuple, ast.keyword)
+_HARMLESS_PARTS = (ast.Expression, ast.operator, ast.unaryop, ast.cmpop, ast.boolop, ast.Load)
+
+
+class Untrusted(dict[str, Any]):
+    """The scope of a formula from a file: plain values, and no leave to run anything but mathematics."""
+
+
 @dataclass(frozen=True)
 class Use:
     """One way in which a formula uses a column."""
@@ -25,6 +40,7 @@ class Use:
     column: Any
     factor: bool  # inside C(...)
     arithmetic: bool  # inside arithmetic, where integers could overflow
+    bare: bool  # a whole factor of the formula
 
 
 def caller_scope() -> dict[str, Any]:
@@ -50,13 +66,18 @@ class Resolver(ast.NodeTransformer):
 
     def __init__(self, data: pd.DataFrame, scope: Mapping[str, Any], transforms: Mapping[str, Any]) -> None:
         self._data, self._scope, self._transforms = data, scope, transforms
-        self._factor = self._arithmetic = False
+        self._factor = self._arithmetic = self._whole = False
         self._bound: set[str] = set()
+        # Python normalises the names in code, so that a micro sign arrives as a Greek mu.
+        texts = [name for name in data.columns if isinstance(name, str)]
+        self._spelled = {unicodedata.normalize("NFKC", name): name for name in texts} | {name: name for name in texts}
         self.uses: dict[Use, str] = {}
         self.namespace: dict[str, Any] = {}
         self.vectors: dict[str, Any] = {}
 
     def rewrite(self, code: str) -> str:
+        if code in self._data.columns:
+            return self._column(code, bare=True).id
         try:
             tree = ast.parse(code.strip(), mode="eval")
         except SyntaxError:
@@ -66,14 +87,38 @@ class Resolver(ast.NodeTransformer):
         nodes = list(ast.walk(tree))
         self._bound = {n.arg for n in nodes if isinstance(n, ast.arg)}
         self._bound |= {n.id for n in nodes if isinstance(n, ast.Name) and isinstance(n.ctx, ast.Store)}
-        if code in self._data.columns:
-            return self._column(code).id
+        if isinstance(self._scope, Untrusted):
+            self._refuse_code(tree, code)
         if isinstance(tree.body, ast.Name) and not self._is_vector(self._scope.get(tree.body.id)):
             raise missing_column(tree.body.id, self._data.columns, "the data")
-        return ast.unparse(self.visit(tree))
+        self._whole = isinstance(tree.body, ast.Name) or getattr(getattr(tree.body, "func", None), "id", "") == "Q"
+        rewritten, self._whole = ast.unparse(self.visit(tree)), False
+        return rewritten
 
-    def _column(self, name: Any) -> ast.Name:
-        use = Use(name, self._factor, self._arithmetic and not self._factor)
+    def _refuse_code(self, node: ast.AST, code: str) -> None:
+        children = list(ast.iter_child_nodes(node))
+        if isinstance(node, ast.Attribute):
+            allowed, children = ast.unparse(node) in {f"np.{name}" for name in NUMPY_FUNCTIONS}, []
+        elif isinstance(node, ast.Call) and isinstance(node.func, ast.Name):
+            # Q looks up any name that it is given, so it must be given a column's.
+            quotes = node.func.id != "Q" or [type(child) for child in children[1:]] == [ast.Constant]
+            allowed, children = quotes and node.func.id in (*self._transforms, *R_FUNCTIONS), children[1:]
+        elif isinstance(node, ast.Name):
+            allowed = node.id in self._spelled or node.id in self._scope or node.id in set(self._transforms) - {"Q"}
+        else:
+            allowed = isinstance(node, _HARMLESS + _HARMLESS_PARTS) or isinstance(
+                getattr(node, "func", None), ast.Attribute
+            )
+        if not allowed:
+            raise InputError(
+                f"The file's term {code!r} holds {ast.unparse(node)!r}, which is not a column, a patsy transform "
+                "or one of numpy's mathematical functions, so it was not run. If you trust the file, pass trusted=True."
+            )
+        for child in children:
+            self._refuse_code(child, code)
+
+    def _column(self, name: Any, bare: bool = False) -> ast.Name:
+        use = Use(name, self._factor, self._arithmetic and not self._factor, bare or self._whole)
         return ast.Name(self.uses.setdefault(use, f"_column{len(self.uses)}"), ast.Load())
 
     def _is_vector(self, value: Any) -> bool:
@@ -82,8 +127,8 @@ class Resolver(ast.NodeTransformer):
     def visit_Name(self, node: ast.Name) -> ast.AST:
         if node.id in self._bound:
             return node
-        if node.id in self._data.columns:
-            return self._column(node.id)
+        if node.id in self._spelled:
+            return self._column(self._spelled[node.id])
         if self._is_vector(self._scope.get(node.id)):
             self.vectors[node.id] = self._scope[node.id]
             return self._column(node.id)
@@ -112,19 +157,39 @@ class Resolver(ast.NodeTransformer):
         return node
 
     def visit_Call(self, node: ast.Call) -> ast.AST:
-        if not isinstance(node.func, ast.Name):
-            return self.generic_visit(node)
-        name = node.func.id
-        if name == "Q" and len(node.args) == 1 and isinstance(node.args[0], ast.Constant):
-            if node.args[0].value not in self._data.columns:
-                raise missing_column(node.args[0].value, self._data.columns, "the data")
-            return self._column(node.args[0].value)
-        self._function(name)
-        before, self._factor = self._factor, self._factor or name == "C"
-        node.args = [self.visit(argument) for argument in node.args]
+        name = self._called(node.func)
+        if name == "Q" and len(node.args) == 1:
+            quoted = node.args[0]
+            column = quoted.value if isinstance(quoted, ast.Constant) else self._scope.get(ast.unparse(quoted))
+            if not isinstance(column, Hashable) or column not in self._data.columns:
+                raise missing_column(column or ast.unparse(quoted), self._data.columns, "the data")
+            return self._column(column)
+        if name is None:
+            node.func = self.visit(node.func)
+        else:
+            node.func = ast.Name(name, ast.Load())
+            self._function(name)
+        before = self._factor, self._arithmetic
+        self._factor |= name == "C"
+        self._arithmetic |= getattr(node.func, "attr", name) in _OVERFLOWING
+        # In C(g, Sum), Sum is the contrast even if a column has that name.
+        contrast = [a for a in node.args[1:2] if name == "C" and ast.unparse(a) in self._transforms]
+        node.args = [argument if argument in contrast else self.visit(argument) for argument in node.args]
         node.keywords = [self.visit(keyword) for keyword in node.keywords]
-        self._factor = before
+        self._factor, self._arithmetic = before
         return node
+
+    def _called(self, function: ast.expr) -> str | None:
+        """A plain function's name. patsy keeps a transform's state only under a plain name, so each gets its own."""
+        owner, _, name = ast.unparse(function).rpartition(".")
+        module = self._scope.get(owner.split(".")[0])
+        if getattr(module, "__name__", "") == "patsy" and name in self._transforms:
+            return name
+        if not isinstance(function, ast.Name):
+            return None
+        return next(
+            (key for key, value in self._transforms.items() if value is self._scope.get(name) and key != name), name
+        )
 
     def _function(self, name: str) -> None:
         own = self._scope.get(name)

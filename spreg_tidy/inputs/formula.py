@@ -32,6 +32,12 @@ class _Factor(patsy.EvalFactor):
     def name(self) -> str:
         return self.label
 
+    def __eq__(self, other: object) -> bool:
+        return isinstance(other, _Factor) and (self.code, self.label) == (other.code, other.label)
+
+    def __hash__(self) -> int:
+        return hash((self.code, self.label))
+
 
 class Terms:
     """One side of a formula: turns any frame into the same numeric columns.
@@ -66,10 +72,9 @@ class Terms:
         self._learned = {name: frames.plain(frame[name].iloc[rows]) for name in self.columns}
         self._size = len(rows)
         self.__dict__.pop("_info", None)
-        bare = {code for term in self._terms for code, _ in term}
-        for use, alias in self._uses.items():
+        for use in self._uses:
             values = self._learned[use.column]
-            if alias in bare and values.dtype.kind not in "bif" and values.dtype != "category":
+            if use.bare and values.dtype.kind not in "bif" and values.dtype != "category":
                 raise InputError(
                     f"The column {use.column!r} holds dates or times, which have no single numeric meaning. "
                     f"Convert it to numbers, or write C({use.column}) for a factor."
@@ -79,7 +84,11 @@ class Terms:
         found = {}
         for use, alias in self._uses.items():
             values = columns[use.column]
-            found[alias] = values.astype(float) if use.arithmetic and values.dtype.kind == "i" else values
+            if use.arithmetic and values.dtype.kind == "i":
+                values = values.astype(float)
+            elif not (use.bare or use.factor) and values.dtype == "category" and not values.cat.ordered:
+                values = values.astype(object)  # inside an expression, text acts as text
+            found[alias] = values
         return pd.DataFrame(found, index=pd.RangeIndex(size))
 
     @cached_property
@@ -104,6 +113,12 @@ class Terms:
         """The data columns that a term uses."""
         codes = " ".join(f.code for t in self._info.terms if t.name() == term for f in t.factors)
         return {use.column for use, alias in self._uses.items() if re.search(rf"\b{alias}\b", codes)}
+
+    @property
+    def borrowed(self) -> dict[str, Any]:
+        """What the terms took from the caller's scope, by name."""
+        modules = {alias: importlib.import_module(name) for alias, name in self._modules.items()}
+        return {name.removeprefix("_value_"): value for name, value in (self.namespace | modules).items()}
 
     def is_factor(self, column: Any) -> bool:
         return any(use.factor for use in self._uses if use.column == column)
@@ -136,11 +151,11 @@ class Terms:
                 codes = learned.cat.categories.get_indexer(values.astype(object))
                 return pd.Series(pd.Categorical.from_codes(codes, dtype=learned.dtype))
             return values.astype(object)
-        if learned.dtype.kind in "bif" and values.dtype == "category":
+        if learned.dtype.kind in "bif" and values.dtype.kind not in "bif":
             values = frames.plain(values.astype(object))
-            if values.dtype == "category":
+            if values.dtype.kind not in "bif":
                 raise InputError(
-                    f"The column {values.name!r} held numbers in the fit, but holds text in {where} "
+                    f"The column {values.name!r} held numbers in the fit, but holds something else in {where} "
                     f"({examples(values.unique(), 3)}). Convert it with pd.to_numeric."
                 )
         return values.astype(float) if learned.dtype.kind == "f" and values.dtype.kind in "bi" else values
@@ -173,12 +188,17 @@ class Terms:
         if all(code.isidentifier() for term in self._terms for code, _ in term):
             return []
         variables = self._variables(self._learned, self._size)
-        some = np.unique(np.linspace(0, self._size - 1, 4).astype(int))[1:]
-        try:
-            alone = self._build(variables.iloc[some].reset_index(drop=True), "the data")
-        except InputError:
-            return ["of the formula"]
-        same = np.isclose(alone, self._build(variables, "the data")[some], rtol=1e-9, atol=0).all(axis=0)
+        whole, same = self._build(variables, "the data"), np.ones(len(self.names), bool)
+        # Taken alone, a column's extremes are the rows that such a term is surest to get wrong.
+        ends = [
+            np.argsort(values.to_numpy())[[0, -1]] for values in self._learned.values() if values.dtype.kind in "bif"
+        ]
+        for row in np.unique(np.concatenate([[0, self._size - 1], *ends])):
+            try:
+                alone = self._build(variables.iloc[[row]].reset_index(drop=True), "the data")
+            except InputError:
+                return ["of the formula"]
+            same &= np.abs(alone[0] - whole[row]) <= 1e-9 * np.abs(whole[row]) + 1e-12
         return [term for term, part in self.slices.items() if not same[part].all()]
 
     @contextmanager

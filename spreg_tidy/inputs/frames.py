@@ -70,6 +70,10 @@ def plain(values: pd.Series) -> pd.Series:
         return values.astype(float)
     if kind.startswith(("date", "time", "period")):
         return values
+    if kind == "complex" or values.dtype.name == "geometry":
+        raise InputError(
+            f"The column {values.name!r} holds {values.dtype.name} values. Compute a numeric column from it first."
+        )
     values = values.astype(object)
     levels = sorted(values.unique(), key=lambda level: (type(level).__name__, level))
     return pd.Series(pd.Categorical(values, categories=pd.Index(levels, dtype=object)), name=values.name)

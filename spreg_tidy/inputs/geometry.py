@@ -15,6 +15,10 @@ from ..errors import InputError, examples
 EARTH_RADIUS = 6_371_008.8  # metres, the IUGG mean
 
 
+def _width(shapes: Array) -> Array:
+    return np.diff(shapely.bounds(shapes)[:, ::2], axis=1)[:, 0]
+
+
 @dataclass(frozen=True)
 class Places:
     """Shapely geometries, with None for missing or empty ones, and their CRS."""
@@ -55,14 +59,22 @@ class Places:
     def geographic(self) -> bool:
         return self.crs is not None and bool(self.crs.is_geographic)
 
+    @property
+    def _degrees(self) -> float:
+        """In one unit of a geographic CRS, which may be the grad."""
+        return round(float(np.degrees(self.crs.axis_info[0].unit_conversion_factor)), 12)
+
     @cached_property
     def centres(self) -> Array:
         """Centroids in the CRS's own units, with NaN where there is no geometry."""
         shapes = self.shapes
         if self.geographic:  # a polygon cut by the date line has its centroid on the far side of the globe
-            west, _, east, _ = shapely.bounds(shapes).T
-            shapes, cut = shapes.copy(), east - west > 180
-            shapes[cut] = shapely.transform(shapes[cut], lambda c: np.c_[c[:, 0] % 360, c[:, 1]])
+            shapes, turn = shapes.copy(), 360 / self._degrees
+            cut = np.flatnonzero(_width(shapes) > turn / 2)
+            moved = shapely.transform(shapes[cut], lambda c: np.c_[c[:, 0] % turn, c[:, 1]])
+            # One that crosses Greenwich, and is merely wide, would be torn there instead.
+            mended = (_width(moved) < turn / 2) & (shapely.area(moved) <= 1.001 * shapely.area(shapes[cut]))
+            shapes[cut[mended]] = moved[mended]
         return shapely.bounds(shapely.centroid(shapes))[:, :2]
 
     @cached_property
@@ -70,13 +82,13 @@ class Places:
         """Points between which Euclidean distance is right: on the globe, chords in metres."""
         if not self.geographic:
             return self.centres
-        if (np.abs(self.centres[:, 1]) > 90.000001).any():
+        if (np.abs(self.centres[:, 1]) * self._degrees > 90.000001).any():
             raise InputError(
                 "The CRS is longitude and latitude, but some latitudes lie beyond ±90 "
                 f"({examples(self.centres[np.abs(self.centres[:, 1]) > 90, 1], 3)}). Put longitude first, "
                 "or set the true CRS with set_crs(..., allow_override=True)."
             )
-        lon, lat = np.radians(self.centres).T
+        lon, lat = np.radians(self.centres * self._degrees).T
         return EARTH_RADIUS * np.c_[np.cos(lat) * np.cos(lon), np.cos(lat) * np.sin(lon), np.sin(lat)]
 
     @cached_property

@@ -9,10 +9,10 @@ import numpy as np
 import pandas as pd
 
 from .._typing import Array, Sparse
-from ..errors import InputError, IslandWarning, check_choice, count, examples, warn
+from ..errors import DataWarning, InputError, IslandWarning, check_choice, count, examples, warn
 from ..linalg.additions import Additions
 from ..linalg.resolvent import standardized
-from ..linalg.sparse import pattern, same_matrix, submatrix
+from ..linalg.sparse import entry_rows, keep_entries, pattern, same_matrix, submatrix
 from . import frames, weights
 from .geometry import Places
 from .rules import Contiguity, LinkRule, infer_rule
@@ -106,6 +106,7 @@ class Neighbours:
             self.links = submatrix(source.links, positions[table.rows])
             if len(source) == len(labels):  # from here on, it goes by the data's labels
                 source = Graph(submatrix(source.links, positions), labels)
+            weights.warn_of_distances(self.links, table.places, name)
             self._all_links = submatrix(source.links, source.locate(labels))
         self.source = source
 
@@ -140,7 +141,10 @@ class Neighbours:
             source = source.naming(self._labels.append(labels))
             positions = self._positions(source, new, fresh, w is not None)
             if positions is not None:
-                return _GraphExtension(submatrix(source.links, positions), n)
+                links = submatrix(source.links, positions)
+                if w is not None and self._places is not None and new.places is not None:
+                    self._warn_of_far_links(links, self._places.take(self._rows).join(new.places))
+                return _GraphExtension(links, n)
         rule = source if isinstance(source, LinkRule) else self.rule if w is None else None
         if rule is None or self._places is None or (new.places is None and len(labels)):
             raise self._unlinked(source, labels, rule, w is not None)
@@ -174,7 +178,29 @@ class Neighbours:
         for option in options:
             if same_matrix(standardized(submatrix(graph.links, option[:n]), "row"), fitted):
                 return option
-        return options[0] if options else None
+        # Other links among the fit's units are believed where labels say so, or where most are the same.
+        for option in options:
+            shared = pattern(self.links).multiply(pattern(submatrix(graph.links, option[:n]))).nnz
+            if (
+                graph.ids is not None and np.array_equal(option, by_label) and not fresh
+            ) or 2 * shared >= self.links.nnz:
+                return option
+        if options:
+            raise InputError(
+                f"Matched by position, the {self.name} passed has few of the fit's own links, so its rows are in "
+                "another order. Put the data's rows first and then newdata's, or pass a graph with ids."
+            )
+        return None
+
+    def _warn_of_far_links(self, links: Sparse, places: Places) -> None:
+        is_new = entry_rows(links) >= len(self._rows)
+        old, new = (weights.link_lengths(keep_entries(links, part), places)[1] for part in (~is_new, is_new))
+        if len(old) and len(new) and new.mean() > 2 * old.mean():
+            warn(
+                f"The {self.name} passed links the new units to places much farther off than the neighbours in "
+                "the fit. Check that its order and ids are those of newdata.",
+                DataWarning,
+            )
 
     def _unlinked(self, source: Graph | LinkRule, labels: pd.Index, rule: Any, given: bool) -> InputError:
         if rule is not None:

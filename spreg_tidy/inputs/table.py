@@ -10,6 +10,7 @@ import pandas as pd
 
 from .._typing import Array
 from ..errors import DataWarning, InputError, check_choice, count, examples, warn
+from ..linalg.dense import independent_columns, triangle, triangular_inverse
 from . import formula, frames
 from .geometry import Places
 
@@ -87,12 +88,14 @@ class Table:
 
     def __init__(self, source: Source, response: bool = True) -> None:
         self.data = frames.as_frame(source.data, "data").copy()
-        self.formula, self._names = source.formula, source.names
+        self.formula, self.given_names = source.formula, source.names
         self._lhs, self.terms = formula.parse(source.formula, self.data, source.scope, response)
         self._others: dict[str, formula.Terms] = {}
+        self.declared: dict[str, str | float] = {}  # how to ask for each of `add_numbers` again
         self._constants: dict[str, float] = {}
-        self._labels: list[Any] = []
+        self.labels: list[Any] = []
         self._needs_geometry = False
+        self._relation: tuple[Array, Array] | None = None
         self._adopt(self._lhs.vectors | self.terms.vectors)
         self.all_places = Places.of(self.data)
 
@@ -108,7 +111,7 @@ class Table:
         """Declare one more number per row: a column, an expression in columns, or an array."""
         if not isinstance(values, str):
             if np.ndim(values) == 0:
-                self._constants[key] = float(frames.numbers(values, key))
+                self.declared[key] = self._constants[key] = float(frames.numbers(values, key))
                 return
             if np.shape(values) != (len(self.data),):
                 raise InputError(
@@ -118,6 +121,7 @@ class Table:
             name = key + "_" * (key in self.data.columns)
             self._adopt({name: values})
             values = name
+        self.declared[key] = values
         code = f"Q({values!r})" if values in self.data.columns else values
         self._others[key] = terms = formula.expression(f"I(1.0 * ({code}))", self.data, scope)
         self._adopt(terms.vectors)
@@ -125,7 +129,7 @@ class Table:
     def add_labels(self, name: Any) -> None:
         """Declare a column of group labels that every row needs."""
         frames.column(self.data, name, "the data")
-        self._labels.append(name)
+        self.labels.append(name)
 
     def select(self, missing: str = "keep", geometry: bool = False) -> None:
         """Drop the rows that lack a covariate, and evaluate the formula on the rest."""
@@ -160,7 +164,7 @@ class Table:
 
     def _complete(self, frame: pd.DataFrame, places: Places | None, where: str) -> Array:
         marks = [terms.complete(frame, where) for terms in (self.terms, *self._others.values())]
-        marks += [~frames.blank(frames.column(frame, name, where)) for name in self._labels]
+        marks += [~frames.blank(frames.column(frame, name, where)) for name in self.labels]
         if self._needs_geometry and places is not None:
             marks.append(places.present)
         return np.all(marks, axis=0)
@@ -183,7 +187,7 @@ class Table:
     def hiding(self, units: Array) -> "Table":
         """The same table, with the response of some units unknown."""
         other = copy.copy(self)
-        other.y = self.y.copy()
+        other.y, other._relation = self.y.copy(), None
         other.y[units] = np.nan
         return other
 
@@ -201,24 +205,29 @@ class Table:
 
     @property
     def names(self) -> list[str]:
-        return self.terms.names if self._names is None else list(self._names)
+        return self.terms.names if self.given_names is None else list(self.given_names)
 
     @property
     def slices(self) -> dict[str, slice]:
         """The columns of x that each term owns."""
-        if self._names is None:
+        if self.given_names is None:
             return self.terms.slices
-        return {name: slice(j, j + 1) for j, name in enumerate(self._names)}
+        return {name: slice(j, j + 1) for j, name in enumerate(self.given_names)}
 
     @property
     def response_name(self) -> str:
-        return next(iter(self._lhs.slices), "y") if self._names is None else self._lhs.columns[0]
+        return next(iter(self._lhs.slices), "y") if self.given_names is None else self._lhs.columns[0]
 
     @property
     def columns(self) -> list[Any]:
         """Every column of the data that the model uses."""
         used = [name for terms in (self._lhs, self.terms, *self._others.values()) for name in terms.columns]
-        return list(dict.fromkeys(used + self._labels))
+        return list(dict.fromkeys(used + self.labels))
+
+    @property
+    def borrowed(self) -> dict[str, Any]:
+        """What the formula and the other expressions took from the caller's scope."""
+        return {k: v for terms in (self._lhs, self.terms, *self._others.values()) for k, v in terms.borrowed.items()}
 
     def numbers(self, key: str, rows: Rows, default: float = 0.0) -> Array:
         """The values declared by `add_numbers`."""
@@ -243,18 +252,19 @@ class Table:
 
     def frame(self, newdata: Any) -> pd.DataFrame:
         """`newdata` as a frame. A model built from arrays also takes an array."""
-        if self._names is None or isinstance(newdata, dict):
+        if self.given_names is None or isinstance(newdata, dict):
             return frames.as_frame(newdata, "newdata")
         if isinstance(newdata, pd.DataFrame):
             return newdata.rename(columns=str)
         x = np.atleast_2d(frames.numbers(newdata, "newdata"))
-        if x.shape[1:] != (len(self._names),):
-            raise InputError(f"newdata has shape {x.shape}. Pass {count(len(self._names), 'column')}, like exog.")
-        return pd.DataFrame(x, columns=self._names, index=self.data.index if len(x) == len(self.data) else None)
+        if x.shape[1:] != (len(self.given_names),):
+            raise InputError(f"newdata has shape {x.shape}. Pass {count(len(self.given_names), 'column')}, like exog.")
+        return pd.DataFrame(x, columns=self.given_names, index=self.data.index if len(x) == len(self.data) else None)
 
     def read(self, newdata: Any) -> Rows:
         """The usable rows of `newdata` (by default, the data), with geometry in the fit's CRS."""
         if newdata is None and len(self.rows) == len(self.data):
+            self._warn_of_unknown_columns(self.x, self.index)
             return self.units
         frame = self.data if newdata is None else self.frame(newdata)
         places = Places.of(frame) if self.all_places is not None else None
@@ -267,4 +277,24 @@ class Table:
                 f"The term {self.terms.batch_terms[0]} depends on all the rows it is given, so it would mean "
                 "something else in newdata. Use center() or standardize(), or compute the column beforehand."
             )
+        self._warn_of_unknown_columns(x, frame.index[rows])
         return Rows(frame, rows, x, places and places.take(rows))
+
+    def _warn_of_unknown_columns(self, x: Array, labels: pd.Index) -> None:
+        """A column that the observed rows could not estimate harms only rows where the others do not determine it."""
+        if self._relation is None:
+            known = triangle(self.x[self.observed])
+            kept = independent_columns(known)
+            r, p = triangle(np.c_[known[:, kept], known[:, ~kept]]), kept.sum()
+            self._relation = kept, triangular_inverse(r[:p, :p]) @ r[:p, p:]
+        kept, relation = self._relation
+        apart = np.abs(x[:, ~kept] - x[:, kept] @ relation) > 1e-6 * (
+            np.abs(x[:, ~kept]) + np.abs(x[:, kept]) @ np.abs(relation) + 1e-6
+        )
+        if apart.any():
+            names, rows = np.array(self.names)[~kept][apart.any(axis=0)], labels[apart.any(axis=1)]
+            warn(
+                f"No observed row tells the effect of {examples(names)}, so the predictions for "
+                f"{count(len(rows), 'row')} ({examples(rows)}) leave it out, and their errors are understated.",
+                DataWarning,
+            )

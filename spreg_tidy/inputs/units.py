@@ -63,6 +63,14 @@ def identify(table: Table, rows: Rows, units: str) -> Identity:
             "no geometry to tell why. Pass units='new' if these are new units with a reset index, or "
             "units='same' if this is a scenario for the fit's units."
         )
+    for name in table.labels:
+        theirs = pd.Index(rows.frame[name].iloc[rows.rows[own]].tolist())
+        ours = pd.Index(table.data[name].iloc[table.rows[unit[own]]].tolist())
+        if (moved := frames.locate(theirs, ours) != frames.locate(ours, ours)).any():
+            raise InputError(
+                f"newdata puts units of the fit in other levels of {name!r} ({examples(rows.index[own][moved])}), "
+                "but a unit keeps its groups. Restore that column, or pass units='new'."
+            )
     new = _distinct_new(rows, unit, n)
     first = np.unique(unit, return_index=True)[1][np.unique(unit, return_inverse=True)[1]]
     clash = ~same_values(rows.x, rows.x[first])
@@ -116,7 +124,13 @@ def observations(y_obs: Any, table: Table, rows: Rows, unit: Array, y: Array, fi
         frames.refuse_duplicates(y_obs.index, "y_obs", "Give one value per unit.")
         found = frames.locate(rows.index, y_obs.index)
         others = frames.locate(table.index, y_obs.index) if fit_labels else np.arange(0)
+        both = np.isin(found, others[others >= 0]) & (unit >= len(table.rows))
         others[np.isin(others, found)] = -1
+        if both.any() and (others >= 0).any():
+            raise InputError(
+                f"y_obs has labels that name both a new unit and one of the fit's ({examples(rows.index[both])}). "
+                "Give newdata labels of its own."
+            )
         stray = np.setdiff1d(np.arange(len(values)), np.r_[found, others])
         stray = stray[frames.locate(y_obs.index[stray], rows.frame.index.append(table.data.index)) < 0]
         if len(stray) or ((found < 0).all() and (others < 0).all()):

@@ -27,8 +27,8 @@ def read_weights_file(path: Path) -> tuple[Sparse, pd.Index, int]:
         )
     lines = _lines(path)
     number, header = next(lines, (1, []))
-    size = header[1] if len(header) > 1 and header[0] == "0" else header[0] if header else ""
-    if not size.isdecimal() or (len(header) > 1 and header[0] != "0"):
+    size = header[1] if len(header) > 1 and header[0] in "01" else header[0] if header else ""
+    if not size.isdecimal() or (len(header) > 1 and header[0] not in "01"):
         raise _fault(path, number, f"the header is {' '.join(header)!r}, not 'n' or '0 n name id'")
     gal = path.suffix.lower() == ".gal"
     ids, links = _gal(path, lines) if gal else _gwt(path, lines)

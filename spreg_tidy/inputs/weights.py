@@ -173,14 +173,31 @@ def _unmatched(ids: pd.Index, absent: pd.Index, name: str) -> InputError:
     )
 
 
-def _spread(graph: Graph, positions: Array, places: Places | None) -> float:
-    """The mean length of a link over the mean distance of any two units; NaN without geometry."""
-    if places is None:
-        return np.nan
-    links = submatrix(graph.links, positions)
+def link_lengths(links: Sparse, places: Places) -> tuple[Array, Array, Array]:
+    """For a sample of the links between units with geometry: weights, lengths, and the lengths of chance pairs."""
     some = slice(None, None, links.nnz // 2000 + 1)
     i, j = entry_rows(links)[some], links.indices[some]
     here = places.present[i] & places.present[j]
     a, b = places.take(i[here]).coordinates, places.take(j[here]).coordinates
-    apart = np.linalg.norm(a - np.random.default_rng(0).permutation(b), axis=1).sum()
-    return float(np.linalg.norm(a - b, axis=1).sum() / apart) if apart else np.nan
+    shuffled = np.random.default_rng(0).permutation(b)
+    return links.data[some][here], np.linalg.norm(a - b, axis=1), np.linalg.norm(a - shuffled, axis=1)
+
+
+def _spread(graph: Graph, positions: Array, places: Places | None) -> float:
+    """The mean length of a link over the mean distance of any two units; NaN without geometry."""
+    if places is None:
+        return np.nan
+    _, lengths, chance = link_lengths(submatrix(graph.links, positions), places)
+    return float(lengths.sum() / chance.sum()) if chance.any() else np.nan
+
+
+def warn_of_distances(links: Sparse, places: Places | None, name: str) -> None:
+    """GeoDa's GWT files hold distances where other programs expect weights."""
+    if places is not None and links.nnz > 10 and np.ptp(links.data):
+        values, lengths, _ = link_lengths(links, places)
+        if len(values) > 10 and np.ptp(values) and np.ptp(lengths) and np.corrcoef(values, lengths)[0, 1] > 0.95:
+            warn(
+                f"The values in {name} grow with distance, so far neighbours weigh most. If they are distances, as in "
+                "a GWT file from GeoDa, make the links 0/1 or invert them, or pass weights.KNN or DistanceBand.",
+                DataWarning,
+            )

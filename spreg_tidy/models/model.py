@@ -45,6 +45,7 @@ class Model(ABC):
     _title: ClassVar[str]
     _features: frozenset[str]
     _table: Table
+    _arguments: dict[str, Any]  # plain values that build the model again from its table's data
     exog_names: list[str]
 
     @classmethod

@@ -435,6 +435,19 @@ class Results(ABC):
         plan = self._plan(newdata, w, y_obs, units)
         return Prediction(self, plan, predictor, parameter_uncertainty=parameter_uncertainty, scale=scale)
 
+    def specification_tests(self) -> pd.DataFrame:
+        """For the econometric models."""
+        raise InputError(
+            f"The specification tests concern the econometric models, not {type(self.model).__name__}. Test its "
+            "covariance with anova(small, large) or profile_intervals(), or run the tests on OLS with the same formula."
+        )
+
+    def save(self, path: Any) -> None:
+        """Write the fit and its data to one file, which `spreg_tidy.load` opens. It holds no pickle."""
+        from .saving import save
+
+        save(self, path)
+
     def summary(self, alpha: float = 0.05) -> Summary:
         """The fit on one page: print it, show it in a notebook, or call `as_html()` or `as_latex()`."""
         check_level(alpha, "alpha")

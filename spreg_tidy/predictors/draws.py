@@ -6,7 +6,9 @@ from dataclasses import dataclass
 import numpy as np
 
 from .._typing import Array
+from ..errors import InputError
 from ..fields.base import Affine, JointField
+from ..linalg.sparse import reciprocal
 from ..progress import track
 from .base import Predictor, Task
 from .engine import Estimates, Part, Plan, Theta, apply, gradient, value
@@ -59,8 +61,11 @@ def around_estimates(
     plan: Plan, predictor: Predictor, estimates: Estimates, rng: np.random.Generator, size: int, noise: bool
 ) -> Array:
     """Draws × rows, with the prediction linearised in the estimates."""
-    values, vectors = np.linalg.eigh(estimates.cov / np.outer(*[np.sqrt(np.diag(estimates.cov))] * 2))
-    root = np.sqrt(np.diag(estimates.cov))[:, None] * vectors * np.sqrt(np.maximum(values, 0))
+    if np.isnan(estimates.cov).any():
+        raise InputError("This fit has no standard errors to draw its parameters from. Fix one with fixed=.")
+    spread = np.sqrt(np.diag(estimates.cov))
+    values, vectors = np.linalg.eigh(estimates.cov * np.outer(*[reciprocal(spread)] * 2))
+    root = spread[:, None] * vectors * np.sqrt(np.maximum(values, 0))
     shifts = root @ rng.standard_normal((len(values), size))
     pieces = [(np.arange(0), np.zeros((0, size)))]
     for part in plan.parts(predictor.joint) if len(plan.target) else ():

@@ -6,7 +6,7 @@ import numpy as np
 import pandas as pd
 
 from .._typing import Array, Seed
-from ..errors import DataWarning, check_choice, check_count, examples, warn
+from ..errors import DataWarning, check_choice, check_count, examples, generator, warn
 from ..predictors import lognormal
 from . import lazy
 from .predictive import predict
@@ -137,7 +137,7 @@ def simulate(res: Any, size: int = 1, seed: Seed = None) -> pd.DataFrame:
     """
     fit = fitted(res)
     check_count("size", size)
-    return simulation_frame(fit._simulate(np.random.default_rng(seed), size), fit._table.index)
+    return simulation_frame(fit._simulate(generator(seed), size), fit._table.index)
 
 
 def simulation_frame(draws: Array, index: pd.Index) -> pd.DataFrame:

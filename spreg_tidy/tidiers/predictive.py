@@ -7,7 +7,7 @@ import numpy as np
 from scipy.special import ndtri
 
 from .._typing import Array, Seed
-from ..errors import InputError, check_choice, check_count
+from ..errors import InputError, check_choice, check_count, generator
 from ..inputs import frames
 from ..predictors import draws as drawing
 from ..predictors.engine import Forecast, Plan, forecast, mean_predictor
@@ -139,4 +139,4 @@ def posterior_predict(
     """
     fit = fitted(res)
     check_count("draws", 1 if draws is None else draws)
-    return draw(fit, fit._plan(newdata, w, y_obs, units), predictor, draws, np.random.default_rng(seed), alpha)
+    return draw(fit, fit._plan(newdata, w, y_obs, units), predictor, draws, generator(seed), alpha)

@@ -6,7 +6,7 @@ import numpy as np
 import pandas as pd
 
 from .._typing import Array, Seed
-from ..errors import InputError, check_choice, check_level, count
+from ..errors import InputError, check_choice, check_level, count, generator
 from ..predictors import lognormal
 from .forecasts import Draws, Normal, Predictive
 from .scores import curves, error_statistics, row_scores
@@ -124,5 +124,5 @@ class CrossValidation:
         if kind == "qq":
             return plots.qq(predictive.z(y), **where)
         if kind in ("pit", "pit_ecdf"):
-            return plots.pit(predictive.pit(y, np.random.default_rng(seed)), cumulative=kind == "pit_ecdf", **where)
+            return plots.pit(predictive.pit(y, generator(seed)), cumulative=kind == "pit_ecdf", **where)
         return (plots.calibration if kind == "calibration" else plots.brier)(curves(y, predictive, None), **where)

@@ -9,7 +9,7 @@ import numpy as np
 import pandas as pd
 
 from .._typing import Array, Seed
-from ..errors import InputError, count, examples, warn
+from ..errors import InputError, check_count, count, examples, generator, warn
 from ..linalg.threads import one_thread
 from ..predictors import Predictor, lognormal
 from ..predictors.engine import Forecast, Plan
@@ -67,7 +67,7 @@ def cross_validate(
     back_transform
         Also predict the exponential of the response. The default does so if it is written as a logarithm.
     """
-    fit, rng = fitted(res), np.random.default_rng(seed)
+    fit, rng = fitted(res), generator(seed)
     split = None if is_loo(folds) and not refit else make_folds(fit, folds, groups, rng)
     return run(fit, split, [predictor], refit, n_jobs, back_transform)[0]
 
@@ -92,6 +92,8 @@ def run(
             (k, "failed", "this row alone decides a coefficient") for k in rows[np.isnan(columns[0][".fitted"])]
         ]
     else:
+        if n_jobs is not None:
+            check_count("n_jobs", abs(n_jobs) if isinstance(n_jobs, int) else n_jobs)
         from joblib import Parallel, delayed
 
         if refit is None:

@@ -6,7 +6,7 @@ import numpy as np
 import pandas as pd
 
 from .._typing import Array, Seed
-from ..errors import InputError, check_choice, check_count, check_level, count, examples
+from ..errors import InputError, check_choice, check_count, check_level, count, examples, generator
 from ..inputs import frames
 from ..progress import track
 from .forecasts import Draws, Normal, Predictive
@@ -50,7 +50,7 @@ def validate_predictions(
     check_level(level)
     values, predictive, index = _read(y, pred, se)
     if statistic == "pit":
-        return pd.Series(predictive.pit(values, np.random.default_rng(seed)), index, name="pit")
+        return pd.Series(predictive.pit(values, generator(seed)), index, name="pit")
     if statistic == "st":
         return pd.Series(error_statistics(values, predictive))
     if statistic in ("mc", "bs"):

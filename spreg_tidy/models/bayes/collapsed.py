@@ -158,4 +158,4 @@ class Collapsed:
                 out[rows] = np.column_stack(
                     [found.beta + noise, *[values[q] * scale ** (q in self.scaled) for q in names]]
                 )
-        return posterior_fit(out.reshape(chains, -1, out.shape[1]), names, fixed, divergences)
+        return posterior_fit(out.reshape(chains, size // chains, out.shape[1]), names, fixed, divergences)

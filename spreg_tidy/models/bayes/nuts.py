@@ -7,7 +7,7 @@ from collections.abc import Callable
 import numpy as np
 
 from ..._typing import Array
-from ...errors import check_count, require
+from ...errors import check_count, generator, require
 from ...linalg.threads import one_thread
 
 
@@ -43,7 +43,7 @@ def sample(
             [np.dtype(float)],
             [expand(start).shape],
             ["values"],
-            make_initial_point_fn=lambda seed: start + np.random.default_rng(seed).uniform(-0.5, 0.5, len(start)),
+            make_initial_point_fn=lambda seed: start + generator(seed).uniform(-0.5, 0.5, len(start)),
         )
         # The density holds the GIL, so more cores would only queue for it.
         options = {"draws": length, "tune": int(np.clip(length, 300, 600)), "chains": chains, "cores": 1}

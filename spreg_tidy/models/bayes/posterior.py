@@ -25,7 +25,7 @@ def arviz() -> Any:
 
 def posterior_fit(draws: Array, names: list[str], fixed: dict[str, float], divergences: int | None) -> Fit:
     """`draws` is chains × draws × (β, then `names`). Without a count of divergences, they are independent."""
-    flat, p, notes = draws.reshape(-1, draws.shape[2]), draws.shape[2] - len(names), Notes()
+    flat, p, notes = np.concatenate(draws), draws.shape[2] - len(names), Notes()
     if divergences is None:
         halves = np.concatenate(np.split(draws[:, : draws.shape[1] // 2 * 2], 2, axis=1))
         within = np.maximum(halves.var(axis=1, ddof=1).mean(axis=0), 1e-300)
@@ -81,7 +81,7 @@ class Posterior:
         self._fit, self._variances, self._observed = fit, variances, observed
         self.names = [*coefficients, *fit.free]
         self.chains = fit.arrays["draws"]
-        self.flat = self.chains.reshape(-1, len(self.names))
+        self.flat = np.concatenate(self.chains)
         self.beta = self.flat[:, : len(coefficients)]
 
     @property

@@ -3,6 +3,7 @@
 import numpy as np
 
 from ..._typing import Array, Seed
+from ...errors import generator
 from ...fields.autoregressive import Lattice
 from ...linalg.logdet import piecewise
 from ..bayes.collapsed import Collapsed, Conditional
@@ -56,4 +57,4 @@ def sample(
         reach = 7 * np.sqrt(np.diag(np.linalg.inv(-mode.hessian)))
         centres = [mode.point[NAMES.index(p.name)] for p in parameters]
         posterior.hints = {p.name: (c - r, c + r) for p, c, r in zip(parameters, centres, reach, strict=True)}
-    return posterior.sample(fixed, draws, chains, np.random.default_rng(seed), nodes=(400, 70))
+    return posterior.sample(fixed, draws, chains, generator(seed), nodes=(400, 70))

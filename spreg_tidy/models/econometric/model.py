@@ -1,5 +1,6 @@
 """The econometric model classes."""
 
+import copy
 from collections.abc import Mapping, Sequence
 from typing import Any, ClassVar, Self
 
@@ -73,10 +74,10 @@ class EconometricModel(Model):
     ) -> None:
         self._table = table = Table(self._source(endog, exog))
         if panel := any(argument is not None for argument in (entity, time, effects)):
-            if entity is None or time is None or missing == "drop":
-                raise InputError(
-                    "A panel needs both entity= and time=, each a column, and keeps rows that lack only y."
-                )
+            if entity is None or time is None:
+                raise InputError("A panel needs both entity= and time=. Pass the name of a column for each.")
+            if missing == "drop":
+                raise InputError("missing='drop' would leave gaps in the panel. The default keeps those rows, exactly.")
             check_choice("effects", effects or "individual", EFFECTS)
             table.add_labels(entity)
             table.add_labels(time)
@@ -96,6 +97,9 @@ class EconometricModel(Model):
         self._weights = [Neighbours(source, units, standardize, name) for name, source in sources.items()]
         for weights in self._weights:
             weights.warn_of_islands("a spatial lag of zero")
+        self._arguments = {weights.name: weights.source for weights in self._weights}
+        self._arguments |= {"standardize": standardize, "missing": missing, "durbin": copy.copy(durbin)}
+        self._arguments |= {"entity": entity, "time": time, "effects": effects}
         self._features = frozenset({"links", "autoregression", *["periods"] * panel})
         self._fixed = parameter_values(fixed, [*self._spatial_params, "sigma2"], "fixed")
         if self._fixed.get("sigma2", 1.0) <= 0:

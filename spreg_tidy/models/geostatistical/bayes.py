@@ -5,7 +5,7 @@ from typing import Any
 import numpy as np
 
 from ..._typing import Array, Seed
-from ...errors import SingularError
+from ...errors import SingularError, generator
 from ..bayes.collapsed import Collapsed, Conditional
 from ..bayes.priors import Parameter, Priors, half_t, read_priors
 from ..fit import Fit
@@ -50,4 +50,4 @@ def sample(domain: Domain, y: Array, fixed: Theta, draws: int, chains: int, seed
 
     scaled = variances if unit else []
     posterior = Collapsed(parameters, given, regression.n, mean, precision, scaled, None, regression.variance)
-    return posterior.sample(fixed, draws, chains, np.random.default_rng(seed), nodes=(200, 36))
+    return posterior.sample(fixed, draws, chains, generator(seed), nodes=(200, 36))

@@ -64,6 +64,16 @@ class Binomial(Poisson):
         return rng.binomial(np.asarray(self.trials).astype(np.int64), expit(eta))
 
 
+def _log_rising(k: Array | float, y: Array) -> Array:
+    """log Γ(k + y) − log Γ(k). For a large k the difference would lose the digits that the search needs."""
+
+    def stirling(x: Array | float) -> Array | float:
+        return (1 / 12 - (1 / 360 - 1 / (1260 * x * x)) / (x * x)) / x
+
+    series = (k - 0.5) * np.log1p(y / k) + y * (np.log(k + y) - 1) + stirling(k + y) - stirling(k)
+    return np.where(k > 50, series, gammaln(y + k) - gammaln(k))
+
+
 class NegativeBinomial(Poisson):
     def variance(self, eta: Array) -> Array:
         return self.mean(eta) * (1 + self.mean(eta) / self.dispersion)
@@ -71,7 +81,7 @@ class NegativeBinomial(Poisson):
     def log_density(self, y: Array, eta: Array) -> Array:
         k = self.dispersion
         odds = eta - np.log(k)
-        return y * odds - (y + k) * np.logaddexp(0, odds) + gammaln(y + k) - gammaln(k) - gammaln(y + 1)
+        return y * odds - (y + k) * np.logaddexp(0, odds) + _log_rising(k, y) - gammaln(y + 1)
 
     def derivatives(self, y: Array, eta: Array) -> tuple[Array, Array]:
         k, odds = self.dispersion, eta - np.log(self.dispersion)

@@ -47,6 +47,7 @@ class GeneralisedModel(CovarianceModel):
         grouping = super()._open(source, random, partition, offset)
         if self._trials is not None:
             self._table.add_numbers("trials", self._trials, source.scope)
+        self._arguments |= {"family": self.family, "trials": self._table.declared.get("trials")}
         return grouping
 
     def _adopt(self, domain: Domain) -> None:

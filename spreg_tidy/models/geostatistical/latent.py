@@ -9,7 +9,7 @@ import scipy.sparse as sp
 from scipy.special import digamma
 
 from ..._typing import Array, Seed
-from ...errors import InputError, SingularError
+from ...errors import InputError, SingularError, generator
 from ...fields.effects import Autoregression
 from ...linalg.dense import DenseCholesky, triangle, triangular_inverse
 from ...linalg.logdet import interpolant
@@ -200,7 +200,7 @@ def sample(
     priors: Priors,
 ) -> Fit:
     density = Density(domain, counts, fixed, more, priors)
-    found, divergences = nuts.sample(density, density.expand, density.start, draws, chains, np.random.default_rng(seed))
+    found, divergences = nuts.sample(density, density.expand, density.start, draws, chains, generator(seed))
     values, latent = np.split(found, [-len(counts.y)], axis=2)
     fit = posterior_fit(values, [p.name for p in density.parameters], fixed, divergences)
     latent = latent.reshape(-1, len(counts.y))

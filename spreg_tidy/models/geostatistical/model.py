@@ -1,5 +1,6 @@
 """The model classes for points and areas."""
 
+import copy
 from collections.abc import Mapping
 from dataclasses import replace
 from typing import Any, Self
@@ -8,7 +9,7 @@ import numpy as np
 import pandas as pd
 
 from ..._typing import Array, Seed
-from ...errors import InputError, check_choice, check_count, examples
+from ...errors import InputError, check_choice, check_count, examples, generator
 from ...fields.autoregressive import Recipe
 from ...fields.covariance import INDEPENDENT, Covariance, covariance
 from ...fields.vecchia import Vecchia
@@ -43,6 +44,11 @@ class CovarianceModel(Model):
         self._table = Table(source)
         if offset is not None:
             self._table.add_numbers("offset", offset, source.scope)
+        self._arguments = {
+            "random": copy.copy(random),
+            "partition": partition,
+            "offset": self._table.declared.get("offset"),
+        }
         return Grouping(self._table, random, partition, source.scope)
 
     def _close(self, domain: Domain, fixed: Any, start: Any, release: tuple[str, ...] = ()) -> None:
@@ -106,7 +112,7 @@ class CovarianceModel(Model):
         if lacking:
             raise InputError(f"To simulate, every parameter needs a value. Add {examples(lacking)} to params.")
         draws = np.full((len(data), size), np.nan)
-        draws[model._table.rows] = model._draw(domain, model._fixed, np.zeros(0), np.random.default_rng(seed), size)
+        draws[model._table.rows] = model._draw(domain, model._fixed, np.zeros(0), generator(seed), size)
         return simulation_frame(draws, data.index)
 
     def _bayes(self, **options: Any) -> LinearResults:
@@ -144,6 +150,8 @@ class PointModel(CovarianceModel):
         grouping = self._open(source, random, partition, offset)
         coordinates = Coordinates(self._table, coords, source.scope, optional=function in INDEPENDENT)
         self._table.select(missing, geometry=coordinates.from_geometry)
+        columns = [value for key, value in self._table.declared.items() if key.startswith("coords")]
+        self._arguments |= {"cov": function, "coords": columns or None, "anisotropy": anisotropy, "missing": missing}
         self._close(PointDomain(self._table, grouping, coordinates, function, anisotropy), fixed, start)
 
     def _domain_for_draws(self) -> Domain:
@@ -188,6 +196,8 @@ class ArealModel(CovarianceModel):
         lagged = lagged_columns(table, durbin or False, standardize)
         recipe = Recipe(False, False, standardize, np.arange(table.x.shape[1]), lagged)
         domain = ArealDomain(table, grouping, weights, cov, recipe, negative_range)
+        self._arguments |= {"w": weights.source, "cov": cov, "standardize": standardize, "nugget": nugget}
+        self._arguments |= {"negative_range": negative_range, "durbin": copy.copy(durbin), "missing": missing}
         self._close(domain, fixed, start, ("ie",) * nugget)
 
 

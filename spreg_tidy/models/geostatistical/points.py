@@ -13,7 +13,7 @@ import scipy.sparse as sp
 from scipy.spatial import KDTree
 
 from ..._typing import Array, Seed
-from ...errors import InputError, check_choice, check_count
+from ...errors import InputError, check_choice, check_count, generator
 from ...fields.autoregressive import Recipe
 from ...fields.blocked import BlockedField
 from ...fields.covariance import INDEPENDENT, Covariance
@@ -288,7 +288,7 @@ class PointDomain(Domain):
     ) -> pd.DataFrame:
         check_count("max_sites", max_sites, 2)
         e = Regression(self.design[self.table.observed], y[self.table.observed]).residuals
-        rows = np.sort(np.random.default_rng(seed).permutation(len(e))[:max_sites])
+        rows = np.sort(generator(seed).permutation(len(e))[:max_sites])
         sites = self.known.take(rows)
         return empirical(
             self.isotropic(sites.coordinates, theta), e[rows], sites.groups.partition, bins, cutoff, robust

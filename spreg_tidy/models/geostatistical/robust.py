@@ -86,6 +86,7 @@ class Equations:
     def solve(self, space: Space, x: Array) -> tuple[Array, bool]:
         """Scoring steps, which are safe but slow, mixed by Anderson's method once they are short."""
         history: list[tuple[Array, Array]] = []
+        pace, before = 1.0, np.zeros(len(x))
         for _ in track(range(300 * bool(len(x))), "Fitting"):
             score, information = self.score(space, x)
             loose = ~(((x <= space.lower) & (score < 0)) | ((x >= space.upper) & (score > 0)))
@@ -94,7 +95,11 @@ class Equations:
             if step @ score < 1e-14:
                 return x, True
             history = [*history[-len(x) :], (x, step)] if np.abs(step).max() < 0.05 else []
-            if len(history) > 1:
+            # The information is only a guess at the equations' slope, so steps shorten when they overshoot.
+            pace, before = pace / 2 if score @ before < 0 else min(1.0, 1.2 * pace), step
+            if len(history) <= 1:
+                step = step * pace / max(1.0, 2 * np.abs(step).max())
+            else:
                 moves, changes = (np.diff(np.array(values), axis=0).T for values in zip(*history, strict=True))
                 step = step - (moves + changes) @ np.linalg.lstsq(changes, step, rcond=1e-10)[0]
             x = np.clip(x + step / max(1.0, 2 * np.abs(step).max()), space.lower, space.upper)

@@ -217,7 +217,9 @@ class PanelResults(EconometricResults):
         for test in list(tests):
             gain = self.llf - self._refitted(**dict.fromkeys(test.test.split("_")[1:], 0.0)).llf
             tests.append(test._replace(test=test.test.replace("wald", "lr"), statistic=2 * gain))
-        if (kind := self.model._effects.kind) in ("individual", "random"):
+        if (kind := self.model._effects.kind) in ("individual", "random") and self._table.observed[self._cells].any(
+            axis=1
+        ).all():
             with warnings.catch_warnings():
                 warnings.simplefilter("ignore", SpregTidyWarning)
                 other = self.model._with_effects(Effects("random" if kind == "individual" else "individual")).fit()

@@ -1,0 +1,148 @@
+"""Saved fits."""
+
+import datetime
+import decimal
+import json
+import pickle
+import subprocess
+import sys
+import zipfile
+
+import numpy as np
+import pandas as pd
+import pytest
+from libpysal.graph import Graph
+from saved_cases import CASES, DATA, FOLDER, answers, cells
+from support import close
+
+import spreg_tidy as st
+from spreg_tidy.storage.archive import VERSION
+
+pytestmark = pytest.mark.filterwarnings("ignore::spreg_tidy.SpregTidyWarning")
+
+
+@pytest.fixture
+def path(tmp_path):
+    return tmp_path / "fit.spreg"
+
+
+@pytest.mark.parametrize("name", CASES)
+def test_round_trip_and_pickle(name, path):
+    res = CASES[name]()
+    expected = answers(res, name)
+    res.save(path)
+    for copy in (st.load(path), pickle.loads(pickle.dumps(res))):
+        close(answers(copy, name), expected, 1e-11)
+        assert str(copy.summary()) == str(res.summary()) and type(copy) is type(res)
+        pd.testing.assert_frame_equal(copy.data, res.data)
+        close(copy.model.fit(**copy._options).params, res.params, 1e-7)
+    assert (FOLDER / f"v{VERSION}-{name}.spreg").exists()
+
+
+@pytest.mark.parametrize("file", sorted(FOLDER.glob("*.spreg")), ids=lambda file: file.stem)
+def test_files_of_every_release_still_open(file):
+    close(answers(st.load(file), file.stem.split("-", 1)[1]), json.loads(file.with_suffix(".json").read_text()), 1e-7)
+
+
+def test_a_new_process_predicts_the_same(path):
+    res = CASES["econometric"]()
+    res.save(path)
+    code = "import sys, spreg_tidy; print(spreg_tidy.load(sys.argv[1]).predict(predictor='KP2').tolist())"
+    printed = subprocess.run([sys.executable, "-c", code, path], check=True, capture_output=True).stdout
+    close(json.loads(printed), res.predict(predictor="KP2"), 1e-12)
+
+
+def test_every_kind_of_column_and_argument_survives(path):
+    k = np.arange(32)
+    data = DATA.assign(
+        whole=pd.array([None, *k[1:]], dtype="Int64"),
+        arrow=pd.array(k / 2, dtype="double[pyarrow]"),
+        band=pd.cut(k, 3),
+        when=pd.date_range("2020", periods=32, tz="Europe/Paris"),
+        day=pd.date_range("2020", periods=32),
+        quarter=pd.period_range("2020", periods=32, freq="Q"),
+        mixed=[None, np.nan, "é", (1, 2), datetime.date(2020, 1, 2), decimal.Decimal("1.5"), b"x", np.inf] * 4,
+        centre=DATA.centroid,
+    ).set_axis(pd.MultiIndex.from_arrays([k // 8, [f"u{v}" for v in k]], names=["row", None]))
+    knots, extra = [0.0], np.cos(k)  # noqa: F841
+    res = st.PointLM.from_formula(
+        "y ~ bs(x, knots=knots) + extra", data, coords=np.c_[k % 6, k // 6], offset=k / 9
+    ).fit()
+    res.save(path)
+    loaded = st.load(path)
+    pd.testing.assert_frame_equal(loaded.data, res.data)
+    assert loaded.data.crs == DATA.crs
+    close(loaded.predict(), res.predict(), 1e-12)
+
+    whole = pd.DataFrame(cells())
+    res = st.SAR(whole["y"][:32], whole[["x", "n"]][:32], Graph.build_contiguity(cells())).fit()
+    res.save(path)
+    close(st.load(path).predict(whole[32:]), res.predict(whole[32:]), 1e-12)
+    with pytest.raises(st.SpregTidyError, match="column 'odd'"):
+        st.OLS.from_formula("y ~ x", DATA.assign(odd=object())).fit().save(path)
+    assert st.load(path).model.exog_names == ["x", "n"] and len(list(path.parent.iterdir())) == 1
+
+
+def test_own_code_needs_trust(path):
+    def twice(values):
+        return 2 * values
+
+    halving = st.Covariance("halving", lambda t: 0.5**t)
+    for res, message in (
+        (st.SAR.from_formula("y ~ twice(x)", DATA).fit(), "'twice'"),
+        (st.SAR.from_formula("y ~ x.abs()", DATA).fit(), "x.abs"),
+        (st.PointLM.from_formula("y ~ x", DATA, halving).fit(), "'halving'"),
+    ):
+        res.save(path)
+        with pytest.raises(st.SpregTidyError, match=f"{message}.*trusted=True"):
+            st.load(path)
+        close(st.load(path, trusted=True).predict(), res.predict(), 1e-12)
+
+
+def edited(source, target, old, new):
+    with zipfile.ZipFile(source) as before, zipfile.ZipFile(target, "w") as after:
+        assert old in before.read("model.json").decode()
+        for name in before.namelist():
+            data = before.read(name)
+            after.writestr(name, data.decode().replace(old, new) if name == "model.json" else data)
+    return target
+
+
+@pytest.mark.parametrize(("case", "old"), [("econometric", "center(x)"), ("points", "x / 2"), ("gmm", "np.exp(x)")])
+@pytest.mark.parametrize(
+    "code", ["open('made', 'w')", "np.save('made', x)", "I(x.to_csv('made'))", "Q('op' + 'en')('made', 'w')"]
+)
+def test_a_file_cannot_run_code(path, monkeypatch, case, old, code):
+    monkeypatch.chdir(path.parent)
+    with pytest.raises(st.SpregTidyError, match="was not run"):
+        st.load(edited(FOLDER / f"v1-{case}.spreg", path, old, code))
+    assert list(path.parent.iterdir()) == [path]
+
+
+def test_bad_files(path):
+    good = FOLDER / "v1-areas.spreg"
+    whole = good.read_bytes()
+    for content in (whole[:-40], whole[:900] + b"????" + whole[904:], b"", pickle.dumps([1])):
+        path.write_bytes(content)
+        with pytest.raises(st.SpregTidyError, match="not a whole spreg_tidy file"):
+            st.load(path)
+    for old, new, message in (('"version": 1', '"version": 99', "Upgrade"), ('"ArealLM"', '"Nope"', "not a whole")):
+        with pytest.raises(st.SpregTidyError, match=message):
+            st.load(edited(good, path, old, new))
+    with pytest.raises(st.SpregTidyError, match="cannot be read"):
+        st.load(path.with_name("absent"))
+    with pytest.raises(st.SpregTidyError, match="cannot be written"):
+        st.load(good).save(path.parent / "absent" / "fit.spreg")
+
+
+def test_a_failed_save_keeps_the_old_file(path, monkeypatch):
+    res = st.load(FOLDER / "v1-areas.spreg")
+    path.write_text("old")
+
+    def full(*arguments, **options):
+        raise OSError(28, "No space left on device")
+
+    monkeypatch.setattr(np, "save", full)
+    with pytest.raises(st.SpregTidyError, match="No space"):
+        res.save(path)
+    assert path.read_text() == "old" and len(list(path.parent.iterdir())) == 1
