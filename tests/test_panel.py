@@ -48,6 +48,10 @@ def test_spreg(income, model, effects):
     peer = getattr(spreg, name)(income[["level"]].to_numpy(), income[["earlier"]].to_numpy(), graph.to_W())
     if effects == "individual":
         close([*res.params, res.scale * 5 / 6], [*peer.betas.ravel(), float(np.ravel(peer.sig2)[0])], 1e-6)
+    elif model == "SEM":  # spreg's search ends short of the maximum, so compare at its own estimates
+        held = res._refitted(**{"lambda": peer.lam, "ratio": peer.phi})
+        close(held.params, peer.betas.ravel()[:3], 1e-6)
+        assert res.llf > max(held.llf, peer.logll)
     else:
         close(res.params, peer.betas.ravel()[:3], 1e-6)
 
