@@ -194,7 +194,8 @@ class Neighbours:
 
     def _warn_of_far_links(self, links: Sparse, places: Places) -> None:
         is_new = entry_rows(links) >= len(self._rows)
-        old, new = (weights.link_lengths(keep_entries(links, part), places)[1] for part in (~is_new, is_new))
+        is_old = ~is_new & (links.indices < len(self._rows))
+        old, new = (weights.link_lengths(keep_entries(links, part), places)[1] for part in (is_old, is_new))
         if len(old) and len(new) and new.mean() > 2 * old.mean():
             warn(
                 f"The {self.name} passed links the new units to places much farther off than the neighbours in "
