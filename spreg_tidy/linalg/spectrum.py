@@ -38,6 +38,7 @@ def symmetrizer(w: Sparse) -> Array | None:
 
 def spanning_forest(w: Sparse) -> Array:
     """Each node's parent in a breadth-first forest of symmetric links. A root is its own."""
+    w = sp.csr_array((w.data, w.indices.astype(np.int32), w.indptr.astype(np.int32)), w.shape)  # for scipy 1.13
     roots = np.unique(csgraph.connected_components(w, directed=False)[1], return_index=True)[1]
     parent = csgraph.dijkstra(w, indices=roots, unweighted=True, min_only=True, return_predecessors=True)[1]
     parent[roots] = roots
