@@ -23,6 +23,7 @@ def test_tidy_and_glance(res):
     assert list(table["term"]) == ["Intercept", "INC", "HOVAL", "rho", "lambda"]
     close(table["p_value"], 2 * stats.norm.sf(abs(res.params / res.bse)))
     close(table[["conf_low", "conf_high"]].T, stats.norm.interval(0.9, res.params, res.bse))
+    close(res.pvalues, table["p_value"])
     close(res.conf_int(0.1), table[["conf_low", "conf_high"]])
     row = res.glance().iloc[0]
     assert " ".join(row.index) == "nobs p npar loglik aic aicc bic deviance pseudo_r_squared sigma2 method converged"
@@ -54,6 +55,11 @@ def test_augment_keeps_the_frame(columbus, res):
         close(st.augment(res, out)[".fitted_old"], out[".fitted"])
     frame = res.get_prediction(new).summary_frame(0.1)
     close(frame[["obs_ci_lower", "obs_ci_upper"]], res.augment(new, interval="prediction", level=0.9).iloc[:, -2:])
+    found = res.get_prediction(new)
+    close(
+        [found.predicted, found.se_obs, found.predicted_mean, found.se_mean],
+        frame[["predicted", "obs_se", "mean", "mean_se"]].T,
+    )
     close(frame[["mean", "mean_se"]], res.augment(new, interval="confidence", se_fit=True)[[".fitted", ".se_fit"]])
 
 

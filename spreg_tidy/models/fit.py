@@ -55,3 +55,21 @@ class Notes(list[str]):
     def warn(self, message: str, category: type[Warning]) -> None:
         errors.warn(message, category)
         self.append(message)
+
+    def boundary(self, values: dict[str, float]) -> None:
+        if values:
+            self.warn(
+                f"On the boundary of the range searched: {', '.join(f'{k} = {v:.5g}' for k, v in values.items())}. "
+                "The fit stands, but has no reliable standard error there. Try a simpler model, or fixed=.",
+                errors.BoundaryWarning,
+            )
+
+    def convergence(self, converged: bool, cov: Array | None = None) -> None:
+        if not converged:
+            self.warn("The search did not converge. Try a simpler model, or other starts.", errors.ConvergenceWarning)
+        if cov is not None and np.isnan(cov).any():
+            self.warn(
+                "The likelihood is flat at the estimates, so there are no standard errors: the data cannot tell "
+                "the spatial parameters apart. Fix one with fixed=, or add covariates.",
+                errors.ConvergenceWarning,
+            )

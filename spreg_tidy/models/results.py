@@ -1,36 +1,27 @@
 """What every fitted model has, whatever its family."""
 
 import hashlib
-from abc import ABC, abstractmethod
-from collections.abc import Hashable, Mapping, Sequence
-from functools import cached_property
+from abc import abstractmethod
+from collections.abc import Hashable, Sequence
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
-from .._typing import Array, Sparse
+from .._typing import Array
 from ..errors import InputError, check_choice, check_level, count
-from ..fields.base import JointField
 from ..inputs.formula import constraint
-from ..inputs.table import Rows, Table
-from ..inputs.units import same_place, same_values
-from ..linalg.dense import triangle, triangular_inverse
-from ..linalg.sparse import batches, submatrix
-from ..predictors.base import Task
-from ..predictors.engine import TARGET_BUDGET, Estimates, Forecast, Part, Plan
 from ..progress import track
 from ..tidiers import augment, predictive, tables
 from ..tidiers.anova import anova, wald
 from ..tidiers.effects import marginal_effect
-from ..tidiers.protocol import Observation
 from ..tidiers.summary import Summary, estimate_table
-from ..validation.loo import leave_one_out, loocv
+from ..validation.loo import loocv
 from ..validation.run import cross_validate
 from . import drawing, inspection
 from .bayes import criteria
-from .bayes.posterior import FOR_SUMMARIES, Posterior, quantile_table
-from .fit import Fit
+from .bayes.posterior import quantile_table
+from .fitted import FittedModel
 from .prediction import Prediction
 from .profile import Profile
 
@@ -42,34 +33,13 @@ def fingerprint(values: Array) -> str:
     return hashlib.sha1(np.sort(values, axis=None).astype(np.float32).tobytes()).hexdigest()
 
 
-class Results(ABC):
+class Results(FittedModel):
     """A fitted model. It never changes, and each attribute is a fresh copy."""
-
-    model: Any
-    _fit: Fit
-
-    _options: dict[str, Any]  # the arguments of `fit`
-
-    def __init__(self, model: Any, fit: Fit, **options: Any) -> None:
-        self.__dict__.update(model=model, _fit=fit, _options={"method": fit.method, **options})
-
-    def __setattr__(self, name: str, value: Any) -> None:
-        raise AttributeError(f"Results do not change, so {name!r} cannot be set. Fit again, with fixed= if need be.")
-
-    def __getstate__(self) -> dict[str, Any]:
-        return {"model": self.model, "_fit": self._fit, "_options": self._options}
 
     def __repr__(self) -> str:
         return f"<{type(self.model).__name__} results: {self.model.formula}, {count(self.nobs, 'observation')}>"
 
     # What each family supplies.
-
-    @abstractmethod
-    def _new_field(self, theta: dict[str, float]) -> JointField:
-        """The distribution at these parameters, whose first nodes are the units."""
-
-    @abstractmethod
-    def _plan(self, newdata: Any, w: Any = None, y_obs: Any = None, units: str = "auto") -> Plan: ...
 
     @abstractmethod
     def _diagnostics(self) -> dict[str, Array]: ...
@@ -117,108 +87,6 @@ class Results(ABC):
         return [estimate_table(self._effects("fixed", level), "", level)]
 
     # Estimates.
-
-    @property
-    def _table(self) -> Table:
-        return self.model._table
-
-    @cached_property
-    def _estimates(self) -> Estimates:
-        return Estimates(self._fit.beta, self._fit.theta, self._fit.covariance([]))
-
-    @property
-    def _response(self) -> Array:
-        """What the field observes, for each unit."""
-        return self._table.y - self._table.numbers("offset", self._table.units)
-
-    @cached_property
-    def _gls_cov(self) -> Array:
-        design = self._field.mean[self._field.observed]
-        back = triangular_inverse(triangle(design))
-        return back @ np.linalg.inv((design @ back).T @ self._field.solve(design @ back)) @ back.T
-
-    @property
-    def _features(self) -> frozenset[str]:
-        return self.model._features
-
-    @property
-    def _coordinates(self) -> Array | None:
-        return None if self._table.places is None else self._table.places.coordinates
-
-    @property
-    def _variances(self) -> list[str]:
-        """The parameters that scale with the covariance."""
-        return ["sigma2"]
-
-    @cached_property
-    def _posterior(self) -> Posterior | None:
-        if self.method != "bayes":
-            return None
-        return Posterior(self._fit, self.model.exog_names, self._variances, self._table.observed)
-
-    @property
-    def _summary_draws(self) -> int:
-        return 0 if self._posterior is None else min(FOR_SUMMARIES, len(self._posterior.chosen(None)[0]))
-
-    @property
-    def _links(self) -> Sparse | None:
-        """W among the units, if it has any links."""
-        links = self._field.links
-        return submatrix(links, np.arange(len(self._table.rows))) if links is not None and links.nnz else None
-
-    @property
-    def _weight_count(self) -> int:
-        return 1
-
-    def _rows(self, rows: Rows) -> dict[str, Array]:
-        """For `rows`: the fit's `unit` for each usable row, or −1, and any further columns."""
-        table = self._table
-        unit = np.arange(len(rows.x)) if rows.x is table.x else same_place(table, rows)
-        if rows.places is None:  # a label alone proves nothing
-            unit[~same_values(rows.x, table.x[unit])] = -1
-        return {"unit": unit}
-
-    def _units_of(self, part: Part, row: Rows) -> Array:
-        """The fit's units that a part's first nodes stand for."""
-        return np.arange(len(self._table.rows))
-
-    def _observation(self, plan: Plan) -> Observation | None:
-        return None
-
-    def _leave_one_out(self, predictor: Any, moments: bool) -> Forecast:
-        return leave_one_out(self, predictor, moments)
-
-    def _without(self, units: Array, refit: bool) -> "Results":
-        model = self.model._hiding(units)
-        if refit:
-            return model.fit(**self._options)
-        model._fixed = self._held
-        return model.fit(**(self._options | {"priors": None} if self.method == "bayes" else self._options))
-
-    @property
-    def _held(self) -> dict[str, float]:
-        """`fixed=` for a fit that keeps every parameter but β."""
-        return dict(self._fit.theta)
-
-    def _field_at(self, theta: Mapping[str, float]) -> JointField:
-        return self._field if theta == self._fit.theta else self._new_field(dict(theta))
-
-    @cached_property
-    def _field(self) -> JointField:
-        return self._new_field(self._fit.theta)
-
-    def _own_plan(self, units: Array) -> Plan:
-        table, every = self._table, np.arange(len(units))
-        rows = Rows(table.data.iloc[table.rows[units]], every, table.x[units], None)
-
-        def part(slots: Array) -> Part:
-            return Part(slots, lambda theta: Task(self._field_at(theta), units[slots], table.index), self._response)
-
-        def parts(joint: bool) -> list[Part]:
-            costs = ~table.observed[units] * self._field.cost_per_target
-            return [part(every[chunk]) for chunk in batches(costs, TARGET_BUDGET)]
-
-        return Plan(rows, every, parts, self._features, table.numbers("offset", table.units)[units])
 
     @property
     def params(self) -> pd.Series:

@@ -3,7 +3,7 @@
 import numpy as np
 
 from ..._typing import Array
-from ...errors import BoundaryWarning, ConvergenceWarning, check_choice
+from ...errors import check_choice
 from ...fields.autoregressive import AutoregressiveField, Lattice
 from ..fit import Fit, Notes
 from ..model import refuse_exact_fit
@@ -39,20 +39,8 @@ def maximum_likelihood(lattice: Lattice, y: Array, fixed: dict[str, float], cov_
         cov[-1] *= sigma2
         cov[:, -1] *= sigma2
 
-    for k in np.array(free, int)[mode.on_edge]:
-        notes.warn(
-            f"{NAMES[k]} = {mode.point[k]:.5g} lies on the boundary of its valid range, so its standard error "
-            "is not reliable. Check the weights, or try another model.",
-            BoundaryWarning,
-        )
-    if not mode.converged:
-        notes.warn("The likelihood search did not converge. Try a simpler model.", ConvergenceWarning)
-    if np.isnan(cov).any():
-        notes.warn(
-            "The likelihood is flat at the estimates, so there are no standard errors: the data cannot tell "
-            "the spatial parameters apart. Fix one with fixed=, or add covariates.",
-            ConvergenceWarning,
-        )
+    notes.boundary({NAMES[k]: float(mode.point[k]) for k in np.array(free, int)[mode.on_edge]})
+    notes.convergence(mode.converged, cov)
     names = tuple(NAMES[k] for k in free) + ("sigma2",) * scaled
     theta = {"rho": rho, "lambda": lam, "sigma2": sigma2}
     facts = {"Information": cov_type}

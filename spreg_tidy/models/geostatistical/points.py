@@ -2,7 +2,7 @@
 
 import copy
 import hashlib
-from collections.abc import Callable, Hashable, Iterator, Mapping
+from collections.abc import Callable, Hashable, Mapping
 from dataclasses import replace
 from functools import cached_property
 from typing import Any, cast
@@ -13,28 +13,25 @@ import scipy.sparse as sp
 from scipy.spatial import KDTree
 
 from ..._typing import Array, Seed
-from ...errors import InputError, check_choice, check_count, generator
+from ...errors import InputError, check_count, generator
 from ...fields.autoregressive import Recipe
 from ...fields.blocked import BlockedField
 from ...fields.covariance import INDEPENDENT, Covariance
 from ...fields.kernel import Kernel, Sites
 from ...fields.points import APPROXIMATE, PointField
 from ...fields.vecchia import Vecchia, VecchiaField
-from ...inputs import frames
-from ...inputs import units as identity
 from ...inputs.coordinates import Coordinates
 from ...inputs.groups import Grouping
 from ...inputs.table import Rows, Table
 from ...linalg.resolvent import Resolvent
-from ...linalg.sparse import batches, selector
+from ...linalg.sparse import selector
 from ...memory import require_memory
-from ...predictors.base import Task
-from ...predictors.engine import TARGET_BUDGET, Part, Plan
-from ...progress import track
+from ...predictors.engine import Plan
 from ..model import estimable
 from . import large
 from .domain import Domain
 from .likelihood import Gls, Likelihood, Regression
+from .point_plan import plan_points
 from .scoring import BlockLikelihood, ExactLikelihood
 from .semivariogram import empirical
 from .space import Axis, Space, Theta
@@ -70,14 +67,14 @@ class PointDomain(Domain):
 
     def _settle(self, columns: Array) -> None:
         table = self.table
-        self._columns = columns[estimable(table.x[table.observed][:, columns], [table.names[j] for j in columns])]
-        self.design, self.names = table.x[:, self._columns], [table.names[j] for j in self._columns]
+        self.columns = columns[estimable(table.x[table.observed][:, columns], [table.names[j] for j in columns])]
+        self.design, self.names = table.x[:, self.columns], [table.names[j] for j in self.columns]
 
     def hiding(self, table: Table) -> "PointDomain":
         other = copy.copy(self)
         other.table, other._layouts = table, {}
         other.__dict__.pop("extent", None)
-        other._settle(self._columns)
+        other._settle(self.columns)
         return other
 
     def read_sites(self, rows: list[Rows]) -> Sites:
@@ -99,7 +96,7 @@ class PointDomain(Domain):
         return getattr(self.approximation, "label", None)
 
     def spillover(self) -> tuple[Recipe, Resolvent]:
-        return Recipe(False, False, None, self._columns, np.arange(0)), Resolvent(sp.csr_array((len(self.sites),) * 2))
+        return Recipe(False, False, None, self.columns, np.arange(0)), Resolvent(sp.csr_array((len(self.sites),) * 2))
 
     # The covariance.
 
@@ -294,56 +291,5 @@ class PointDomain(Domain):
             self.isotropic(sites.coordinates, theta), e[rows], sites.groups.partition, bins, cutoff, robust
         )
 
-    # Prediction.
-
     def plan(self, results: Any, newdata: Any, w: Any, y_obs: Any, units: str) -> Plan:
-        """Every row is a fresh measurement, except that a one-at-a-time predictor leaves a row of the fit out."""
-        check_choice("units", units, ("auto", "same", "new"))
-        if w is not None:
-            raise InputError("A point model has no weights: distances link its rows. Leave out w=.")
-        table, rows = self.table, self.table.read(newdata)
-        n, every = len(table.rows), np.arange(len(rows.x))
-        sites = self.read_sites([table.units, rows])
-        design = np.vstack([self.design, rows.x[:, self._columns]])
-        offset = table.numbers("offset", rows)
-        labels = table.index.append(rows.index)
-        own = self._own(rows, sites) if units != "new" else np.full(len(every), -1)
-        y = np.r_[results._response, np.full(len(every), np.nan)]
-        base = np.arange(n)
-        if y_obs is not None:  # rows with a value in y_obs join the data
-            own = np.where(own < 0, n + every, own)
-            shift = np.r_[table.numbers("offset", table.units), offset]
-            y = identity.observations(y_obs, table, rows, own, y + shift, fit_labels=True) - shift
-            base = np.flatnonzero(~np.isnan(y))
-            own = np.where(np.isnan(y[own]), -1, np.searchsorted(base, own))
-        left_out = (own >= 0) & ~np.isnan(y[base][own])
-        changed = None if y_obs is None else (sites.take(base), design[base], ~np.isnan(y[base]))
-
-        def part(slots: Array, fresh: bool, joint: bool = True) -> Part:
-            nodes = np.r_[base, n + slots] if fresh else base
-            targets = len(base) + np.arange(len(slots)) if fresh else own[slots]
-
-            def task(theta: Mapping[str, float]) -> Task:
-                field = results._field_at(theta)
-                field = field if changed is None else field.moved(*changed)
-                return Task(field.with_targets(sites.take(nodes), design[nodes], joint), targets, labels[nodes])
-
-            return Part(slots, task, np.r_[y[base], np.full(len(nodes) - len(base), np.nan)])
-
-        def parts(joint: bool, whole: bool = False) -> Iterator[Part]:
-            fresh = every if joint else every[~left_out]
-            if len(fresh) < len(every):
-                yield part(every[left_out], False)
-            cost = 0 if whole else results._field.cost_per_target
-            for chunk in track(list(batches(np.full(len(fresh), cost), TARGET_BUDGET)), "Predicting"):
-                yield part(fresh[chunk], True, joint)
-
-        return Plan(rows, every, parts, self.features, offset)
-
-    def _own(self, rows: Rows, sites: Sites) -> Array:
-        """The fit's unit that has each row's label, site and covariates, or −1."""
-        table, n = self.table, len(self.table.rows)
-        unit = np.arange(n) if rows.index.equals(table.index) else frames.locate(rows.index, table.index)
-        here = sites.coordinates
-        near = np.abs(here[n:] - here[unit]).max(axis=1, initial=0.0) <= 1e-8 * np.abs(here[:n]).max()
-        return np.where((unit >= 0) & near & identity.same_values(rows.x, table.x[unit]), unit, -1)
+        return plan_points(self, results, newdata, w, y_obs, units)

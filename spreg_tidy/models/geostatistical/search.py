@@ -5,7 +5,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from ..._typing import Array
-from ...errors import BoundaryWarning, ConvergenceWarning, InputError
+from ...errors import BoundaryWarning, InputError
 from ...linalg.dense import scaled_inverse
 from ...linalg.newton import Minimum, minimise
 from ..fit import Notes
@@ -130,13 +130,6 @@ def remarks(domain: Domain, estimate: Estimate, free: tuple[str, ...]) -> Notes:
             BoundaryWarning,
         )
         edges = [name for name in edges if name != "range"]
-    if edges:
-        values = ", ".join(f"{name} = {theta[name]:.4g}" for name in dict.fromkeys(edges))
-        notes.warn(
-            f"On the boundary of the range searched: {values}. "
-            "The fit stands, but the model may have more parameters than the data can tell; see fixed=.",
-            BoundaryWarning,
-        )
-    if not estimate.converged:
-        notes.warn("The search did not converge. Try other values in start=, or a simpler model.", ConvergenceWarning)
+    notes.boundary({name: theta[name] for name in edges})
+    notes.convergence(estimate.converged)
     return notes

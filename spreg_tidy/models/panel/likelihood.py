@@ -10,7 +10,7 @@ from itertools import product
 import numpy as np
 
 from ..._typing import Array, Sparse
-from ...errors import BoundaryWarning, ConvergenceWarning, InputError, SingularError
+from ...errors import InputError, SingularError
 from ...fields.autoregressive import Lattice
 from ...fields.base import Process
 from ...linalg.cholesky import Cholesky
@@ -181,15 +181,8 @@ def maximum_likelihood(lattice: Lattice, design: Array, y: Array, effects: Effec
     if "ratio" in covered:
         cov[-1] *= theta["ratio"] + 1 / periods
         cov[:, -1] *= theta["ratio"] + 1 / periods
-    for name in np.array(free)[~inside]:
-        notes.warn(
-            f"{name} = {theta[name]:.4g} lies on the boundary of its range. Try a simpler model.", BoundaryWarning
-        )
-    if not found.converged or np.isnan(cov).any():
-        notes.warn(
-            "The likelihood search did not converge, or the likelihood is flat. Try a simpler model.",
-            ConvergenceWarning,
-        )
+    notes.boundary({name: theta[name] for name in np.array(free)[~inside].tolist()})
+    notes.convergence(found.converged, cov)
     names = (*free, *["sigma2"] * ("sigma2" not in fixed))
     facts = {"Information": "observed", "Effects": effects.kind, "Entities × periods": f"{len(y):,} × {periods:,}"}
     return Fit("ml", beta, theta, names, cov, covered, llf, found.converged, tuple(notes), facts)
