@@ -96,6 +96,8 @@ def moments():
     data, w, rows = autoregressive_data(links, 0.5, 0.3), as_graph(links), []
     y, x, old = data[["y"]].to_numpy(), data.drop(columns="y").to_numpy(), w.transform("r").to_W()
     for cls, cov_type, peer, options in (
+        # Our fit always includes the Anselin–Kelejian test, which is spreg's spat_diag.
+        (st.SAR, None, spreg.GM_Lag, {"w_lags": 2, "spat_diag": True, "spat_impacts": None}),
         (st.SAR, None, spreg.GM_Lag, {"w_lags": 2, "spat_diag": False, "spat_impacts": None}),
         (st.SEM, None, spreg.GM_Error_Hom, {}),
         (st.SAC, None, spreg.GM_Combo_Hom, {"w_lags": 2}),
@@ -104,7 +106,8 @@ def moments():
         ours = timed(lambda cls=cls, c=cov_type: cls.from_formula(FORMULA, data, w).fit("gmm", cov_type=c))[0]
         with contextlib.redirect_stdout(io.StringIO()):
             theirs = timed(lambda peer=peer, options=options: peer(y, x, w=old, **options))[0]
-        rows.append({"peer": peer.__name__, "ours (s)": ours, "spreg (s)": theirs, "ratio": theirs / ours})
+        name = peer.__name__ + (" without its test" if options.get("spat_diag") is False else "")
+        rows.append({"peer": name, "ours (s)": ours, "spreg (s)": theirs, "ratio": theirs / ours})
     report("Moment estimators at 250,000 units", rows)
 
 

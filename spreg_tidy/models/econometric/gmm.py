@@ -32,7 +32,7 @@ class Regression:
 
     @classmethod
     def of(cls, y: Array, z: Array, basis: Array | None) -> "Regression":
-        projected = z if basis is None else basis @ (basis.T @ z)
+        projected = z if basis is None else basis.T @ z  # in the basis's own coordinates, which are few
         if not independent_columns(projected).all():
             raise InputError(
                 "The instruments do not identify every coefficient. A lag needs a covariate that varies, and each "
@@ -40,6 +40,7 @@ class Regression:
             )
         root = triangular_inverse(triangle(projected))
         influence = (projected @ root) @ root.T
+        influence = influence if basis is None else basis @ influence
         return cls(influence.T @ y, influence)
 
 
@@ -86,12 +87,13 @@ class Moments:
 
 def _instruments(lattice: Lattice, exogenous: Array, lags: int) -> Array:
     """An orthonormal basis of the exogenous columns and their lags."""
-    blocks = [exogenous, exogenous[:, (np.ptp(exogenous, axis=0) > 0) | (lattice.recipe.style != "row")]]
+    blocks = [exogenous, exogenous[:, (exogenous != exogenous[0]).any(axis=0) | (lattice.recipe.style != "row")]]
     for _ in range(lags):
         blocks.append(lattice.w.w @ blocks[-1])
     h = np.hstack([blocks[0], *blocks[2:]])
-    h = h[:, independent_columns(h)]
-    return h @ triangular_inverse(triangle(h))
+    small = triangle(h)
+    keep = independent_columns(small)
+    return h @ (np.eye(len(keep))[:, keep] @ triangular_inverse(triangle(small[:, keep])))
 
 
 def endogenous_columns(recipe: Recipe, table: Table, terms: Sequence[str] | str) -> Array:
@@ -160,7 +162,7 @@ def generalised_moments(
     arrays = {}
     if basis is not None and not lattice.recipe.error and w.nnz:
         moved = influence @ (z.T @ (w.T @ e))
-        traces = w.multiply(w + w.T).sum()
+        traces = w.data @ w.data + w.multiply(w.T).data.sum()
         arrays["anselin_kelejian"] = np.array((e @ (w @ e) / sigma2) ** 2 / (traces + 4 * moved @ moved / sigma2))
     facts = {"Variances": "robust" if robust else "equal", "Instruments": "" if basis is None else str(basis.shape[1])}
     free = covered + ("sigma2",) * ("sigma2" not in fixed)
