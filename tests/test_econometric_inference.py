@@ -126,7 +126,7 @@ def test_tests_hold_their_size_and_intervals_cover():
     links *= rng.random(links.shape) < 0.8  # one-way
     true = 1 / (1 - 0.5 * (links.sum(axis=1) > 0).mean())
     null, error, covered = [], [], []
-    for _ in range(600):
+    for _ in range(2000):
         ols = st.OLS.from_formula("y ~ x1 + x2", sac_data(rng, links, 0, 0), links)
         null.append(ols.specification_tests().set_index("test")["p_value"])
         sem = st.SEM.from_formula("y ~ x1 + x2", sac_data(rng, links, 0, 0.5), links)
@@ -135,4 +135,4 @@ def test_tests_hold_their_size_and_intervals_cover():
         total, profile = res.impacts().iloc[2], res.profile_intervals().iloc[0]
         covered.append([total.conf_low < true < total.conf_high, profile.conf_low < 0.5 < profile.conf_high])
     for rate in (np.mean(np.array(null) < 0.05, 0), np.mean(np.array(error) < 0.05, 0), 1 - np.mean(covered, 0)):
-        assert np.abs(rate - 0.05).max() < 3 * np.sqrt(0.05 * 0.95 / 600), rate
+        assert np.abs(rate - 0.05).max() < 0.025, rate
