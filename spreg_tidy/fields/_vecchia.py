@@ -12,6 +12,12 @@ FAST = {"reassoc", "contract", "arcp", "nsz"}
 DE, NUGGET, LOG_LENGTH, EXTRA, ROTATE, SCALE = range(6)
 
 
+@njit(cache=True, nogil=True, fastmath=FAST, inline="always")
+def _cubic(table: Array, k: int, s: float) -> float:
+    """The table's value at the fraction s of its k-th interval."""
+    return table[k, 0] + s * (table[k, 1] + s * (table[k, 2] + s * table[k, 3]))
+
+
 @njit(cache=True, nogil=True, fastmath=FAST)
 def _factor(
     i: int,
@@ -45,7 +51,7 @@ def _factor(
             u = at[r, c] = min(max((0.5 * np.log(t2) - grid[0]) * grid[1], 0.0), len(table) - 1.0)
             k = int(u)
             u -= k
-            a[r, c] = de * (table[k, 0] + u * (table[k, 1] + u * (table[k, 2] + u * table[k, 3])))
+            a[r, c] = de * _cubic(table, k, u)
         a[r, r] = de + diagonal[members[r]]
     for c in range(m + 1):
         for r in range(c, m + 1):
@@ -147,7 +153,7 @@ def scores(
                 if at[r, c] >= 0:
                     k = int(at[r, c])
                     s = at[r, c] - k
-                    value = table[k, 0] + s * (table[k, 1] + s * (table[k, 2] + s * table[k, 3]))
+                    value = _cubic(table, k, s)
                     slope = de * grid[1] * (table[k, 1] + s * (2 * table[k, 2] + 3 * s * table[k, 3]))
                     if shaped:
                         t2 = 0.0
@@ -156,9 +162,7 @@ def scores(
                         along, across = xy[members[r], 0] - xy[members[c], 0], 0.0
                         if xy.shape[1] > 1:
                             across = xy[members[r], 1] - xy[members[c], 1]
-                        change[EXTRA] = de * (
-                            by_extra[k, 0] + s * (by_extra[k, 1] + s * (by_extra[k, 2] + s * by_extra[k, 3]))
-                        )
+                        change[EXTRA] = de * _cubic(by_extra, k, s)
                         change[ROTATE] = slope * along * across * (scale - 1 / scale) / t2
                         change[SCALE] = -slope * across * across / (scale * t2)
                         for name in range(EXTRA, 6):
