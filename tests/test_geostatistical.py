@@ -136,9 +136,13 @@ def test_every_covariance_reaches_a_maximum(cov):
     data, coords = sites(), XY["coords"][: 1 if cov in ("triangular", "cosine") else 2]
     res = st.PointLM.from_formula("y ~ x", data, cov, coords=coords).fit()
     assert res.converged
+    lowest, _, highest = covariance.BUILT_IN[cov].extra or (0, 0, 0)
     for name in res._fit.covered:
         for factor in (0.9999, 1.0001):
-            moved = dict(res.spcov) | {name: res.spcov[name] * factor}
+            value = res.spcov[name] * factor
+            if name == "extra":  # on a flat ridge the search may stop anywhere, however near the bound
+                value = np.clip(value, lowest, highest)
+            moved = dict(res.spcov) | {name: value}
             assert st.PointLM.from_formula("y ~ x", data, cov, coords=coords, fixed=moved).fit().llf < res.llf + 1e-8
 
 
