@@ -62,13 +62,74 @@ CASES = {
 }
 
 
+def gapped():
+    """The cells, with a gap of a micrometre to the west of each."""
+    bounds = cells().bounds
+    return cells().set_geometry(shapely.box(bounds["minx"] + 1e-6, bounds["miny"], bounds["maxx"], bounds["maxy"]))
+
+
+def numbered():
+    """The cells under the labels 0, 1, 2 and so on, with more kinds of column."""
+    k = np.arange(36)
+    return cells().reset_index(drop=True).assign(k=k % 5, big=3_000_000 + 1000 * k, a=k % 2 == 0, b=k % 3 == 0)
+
+
+def far_points():
+    """Points 0.3 apart and far from the origin, so that rounding disturbs equal distances."""
+    k = np.arange(36)
+    return cells().set_geometry(shapely.points(500_000.1 + 0.3 * (k % 6), 5_400_000.1 + 0.3 * (k // 6)))
+
+
+def queen_matrix(data):
+    touching = shapely.intersects(data.geometry.to_numpy()[:, None], data.geometry.to_numpy())
+    return pd.DataFrame(touching - np.eye(len(data)), data.index, data.index)
+
+
+def on_first_rows(model, formula, data, *arguments, **options):
+    return model.from_formula(formula, data[:32], *arguments, **options).fit()
+
+
+# Input that format 1 reads in one way and later formats in another: the new rows, and the fit.
+READINGS = {
+    "gaps-queen": (gapped, lambda: on_first_rows(st.SAR, "y ~ x", gapped(), "queen")),
+    "gaps-rook": (gapped, lambda: on_first_rows(st.ArealLM, "y ~ x", gapped(), "rook")),
+    "gaps-graph": (gapped, lambda: on_first_rows(st.SAR, "y ~ x", gapped(), queen_matrix(gapped()[:32]))),
+    "gaps-default": (gapped, lambda: on_first_rows(st.OLS, "y ~ x", gapped())),
+    "far-band": (far_points, lambda: on_first_rows(st.SAR, "y ~ x", far_points(), st.weights.DistanceBand(0.3))),
+    "far-nearest": (far_points, lambda: on_first_rows(st.SAR, "y ~ x", far_points(), st.weights.KNN(3))),
+    "shifted-ids": (
+        lambda: numbered().set_axis(range(1, 37)),
+        lambda: on_first_rows(st.SAR, "y ~ x", numbered()[1:], queen_matrix(numbered().set_axis(range(1, 37)))),
+    ),
+    "bitwise-or": (numbered, lambda: on_first_rows(st.PointLM, "y ~ x + (1 | k)", numbered())),
+    "overflow": (numbered, lambda: on_first_rows(st.SEM, "y ~ x + I(big.pow(3))", numbered())),
+    "sum-of-booleans": (numbered, lambda: on_first_rows(st.SEM, "y ~ x + I(a + b)", numbered())),
+    "dropped-power": (numbered, lambda: on_first_rows(st.SEM, "y ~ I(k + 5e5) + I((k + 5e5) ** 2)", numbered())),
+    "started-angle": (cells, lambda: on_first_rows(st.PointLM, "y ~ x", cells(), start={"rotate": 1.0})),
+    "durbin-panel": (
+        panel,
+        lambda: st.SDM.from_formula("y ~ x", panel()[:108], entity="id", time="t", effects="individual").fit(),
+    ),
+    "count-posterior": (
+        cells,
+        lambda: st.ArealGLM.from_formula("count ~ x", DATA).fit("bayes", draws=40, chains=2, seed=0),
+    ),
+}
+
+
 def answers(res, name):
-    out = res.augment(new_rows(name), se_fit=True)
-    return [*res.params, *res.bse, *out[".fitted"], *out[".se_fit"]]
+    new = READINGS[name][0]()[-4:] if name in READINGS else new_rows(name)
+    if name == "durbin-panel":
+        new = new_rows("panel")
+    out = res.augment(new, se_fit=True)
+    found = [*res.params, *res.bse, *out[".fitted"], *out[".se_fit"]]
+    if name == "gaps-default":
+        found += list(res.specification_tests().set_index("test")["statistic"][["lm_lag", "lm_error"]])
+    return found
 
 
 if __name__ == "__main__":
-    for name, build in CASES.items():
+    for name, build in (CASES | {name: case[1] for name, case in READINGS.items()}).items():
         if not (path := FOLDER / f"v{VERSION}-{name}.spreg").exists():
             res = build()
             res.save(path)
