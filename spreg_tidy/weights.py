@@ -1,5 +1,6 @@
 """Rules that make spatial weights from geometry. Pass one as `w`; `"queen"` and `"rook"` work too."""
 
+from .inputs.contiguity import Queen, Rook
 from .inputs.rules import KNN, DistanceBand
 
-__all__ = ["KNN", "DistanceBand"]
+__all__ = ["KNN", "DistanceBand", "Queen", "Rook"]

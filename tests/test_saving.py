@@ -36,12 +36,21 @@ def test_round_trip_and_pickle(name, path):
         assert str(copy.summary()) == str(res.summary()) and type(copy) is type(res)
         pd.testing.assert_frame_equal(copy.data, res.data)
         close(copy.model.fit(**copy._options).params, res.params, 1e-7)
-    assert (FOLDER / f"v{VERSION}-{name}.spreg").exists()
+
+
+def test_the_current_format_has_its_samples():
+    assert {f"v{VERSION}-{name}" for name in CASES} <= {file.stem for file in FOLDER.glob("*.spreg")}
 
 
 @pytest.mark.parametrize("file", sorted(FOLDER.glob("*.spreg")), ids=lambda file: file.stem)
-def test_files_of_every_release_still_open(file):
-    close(answers(st.load(file), file.stem.split("-", 1)[1]), json.loads(file.with_suffix(".json").read_text()), 1e-7)
+def test_files_of_every_release_still_open(file, path):
+    name = file.stem.split("-", 1)[1]
+    expected = json.loads(file.with_suffix(".json").read_text())
+    trusted = name == "overflow"  # its formula calls a method
+    res = st.load(file, trusted)
+    close(answers(res, name), expected, 1e-7)
+    res.save(path)
+    close(answers(st.load(path, trusted), name), expected, 1e-7)
 
 
 def test_a_new_process_predicts_the_same(path):

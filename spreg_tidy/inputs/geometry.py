@@ -1,6 +1,6 @@
 """Geometry and coordinates: reading, reprojecting, and recognising a place."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import Any
 
@@ -13,6 +13,9 @@ from .._typing import Array
 from ..errors import InputError, examples
 
 EARTH_RADIUS = 6_371_008.8  # metres, the IUGG mean
+METRES_PER_DEGREE = EARTH_RADIUS * np.pi / 180
+HAIR = 0.01  # metres; a smaller difference in position comes from digitising or from reprojection
+HAIR_SHARE = 1e-7  # the same without a CRS, as a share of the data's extent
 
 
 def _width(shapes: Array) -> Array:
@@ -21,20 +24,27 @@ def _width(shapes: Array) -> Array:
 
 @dataclass(frozen=True)
 class Places:
-    """Shapely geometries, with None for missing or empty ones, and their CRS."""
+    """Shapely geometries, with None for missing or empty ones, and their CRS.
+
+    Attributes
+    ----------
+    format_1
+        Whether they belong to a fit from a file of format 1, which allows for neither hairline gaps nor rounding.
+    """
 
     shapes: Array
     crs: Any
+    format_1: bool = False
 
     @classmethod
-    def of(cls, frame: pd.DataFrame) -> "Places | None":
+    def of(cls, frame: pd.DataFrame, format_1: bool = False) -> "Places | None":
         """The active geometry of a GeoDataFrame."""
         name = getattr(frame, "active_geometry_name", None) if type(frame) is not pd.DataFrame else None
         if name is None or name not in frame.columns:
             return None
         shapes = np.array(frame.geometry.array, dtype=object)
         shapes[shapely.is_empty(shapes)] = None
-        places = cls(shapes, frame.crs)
+        places = cls(shapes, frame.crs, format_1)
         shapes[~np.isfinite(shapely.bounds(shapes)).all(axis=1)] = None
         return places
 
@@ -42,10 +52,10 @@ class Places:
         return len(self.shapes)
 
     def take(self, rows: Array) -> "Places":
-        return Places(self.shapes[rows], self.crs)
+        return replace(self, shapes=self.shapes[rows])
 
     def join(self, other: "Places") -> "Places":
-        return Places(np.concatenate([self.shapes, other.shapes]), self.crs)
+        return replace(self, shapes=np.concatenate([self.shapes, other.shapes]))
 
     @cached_property
     def present(self) -> Array:
@@ -91,11 +101,66 @@ class Places:
         lon, lat = np.radians(self.centres * self._degrees).T
         return EARTH_RADIUS * np.c_[np.cos(lat) * np.cos(lon), np.cos(lat) * np.sin(lon), np.sin(lat)]
 
+    @property
+    def _distance_per_unit(self) -> float:
+        """One unit of the CRS as a distance. Distances are in that unit, except on the globe, where they are metres."""
+        return self._degrees * METRES_PER_DEGREE if self.geographic else 1.0
+
+    @cached_property
+    def _extent(self) -> float:
+        """The longer side of the bounding box, in the CRS's own units."""
+        if not self.present.any():
+            return 0.0
+        west, south, east, north = shapely.total_bounds(self.shapes)
+        return float(max(east - west, north - south))
+
+    @cached_property
+    def hair(self) -> float:
+        """The distance below which two positions count as one: a centimetre, whatever the CRS's unit is."""
+        if self.format_1:
+            return 0.0
+        if self.crs is None:
+            return HAIR_SHARE * self._extent
+        metres_per_unit = 1.0 if self.geographic else self.crs.axis_info[0].unit_conversion_factor
+        # On a map of a leaf or a tissue, a centimetre is no hair.
+        limit = 0.05 * np.median(_width(self.shapes[self.present])) if self.polygonal else 1e-4 * self._extent
+        return float(min(HAIR / metres_per_unit, limit * self._distance_per_unit))
+
+    @cached_property
+    def resolution(self) -> float:
+        """Distances that differ by less than this differ only by the rounding of coordinates far from the origin."""
+        if self.format_1:
+            return 0.0
+        largest = np.nanmax(np.abs(self.coordinates), initial=1e-280)
+        return float(2.0 ** np.ceil(np.log2(1e-12 * largest)))
+
     @cached_property
     def _tolerance(self) -> float:
-        """Coordinates closer than this differ only by a round trip through another CRS."""
-        west, south, east, north = shapely.total_bounds(self.shapes)
-        return float(1e-8 * np.nan_to_num(max(east - west, north - south)) + 1e-12)
+        """In the CRS's own units: coordinates closer than this differ only by a round trip through another CRS."""
+        return max(1e-8 * self._extent + 1e-12, self.hair / self._distance_per_unit)
+
+    def boxes(self, margin: float) -> Array:
+        """Each shape's west, south, east and north bounds, moved outwards by the distance `margin`."""
+        bounds = shapely.bounds(self.shapes)
+        north_south = np.full(len(bounds), margin / self._distance_per_unit)
+        east_west = north_south
+        if self.geographic:
+            latitude = np.radians(np.abs(bounds[:, 1::2]).max(axis=1) * self._degrees)
+            east_west = north_south / np.maximum(np.cos(latitude), 1e-3)
+        return bounds + np.column_stack([-east_west, -north_south, east_west, north_south])
+
+    def flattened(self, first: Array, second: Array) -> tuple[Array, Array]:
+        """Pairs of shapes of this CRS, in coordinates where the gap within each pair is a distance."""
+        if not self.geographic:
+            return first, second
+        latitude = np.radians(shapely.bounds(first)[:, 1::2].mean(axis=1) * self._degrees)
+        scales = self._distance_per_unit * np.column_stack([np.cos(latitude), np.ones(len(latitude))])
+
+        def flatten(shapes: Array) -> Array:
+            points, owner = shapely.get_coordinates(shapes, return_index=True)
+            return shapely.set_coordinates(shapes.copy(), points * scales[owner])
+
+        return flatten(first), flatten(second)
 
     def conform(self, other: "Places") -> "Places":
         """`other` in this CRS."""
@@ -106,13 +171,15 @@ class Places:
                 f"Give {lacks} its CRS with set_crs()."
             )
         if self.crs is None or self.crs.equals(other.crs, ignore_axis_order=True):
-            return other
+            return replace(other, format_1=self.format_1)
         import geopandas
 
         moved = geopandas.GeoSeries(other.shapes, crs=other.crs).to_crs(self.crs)
         vertices = shapely.get_coordinates(self.shapes)
         tree = KDTree(vertices)
-        reach = max(self._tolerance, 1e-8 if self.geographic else 5e-3)  # datum shifts return within mm
+        reach = self._tolerance  # a shift of datum returns within millimetres
+        if self.format_1:
+            reach = max(reach, 1e-8 if self.geographic else 5e-3)
 
         def snap(points: Array) -> Array:
             """Put vertices back on the fit's, so that shared borders are still shared."""
@@ -121,7 +188,7 @@ class Places:
             distance, nearest = tree.query(points)
             return np.where((distance <= reach)[:, None], vertices[nearest], points)
 
-        return Places(shapely.transform(np.array(moved.array, dtype=object), snap), self.crs)
+        return replace(self, shapes=shapely.transform(np.array(moved.array, dtype=object), snap))
 
     @cached_property
     def _signature(self) -> Array:
@@ -138,3 +205,15 @@ class Places:
             gap, nearest = KDTree(self._signature[here]).query(other._signature[other.present], p=np.inf)
             found[other.present] = np.where(gap <= self._tolerance, here[nearest], -1)
         return found
+
+    def copies(self) -> Array:
+        """For each geometry, the position of the first one that is the same."""
+        first = np.arange(len(self))
+        present = np.flatnonzero(self.present)
+        # Equal bounds are rare and cheap to find, so only those shapes are compared in full.
+        suspects = present[pd.DataFrame(shapely.bounds(self.shapes[present])).duplicated(keep=False).to_numpy()]
+        if len(suspects):
+            signature = np.round(self.take(suspects)._signature / self._tolerance)
+            _, earliest, group = np.unique(signature, axis=0, return_index=True, return_inverse=True)
+            first[suspects] = suspects[earliest[group.ravel()]]
+        return first

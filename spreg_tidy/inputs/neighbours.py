@@ -14,8 +14,9 @@ from ..linalg.additions import Additions
 from ..linalg.resolvent import standardized
 from ..linalg.sparse import entry_rows, keep_entries, pattern, same_matrix, submatrix
 from . import frames, weights
+from .contiguity import Queen, Rook
 from .geometry import Places
-from .rules import Contiguity, LinkRule, infer_rule
+from .rules import KNN, LinkRule
 from .table import Rows, Table
 from .weights import Graph
 
@@ -71,6 +72,30 @@ def _rank(labels: pd.Index) -> Array:
         return np.arange(len(labels))
 
 
+def infer_rule(links: Sparse, places: Places, style: str | None) -> LinkRule | None:
+    """Queen, rook or k nearest, if one of them gives exactly these weights."""
+    if not places.present.all() or not links.nnz:
+        return None
+    if not same_matrix(standardized(links, style), standardized(pattern(links), style)):
+        return None
+    candidates: list[LinkRule] = []
+    if places.polygonal:  # another program may or may not have closed the hairline gaps
+        candidates += [Queen(places.hair), Rook(places.hair), Queen(0.0), Rook(0.0)]
+    candidates.append(KNN(int(np.diff(links.indptr).max())))
+    return next((rule for rule in dict.fromkeys(candidates) if rule.explains(links, places)), None)
+
+
+def _warn_of_copies(labels: pd.Index, name: str) -> None:
+    if len(labels):
+        warn(
+            f"Polygons are repeated in {count(len(labels), 'row')} ({examples(labels)}), and {name} "
+            "makes those copies each other's neighbours, so an area's lasting differences pass for spatial "
+            "dependence. For areas by period, fit a panel (SAR, SEM and the like take entity= and time=); "
+            "otherwise keep one row per polygon, or pass weights that do not link the copies.",
+            DataWarning,
+        )
+
+
 def choose(w: Any, table: Table, name: str = "w") -> Graph | LinkRule:
     """Read `w`, which defaults to queen contiguity for polygons."""
     places = table.all_places
@@ -80,7 +105,7 @@ def choose(w: Any, table: Table, name: str = "w") -> Graph | LinkRule:
                 f"This model needs weights, and only polygons have a default. Pass {name}= a libpysal Graph "
                 "or a matrix; for a GeoDataFrame of points, weights.KNN(k) or weights.DistanceBand(d)."
             )
-        return Contiguity()
+        return Queen()
     source = weights.read(w, name)
     if isinstance(source, LinkRule) and places is None:
         raise InputError(f"{name}={source!r} needs geometry, and the data has none. Pass a GeoDataFrame.")
@@ -99,6 +124,7 @@ class Neighbours:
         self._all_links: Sparse = None
         if isinstance(source, LinkRule):
             assert table.places is not None
+            source = source.settled(table.places)
             self.links = source.links(table.places, _rank(table.index))
         else:
             source = source.naming(labels)
@@ -109,6 +135,15 @@ class Neighbours:
             weights.warn_of_distances(self.links, table.places, name)
             self._all_links = submatrix(source.links, source.locate(labels))
         self.source = source
+
+    def warn_of_copies(self) -> None:
+        """Say so if rows with the same polygon are each other's neighbours, as an area's years would be."""
+        if self._places is None or not self._places.polygonal:
+            return
+        original = self._places.take(self._rows).copies()
+        rows = entry_rows(self.links)
+        linked = np.unique(rows[original[rows] == original[self.links.indices]])
+        _warn_of_copies(self._labels[self._rows[linked]], self.name)
 
     def warn_of_islands(self, treatment: str) -> None:
         islands = self._labels[self._rows[np.diff(self.links.indptr) == 0]]
@@ -149,10 +184,15 @@ class Neighbours:
         if rule is None or self._places is None or (new.places is None and len(labels)):
             raise self._unlinked(source, labels, rule, w is not None)
         old = self._places.take(self._rows)
+        rule = rule.settled(old)
         fresh_places = new.places if new.places is not None else old.take(np.arange(0))
         if not fresh_places.present.all():
             raise InputError(f"New units without geometry cannot be linked by {rule!r}. Drop those rows.")
         rank = np.r_[_rank(self._labels[self._rows]), n + _rank(labels)]
+        if fresh_places.polygonal:
+            original = fresh_places.copies()
+            copies = np.flatnonzero(original != np.arange(len(original)))
+            _warn_of_copies(labels[np.union1d(copies, original[copies])], self.name)
         known = w is None and (rule is self.source or len(self._labels) == n)
         return _RuleExtension(
             rule, pattern(self.links) if known else rule.links(old, rank[:n]), old, fresh_places, rank

@@ -76,6 +76,6 @@ class Panel:
         """One row per entity, labelled by it, for the weights to be matched with."""
         frame = table.data.iloc[table.rows[self.cells[0]]]
         frame = frame[[frame.active_geometry_name] if table.places is not None else []].set_axis(self.entities)
-        out = Table(Source("_entity ~ 0", frame.assign(_entity=0.0), {}))
+        out = Table(Source("_entity ~ 0", frame.assign(_entity=0.0), {}, format_1=table.format_1))
         out.select()
         return out

@@ -5,13 +5,11 @@ from dataclasses import dataclass
 
 import numpy as np
 import scipy.sparse as sp
-import shapely
 from scipy.spatial import KDTree
 
 from .._typing import Array, Sparse
 from ..errors import InputError, check_count, count
 from ..linalg.additions import Additions
-from ..linalg.resolvent import standardized
 from ..linalg.sparse import entry_rows, pattern, same_matrix
 from .geometry import Places
 
@@ -26,6 +24,10 @@ class LinkRule(ABC):
     @abstractmethod
     def pairs(self, left: Places, right: Places) -> tuple[Array, Array]:
         """Positions in `left` and `right` of the linked pairs."""
+
+    def settled(self, places: Places) -> "LinkRule":
+        """This rule with its defaults worked out for the fit's places, so that later rows cannot change them."""
+        return self
 
     def links(self, places: Places, rank: Array) -> Sparse:
         """The 0/1 links among `places`. `rank` orders coincident points."""
@@ -47,38 +49,6 @@ class LinkRule(ABC):
 
 
 @dataclass(frozen=True)
-class Contiguity(LinkRule):
-    """Polygons that intersect (queen), or that share more than points (rook)."""
-
-    rook: bool = False
-
-    def pairs(self, left: Places, right: Places) -> tuple[Array, Array]:
-        if not (left.polygonal and right.polygonal):
-            raise InputError(
-                f"w={self!r} links polygons, but this geometry has points or lines. "
-                "Use weights.KNN(k) or weights.DistanceBand(d)."
-            )
-        i, j = shapely.STRtree(right.shapes).query(left.shapes)
-        if left is right:
-            i, j = i[i < j], j[i < j]
-        a, b = left.shapes[i], right.shapes[j]
-        try:
-            keep = self._linked(a, b)
-        except shapely.errors.GEOSException:
-            keep = self._linked(shapely.make_valid(a), shapely.make_valid(b))
-        i, j = i[keep], j[keep]
-        return (np.r_[i, j], np.r_[j, i]) if left is right else (i, j)
-
-    def _linked(self, a: Array, b: Array) -> Array:
-        if self.rook:  # the interiors meet, or the boundaries meet in a line
-            return np.array([m[0] != "F" or m[4] == "1" for m in shapely.relate(a, b)], bool)
-        return shapely.intersects(a, b)
-
-    def __repr__(self) -> str:
-        return "'rook'" if self.rook else "'queen'"
-
-
-@dataclass(frozen=True)
 class DistanceBand(LinkRule):
     """Link places whose centroids lie within distance `d`.
 
@@ -95,9 +65,8 @@ class DistanceBand(LinkRule):
             raise InputError(f"DistanceBand(d={self.d!r}) is not a distance. Pass a positive number.")
 
     def pairs(self, left: Places, right: Places) -> tuple[Array, Array]:
-        near = KDTree(left.coordinates).sparse_distance_matrix(
-            KDTree(right.coordinates), self.d * (1 + 1e-12), output_type="ndarray"
-        )
+        reach = self.d * (1 + 1e-12) + right.resolution
+        near = KDTree(left.coordinates).sparse_distance_matrix(KDTree(right.coordinates), reach, output_type="ndarray")
         return near["i"], near["j"]
 
 
@@ -120,17 +89,19 @@ class KNN(LinkRule):
         check_count("k", self.k)
 
     def pairs(self, left: Places, right: Places) -> tuple[Array, Array]:
-        return self._pairs(left.coordinates, right.coordinates, np.arange(len(right)), None)
+        return self._pairs(left.coordinates, right.coordinates, np.arange(len(right)), None, right.resolution)
 
-    def _pairs(self, at: Array, points: Array, rank: Array, own: Array | None) -> tuple[Array, Array]:
+    def _pairs(
+        self, at: Array, points: Array, rank: Array, own: Array | None, resolution: float
+    ) -> tuple[Array, Array]:
         """The k nearest `points` to each of `at`, leaving out the point `own`."""
-        tree, order = KDTree(points), _tie_order(points, rank)
+        tree, order = KDTree(points), _tie_order(points, rank, resolution)
         k = min(self.k, len(points) - (own is not None))
         chosen, todo, reach = np.empty((len(at), k), np.int64), np.arange(len(at)), k + 2
         while len(todo):
             reach = min(reach, len(points))
             found = tree.query(at[todo], list(range(1, reach + 1)))[1]
-            far = _rounded_distance(at[todo, None], points[found])
+            far = _rounded_distance(at[todo, None], points[found], resolution)
             last = far[:, -1].copy()
             if own is not None:
                 far[found == own[todo, None]] = np.inf
@@ -144,30 +115,35 @@ class KNN(LinkRule):
         n, points = len(places), places.coordinates
         if self.k >= n:
             raise InputError(f"{self!r} needs more than {count(n, 'unit')}. Choose a smaller k.")
-        return _binary(*self._pairs(points, points, rank, np.arange(n)), (n, n))
+        return _binary(*self._pairs(points, points, rank, np.arange(n), places.resolution), (n, n))
 
     def joint(self, base: Sparse, old: Places, new: Places, rank: Array) -> Sparse:
         n, points = len(old), old.join(new).coordinates
         size = len(points)
-        rivals = self._pairs(points[:n], points[n:], rank[n:], None)
+        resolution = old.resolution
+        rivals = self._pairs(points[:n], points[n:], rank[n:], None, resolution)
         i, j = np.r_[entry_rows(base), rivals[0]], np.r_[base.indices, rivals[1] + n]
-        by = np.lexsort((_tie_order(points, rank)[j], _rounded_distance(points[i], points[j]), i))
+        far = _rounded_distance(points[i], points[j], resolution)
+        by = np.lexsort((_tie_order(points, rank, resolution)[j], far, i))
         by = by[np.arange(len(by)) - np.searchsorted(i[by], i[by]) < self.k]
-        rows, columns = self._pairs(points[n:], points, rank, np.arange(n, size))
+        rows, columns = self._pairs(points[n:], points, rank, np.arange(n, size), resolution)
         return _binary(np.r_[i[by], rows + n], np.r_[j[by], columns], (size, size))
 
     def additions(self, base: Sparse, old: Places, new: Places, rank: Array) -> Additions:
         n, points = len(old), old.join(new).coordinates
-        order, shape = _tie_order(points, rank), (len(new), n)
+        resolution = old.resolution
+        order = _tie_order(points, rank, resolution)
+        shape = (len(new), n)
         i, j = entry_rows(base), base.indices
-        far = _rounded_distance(points[i], points[j])
+        far = _rounded_distance(points[i], points[j], resolution)
         last = np.lexsort((order[j], far, i))[base.indptr[1:] - 1]
         worst, reach = j[last], np.linalg.norm(points[:n] - points[j[last]], axis=1)
-        near = KDTree(points[n:]).query_ball_point(points[:n], reach * (1 + 1e-8))
+        near = KDTree(points[n:]).query_ball_point(points[:n], reach * (1 + 1e-8) + resolution)
         unit, rival = np.repeat(np.arange(n), [len(v) for v in near]), np.concatenate(near).astype(int)
-        gap, bar = _rounded_distance(points[unit], points[n + rival]), far[last][unit]
+        gap = _rounded_distance(points[unit], points[n + rival], resolution)
+        bar = far[last][unit]
         wins = (gap < bar) | ((gap == bar) & (order[n + rival] < order[worst[unit]]))
-        out = _binary(*self._pairs(points[n:], points[:n], rank[:n], None), shape)
+        out = _binary(*self._pairs(points[n:], points[:n], rank[:n], None, resolution), shape)
         return Additions(base, out, _binary(rival[wins], unit[wins], shape), worst)
 
     def explains(self, links: Sparse, places: Places) -> bool:
@@ -176,24 +152,20 @@ class KNN(LinkRule):
         reach = KDTree(points).query(points, self.k + 1)[0][:, -1]
         rows = entry_rows(links)
         lengths = np.linalg.norm(points[rows] - points[links.indices], axis=1)
-        return bool((np.diff(links.indptr) == self.k).all() and (lengths <= reach[rows] * (1 + 1e-9)).all())
+        near_enough = lengths <= reach[rows] * (1 + 1e-9) + places.resolution
+        return bool((np.diff(links.indptr) == self.k).all() and near_enough.all())
 
 
-def _rounded_distance(a: Array, b: Array) -> Array:
+def _rounded_distance(a: Array, b: Array, resolution: float) -> Array:
     """Increases with distance, and is equal for distances that differ only by rounding."""
-    return np.round(np.log(np.maximum(np.linalg.norm(a - b, axis=-1), 1e-300)), 9)
+    distance = _in_steps(np.linalg.norm(a - b, axis=-1), resolution)
+    return np.round(np.log(np.maximum(distance, 1e-300)), 9)
 
 
-def _tie_order(points: Array, rank: Array) -> Array:
-    return np.argsort(np.lexsort((rank, *points.T[::-1])))
+def _tie_order(points: Array, rank: Array, resolution: float) -> Array:
+    """Each point's place in the order that breaks ties: by its coordinates, and then by its rank."""
+    return np.argsort(np.lexsort((rank, *_in_steps(points, resolution).T[::-1])))
 
 
-def infer_rule(links: Sparse, places: Places, style: str | None) -> LinkRule | None:
-    """Queen, rook or k nearest, if one of them gives exactly these weights."""
-    if not places.present.all() or not links.nnz:
-        return None
-    if not same_matrix(standardized(links, style), standardized(pattern(links), style)):
-        return None
-    candidates: list[LinkRule] = [Contiguity(), Contiguity(rook=True)] if places.polygonal else []
-    candidates.append(KNN(int(np.diff(links.indptr).max())))
-    return next((rule for rule in candidates if rule.explains(links, places)), None)
+def _in_steps(values: Array, resolution: float) -> Array:
+    return np.round(values / resolution) * resolution if resolution else values

@@ -23,6 +23,7 @@ class Source:
     data: pd.DataFrame
     scope: Mapping[str, Any]
     names: tuple[str, ...] | None = None  # of the columns of exog, when the model came as arrays
+    format_1: bool = False  # read the input by the rules of file format 1, so that such a fit keeps its numbers
 
     @classmethod
     def from_arrays(cls, endog: Any, exog: Any, scope: Mapping[str, Any]) -> "Source":
@@ -88,7 +89,9 @@ class Table:
 
     def __init__(self, source: Source, response: bool = True) -> None:
         self.data = frames.as_frame(source.data, "data").copy()
-        self.formula, self.given_names = source.formula, source.names
+        self.formula = source.formula
+        self.given_names = source.names
+        self.format_1 = source.format_1
         self._lhs, self.terms = formula.parse(source.formula, self.data, source.scope, response)
         self._others: dict[str, formula.Terms] = {}
         self.declared: dict[str, str | float] = {}  # how to ask for each of `add_numbers` again
@@ -97,7 +100,7 @@ class Table:
         self._needs_geometry = False
         self._relation: tuple[Array, Array] | None = None
         self._adopt(self._lhs.vectors | self.terms.vectors)
-        self.all_places = Places.of(self.data)
+        self.all_places = Places.of(self.data, self.format_1)
 
     def _adopt(self, vectors: Mapping[str, Any]) -> None:
         for name, values in vectors.items():

@@ -14,8 +14,9 @@ from .._typing import Array, Sparse
 from ..errors import DataWarning, InputError, InputTypeError, count, examples, warn
 from ..linalg.sparse import entry_rows, submatrix
 from . import frames
+from .contiguity import Queen, Rook
 from .geometry import Places
-from .rules import Contiguity, LinkRule
+from .rules import LinkRule
 from .weight_files import read_weights_file
 
 
@@ -58,7 +59,7 @@ def read(w: Any, name: str = "w") -> Graph | LinkRule:
     if isinstance(w, Graph | LinkRule):
         return w
     if isinstance(w, str) and w.lower() in ("queen", "rook"):
-        return Contiguity(rook=w.lower() == "rook")
+        return Rook() if w.lower() == "rook" else Queen()
     unnamed = 0
     if isinstance(w, str | os.PathLike):
         matrix, ids, size = read_weights_file(Path(w))

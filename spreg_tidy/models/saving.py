@@ -1,13 +1,15 @@
 """`res.save` and `load`. A file holds the data, what rebuilds the model from it, and the estimates."""
 
 import warnings
+from collections.abc import Callable
 from typing import Any
 
 from ..errors import InputError, SpregTidyWarning, examples
 from ..fields.covariance import BUILT_IN, Covariance
 from ..fields.vecchia import Vecchia
+from ..inputs.contiguity import Queen, Rook
 from ..inputs.expressions import Untrusted, caller_scope
-from ..inputs.rules import KNN, Contiguity, DistanceBand
+from ..inputs.rules import KNN, DistanceBand
 from ..inputs.table import Source
 from ..inputs.weights import Graph
 from ..storage import archive
@@ -18,10 +20,12 @@ from .model import Model
 from .results import Results
 
 # These names, and the fields of these classes, are part of the file format.
-RECORDS = {
+RECORDS: dict[str, Callable[..., Any]] = {
     "fit": Fit,
     "graph": Graph,
-    "contiguity": Contiguity,
+    "queen": Queen,
+    "rook": Rook,
+    "contiguity": lambda rook: Rook(0.0) if rook else Queen(0.0),  # format 1, which does not snap
     "knn": KNN,
     "distance band": DistanceBand,
     "vecchia": Vecchia,
@@ -59,6 +63,7 @@ def save(res: Results, path: Any) -> None:
         "results": _own_name(res, Results),
         "formula": table.formula,
         "names": table.given_names,
+        "format 1": table.format_1,
         "data": table.data,
         "values": values,
         "left behind": [name for name in table.borrowed if name not in values],
@@ -89,15 +94,21 @@ def load(path: Any, trusted: bool = False) -> Any:
         Evaluate whatever the formula says. Your own functions, and your own `Covariance`, are not in the
         file: they are then looked up by name where you call `load`.
     """
-    encoded, arrays = archive.read(path)
+    version, encoded, arrays = archive.read(path)
     try:
         with warnings.catch_warnings():
             warnings.simplefilter("ignore", SpregTidyWarning)  # they were given when the model was built
-            return _rebuild(Codec(RECORDS, arrays).decode(encoded), trusted)
+            content = Codec(RECORDS, arrays).decode(encoded)
+            return _rebuild(_from_format_1(content) if version == 1 else content, trusted)
     except InputError:
         raise
     except (KeyError, ValueError, TypeError, IndexError, AttributeError) as error:
         raise archive.damaged(path, f"{type(error).__name__}: {error}") from error
+
+
+def _from_format_1(content: dict[str, Any]) -> dict[str, Any]:
+    """The content as format 2 holds it. Such a fit is rebuilt by format 1's rules, also once it is saved again."""
+    return content | {"format 1": True}
 
 
 def _rebuild(content: dict[str, Any], trusted: bool) -> Results:
@@ -111,7 +122,7 @@ def _rebuild(content: dict[str, Any], trusted: bool) -> Results:
             f"This fit uses {examples(absent)}, which a file cannot hold. Define it as it was, and if you trust "
             "the file, call load(path, trusted=True)."
         )
-    source = Source(content["formula"], content["data"], scope, content["names"])
+    source = Source(content["formula"], content["data"], scope, content["names"], content["format 1"])
     model = _classes(Model)[content["model"]](source, None, **arguments)
     model._fixed, model._start = content["fixed"], content["start"]
     model._table.more_columns(content["options"].get("instruments", ()), scope)  # a later refit evaluates these

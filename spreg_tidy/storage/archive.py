@@ -15,7 +15,7 @@ from .._typing import Array
 from ..errors import InputError, InputTypeError
 
 FORMAT = "spreg_tidy"
-VERSION = 1  # a change to what is stored raises this, and adds a migration to `read` and a file to tests/saved
+VERSION = 2  # a change to what is stored, or to how input is read, raises this and adds files to tests/saved
 
 
 def _path(path: Any) -> Path:
@@ -55,7 +55,8 @@ def damaged(path: Any, why: Any) -> InputError:
     )
 
 
-def read(path: Any) -> tuple[Any, list[Array]]:
+def read(path: Any) -> tuple[int, Any, list[Array]]:
+    """The file's format version, its content and its arrays."""
     try:
         file = _path(path).open("rb")
     except OSError as error:
@@ -71,7 +72,7 @@ def read(path: Any) -> tuple[Any, list[Array]]:
                     f"{VERSION}. Upgrade spreg_tidy to open it."
                 )
             members = (io.BytesIO(archive.read(f"{number}.npy")) for number in range(header["arrays"]))
-            return header["content"], [np.load(member, allow_pickle=False) for member in members]
+            return header["version"], header["content"], [np.load(member, allow_pickle=False) for member in members]
     except InputError:
         raise
     except (zipfile.BadZipFile, zlib.error, KeyError, ValueError, TypeError, EOFError, OSError, RuntimeError) as error:

@@ -48,9 +48,9 @@ class _Column:
 
 
 class Codec:
-    """`records` names the dataclasses that may be stored, field by field."""
+    """`records` names the dataclasses that may be stored, field by field, or the functions that now build them."""
 
-    def __init__(self, records: Mapping[str, type], arrays: list[Array] | None = None) -> None:
+    def __init__(self, records: Mapping[str, Callable[..., Any]], arrays: list[Array] | None = None) -> None:
         self._records, self.arrays = records, [] if arrays is None else arrays
 
     def encode(self, value: Any) -> Any:
@@ -79,9 +79,9 @@ class Codec:
         for kind, cls in _CONTAINERS.items():
             if isinstance(value, cls):
                 return kind, value
-        for kind, cls in self._records.items():
-            if type(value) is cls:
-                return kind, [{field.name: getattr(value, field.name) for field in dataclasses.fields(cls)}]
+        for kind, record in self._records.items():
+            if dataclasses.is_dataclass(value) and type(value) is record:
+                return kind, [{field.name: getattr(value, field.name) for field in dataclasses.fields(value)}]
         if isinstance(value, range):
             return "list", value
         if isinstance(value, Mapping):

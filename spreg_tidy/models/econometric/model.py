@@ -96,6 +96,7 @@ class EconometricModel(Model):
         units = table if self._panel is None else self._panel.cross_section(table)
         self._weights = [Neighbours(source, units, standardize, name) for name, source in sources.items()]
         for weights in self._weights:
+            weights.warn_of_copies()
             weights.warn_of_islands("a spatial lag of zero")
         self._arguments = {weights.name: weights.source for weights in self._weights}
         self._arguments |= {"standardize": standardize, "missing": missing, "durbin": copy.copy(durbin)}

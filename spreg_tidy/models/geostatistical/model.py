@@ -192,6 +192,7 @@ class ArealModel(CovarianceModel):
         source = neighbours.choose(w, table)
         table.select(missing, geometry=isinstance(source, LinkRule))
         weights = Neighbours(source, table, standardize)
+        weights.warn_of_copies()
         weights.warn_of_islands("a variance of their own, `extra`" if cov in ("car", "sar") else "no neighbour's help")
         lagged = lagged_columns(table, durbin or False, standardize)
         recipe = Recipe(False, False, standardize, np.arange(table.x.shape[1]), lagged)

@@ -1,0 +1,123 @@
+"""Queen and rook contiguity, which forgive the hairline gaps and overlaps of digitised borders."""
+
+from abc import abstractmethod
+from dataclasses import dataclass, replace
+from numbers import Real
+
+import numpy as np
+import shapely
+
+from .._typing import Array
+from ..errors import InputError
+from .geometry import Places
+from .rules import LinkRule
+
+
+@dataclass(frozen=True)
+class Contiguity(LinkRule):
+    """Polygons that meet, or that miss each other by at most `snap`."""
+
+    snap: float | None = None
+
+    def __post_init__(self) -> None:
+        if self.snap is None:
+            return
+        if isinstance(self.snap, bool) or not isinstance(self.snap, Real) or not 0 <= float(self.snap) < np.inf:
+            raise InputError(
+                f"{type(self).__name__}(snap={self.snap!r}) is not a distance. Pass a number, 0 or more, or leave "
+                "it out for one centimetre."
+            )
+
+    def settled(self, places: Places) -> "Contiguity":
+        return replace(self, snap=places.hair) if self.snap is None else self
+
+    def pairs(self, left: Places, right: Places) -> tuple[Array, Array]:
+        if not (left.polygonal and right.polygonal):
+            raise InputError(
+                f"w={type(self).__name__.lower()!r} links polygons, but this geometry has points or lines. "
+                "Use weights.KNN(k) or weights.DistanceBand(d)."
+            )
+        snap = right.hair if self.snap is None else float(self.snap)
+        reach = shapely.box(*left.boxes(snap).T) if snap else left.shapes
+        i, j = shapely.STRtree(right.shapes).query(reach)
+        if left is right:
+            once = i < j
+            i = i[once]
+            j = j[once]
+        try:
+            linked = self._linked(left.shapes[i], right.shapes[j], right, snap)
+        except shapely.errors.GEOSException:
+            linked = self._linked(shapely.make_valid(left.shapes[i]), shapely.make_valid(right.shapes[j]), right, snap)
+        i = i[linked]
+        j = j[linked]
+        return (np.r_[i, j], np.r_[j, i]) if left is right else (i, j)
+
+    @abstractmethod
+    def _linked(self, first: Array, second: Array, places: Places, snap: float) -> Array:
+        """Mark the pairs of polygons that are neighbours. `places` tells their CRS."""
+
+
+@dataclass(frozen=True)
+class Queen(Contiguity):
+    """Link polygons that share a border or a corner. `w="queen"` is `Queen()`.
+
+    Parameters
+    ----------
+    snap
+        Polygons that miss each other by at most this distance are neighbours too. It is in the units of the CRS; for
+        longitude and latitude, in metres. The default is one centimetre or, without a CRS, a ten-millionth of the
+        data's extent. With 0, polygons must meet exactly.
+    """
+
+    def _linked(self, first: Array, second: Array, places: Places, snap: float) -> Array:
+        linked = shapely.intersects(first, second)
+        apart = np.flatnonzero(~linked)
+        if snap and len(apart):
+            # Preparing a polygon indexes its edges. It changes the object, so the caller's are copied first.
+            one, other = places.flattened(shapely.transform(first[apart], np.copy), second[apart])
+            shapely.prepare(one)
+            linked[apart] = shapely.dwithin(one, other, snap)
+        return linked
+
+
+@dataclass(frozen=True)
+class Rook(Contiguity):
+    """Link polygons that share a stretch of border, and not just a corner. `w="rook"` is `Rook()`.
+
+    Parameters
+    ----------
+    snap
+        Borders that run within this distance of each other are one border, and corners within it are one corner.
+        Its unit and its default are those of `Queen`.
+    """
+
+    def _linked(self, first: Array, second: Array, places: Places, snap: float) -> Array:
+        if not snap:
+            return np.logical_or(*_contact(first, second))
+        linked = np.zeros(len(first), bool)
+        first, second = places.flattened(first, second)
+        candidates = np.flatnonzero(_common_length(first, second) > 2 * snap)
+        overlap, border = _contact(first[candidates], second[candidates])
+        linked[candidates] = border & ~overlap
+
+        doubtful = candidates[~linked[candidates]]
+        doubtful = doubtful[Queen()._linked(first[doubtful], second[doubtful], Places(first, None), snap)]
+        one = shapely.snap(first[doubtful], second[doubtful], snap)
+        other = shapely.snap(second[doubtful], one, snap)
+        linked[doubtful] = np.logical_or(*_contact(shapely.make_valid(one), shapely.make_valid(other)))
+        return linked
+
+
+def _contact(first: Array, second: Array) -> tuple[Array, Array]:
+    """Mark the pairs whose interiors overlap, and those whose boundaries share a line."""
+    relations = shapely.relate(first, second)
+    overlap = np.array([relation[0] != "F" for relation in relations], bool)
+    border = np.array([relation[4] == "1" for relation in relations], bool)
+    return overlap, border
+
+
+def _common_length(first: Array, second: Array) -> Array:
+    """The longer side of the box that each pair's bounding boxes have in common."""
+    one = shapely.bounds(first)
+    other = shapely.bounds(second)
+    return (np.minimum(one[:, 2:], other[:, 2:]) - np.maximum(one[:, :2], other[:, :2])).max(axis=1)
