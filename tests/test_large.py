@@ -153,3 +153,19 @@ def test_long_work_shows_progress(monkeypatch, capsys):
     monkeypatch.setattr("spreg_tidy.progress.DELAY", 0)
     st.PointLM.from_formula("y ~ x", sites(), **XY).cross_validate(3)
     assert "Cross-validating" in capsys.readouterr().err
+
+
+@pytest.mark.parametrize("predictor", ["BP", "KP3", st.predictors.Local(6), st.predictors.Local(6, "distance")])
+def test_ties_on_a_grid_are_not_left_to_rounding(predictor):
+    rng = np.random.default_rng(0)
+    cells = pd.DataFrame(0.3 * np.indices((12, 12)).reshape(2, -1).T, columns=XY["coords"])
+    cells["y"] = rng.standard_normal(144)
+    fixed = {"de": 1, "ie": 0.1, "range": 1, "rotate": 0.7, "scale": 0.5}
+    answers = []
+    for origin in (0.0, 0.1, 1234.567):
+        moved = cells.assign(**{name: cells[name] + origin for name in XY["coords"]})
+        train = moved[moved.index % 7 > 0].sample(frac=1, random_state=rng)
+        res = st.PointLM.from_formula("y ~ 1", train, fixed=fixed, **XY).fit(approximation=st.Vecchia(3))
+        answers.append([res.llf, *res.predict(moved[::7], predictor)])
+    close(answers[1], answers[0])
+    close(answers[2], answers[0])

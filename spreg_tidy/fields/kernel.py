@@ -8,6 +8,7 @@ import scipy.sparse as sp
 from scipy.spatial.distance import cdist
 
 from .._typing import Array, Sparse
+from ..linalg.ties import fused_product, without_ties
 from .covariance import Covariance
 
 SHAPE = ("log_length", "extra", "rotate", "scale")
@@ -68,20 +69,38 @@ class Kernel:
         for each random-effect term.
     fresh
         The variance added for a fresh measurement: `ie`, without the floor that `nugget` has.
+    format_1
+        Whether the fit comes from a file of format 1, which leaves ties among neighbours to rounding.
     """
 
     function: Covariance
     values: Mapping[str, float]
     fresh: float = 0.0
+    format_1: bool = False
 
     def stretch(self, coordinates: Array) -> Array:
         """Coordinates in which distance is t, and anisotropy is gone."""
-        angle, scale = self.values["rotate"], self.values["scale"]
         out = coordinates * np.exp(-self.values["log_length"])
-        if scale != 1:
-            cos, sin = np.cos(angle), np.sin(angle)
-            out[..., :2] = out[..., :2] @ np.array([[cos, -sin / scale], [sin, cos / scale]])
+        if self.values["scale"] != 1:
+            out[..., :2] = out[..., :2] @ self._untilt()
         return out
+
+    def _untilt(self) -> Array:
+        cos = np.cos(self.values["rotate"])
+        sin = np.sin(self.values["rotate"])
+        return np.array([[cos, -sin / self.values["scale"]], [sin, cos / self.values["scale"]]])
+
+    def for_neighbours(self, coordinates: Array, reference: Array) -> Array:
+        """The stretched coordinates by which neighbours are chosen. `reference` holds those of the observed rows."""
+        if not self.format_1:
+            return self.stretch(without_ties(coordinates, reference))
+        out = coordinates * np.exp(-self.values["log_length"])
+        if self.values["scale"] != 1:  # such files were written by processors that fuse
+            out[:, :2] = fused_product(out[:, :2], self._untilt())
+        return out
+
+    def with_shape(self, **values: float) -> "Kernel":
+        return replace(self, values={**self.values, **values})
 
     def correlation(self, t: Array) -> Array:
         return self.function(t, self.values["extra"])

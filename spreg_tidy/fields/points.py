@@ -182,9 +182,11 @@ class PointField(JointField):
                 best = np.argpartition(c, size - 1, axis=1)[:, :size]
                 found[part] = np.take_along_axis(best, np.take_along_axis(c, best, 1).argsort(axis=1), 1)
         else:
-            place = kernel.stretch if by == "covariance" else np.asarray
-            tree = self.cached(f"tree by {by}", lambda: KDTree(place(known.coordinates)))
-            found = tree.query(place(here.coordinates), list(range(1, size + 1)))[1]
+            metric = kernel if by == "covariance" else kernel.with_shape(log_length=0.0, scale=1.0)
+            tree = self.cached(
+                f"tree by {by}", lambda: KDTree(metric.for_neighbours(known.coordinates, known.coordinates))
+            )
+            found = tree.query(metric.for_neighbours(here.coordinates, known.coordinates), list(range(1, size + 1)))[1]
         return np.flatnonzero(self.observed)[found]
 
     def local(self, targets: Array, size: int, by: str) -> Affine:

@@ -133,7 +133,8 @@ def vecchia_draw(field: PointField, options: Vecchia, rng: np.random.Generator, 
     """The spatial part by the approximation, and the nugget and random effects exactly."""
     kernel, sites = field.kernel, field.sites
     jitter = np.full(field.size, 1e-8 * kernel.values["de"] + 1e-300)
-    chain = Chain(kernel, sites, jitter, options.order(kernel.stretch(sites.coordinates), sites.groups.partition))
+    points = kernel.for_neighbours(sites.coordinates, sites.coordinates)
+    chain = Chain(kernel, sites, jitter, options.order(points, sites.groups.partition))
     out = np.empty((field.size, size))
     out[chain.ordering.points] = np.sqrt(chain.variance)[:, None] * rng.standard_normal(out.shape)
     chain.propagate(out)
@@ -168,7 +169,8 @@ class VecchiaField(PointField):
             if self._ordering is not None:
                 ordering = self._ordering()
             else:
-                ordering = self.options.order(self.kernel.stretch(known.coordinates), known.groups.partition)
+                points = self.kernel.for_neighbours(known.coordinates, known.coordinates)
+                ordering = self.options.order(points, known.groups.partition)
             return Chain(self.kernel, known, self.diagonal[self.observed], ordering).root()
 
         return self.cached("root", make)
@@ -196,7 +198,8 @@ class VecchiaField(PointField):
         jitter = min(self.kernel.fresh, 1e-6 * self.kernel.values["de"]) or 1e-10 * self.kernel.values["nugget"]
         diagonal = np.r_[self.diagonal[self.observed], np.full(len(distinct[0]), jitter)]
         how, rng = self.options.ordering if self.together else "alone", np.random.default_rng(self.options.seed)
-        points, given = self.kernel.stretch(sites.coordinates), np.arange(len(sites)) < n
+        points = self.kernel.for_neighbours(sites.coordinates, self.known.coordinates)
+        given = np.arange(len(sites)) < n
         ordering = order_points(points, sites.groups.partition, given, self.options.for_prediction, how, rng)
         chain, place = Chain(self.kernel, sites, diagonal, ordering), n + distinct[1]
         pick = selector(place, len(sites))

@@ -111,7 +111,8 @@ class PointDomain(Domain):
         values = {"de": theta["de"], "nugget": self.nugget(theta), "extra": extra}
         values["log_length"] = np.log(theta.get("range", 1.0)) / self.function.power(extra)
         values |= {"rotate": theta.get("rotate", 0.0), "scale": theta.get("scale", 1.0)}
-        return Kernel(self.function, values | {name: theta[name] for name in self.randcov}, theta["ie"])
+        values |= {name: theta[name] for name in self.randcov}
+        return Kernel(self.function, values, theta["ie"], self.table.format_1)
 
     def approximated(self, approximation: Any, ellipse: Mapping[str, float]) -> "PointDomain":
         """The same domain under an approximation. Vecchia's neighbours are the nearest under `ellipse`."""
@@ -126,7 +127,8 @@ class PointDomain(Domain):
         key = (how, *self.ellipse.values())
         if key not in self._layouts:
             if isinstance(how, Vecchia):
-                layout: Any = how.order(self.isotropic(known.coordinates, self.ellipse), known.groups.partition)
+                points = self._ellipse_kernel(self.ellipse).for_neighbours(known.coordinates, known.coordinates)
+                layout: Any = how.order(points, known.groups.partition)
             else:
                 layout = how.blocks(self.table, known.coordinates)
             self._layouts.clear()
@@ -277,8 +279,11 @@ class PointDomain(Domain):
 
     def isotropic(self, coordinates: Array, theta: Mapping[str, float]) -> Array:
         """Coordinates in which every distance counts as it does along the long axis."""
+        return self._ellipse_kernel(theta).stretch(coordinates)
+
+    def _ellipse_kernel(self, theta: Mapping[str, float]) -> Kernel:
         values = {"log_length": 0.0, "rotate": theta.get("rotate", 0.0), "scale": theta.get("scale", 1.0)}
-        return Kernel(self.function, values).stretch(coordinates)
+        return Kernel(self.function, values, format_1=self.table.format_1)
 
     def semivariogram(
         self, y: Array, theta: Theta, bins: int, cutoff: float | None, robust: bool, max_sites: int, seed: Seed
