@@ -62,6 +62,11 @@ def warn(message: str, category: type[Warning] = SpregTidyWarning) -> None:
     warnings.warn(message, category, stacklevel=level)
 
 
+def warn_unused(argument: str, reason: str) -> None:
+    """Say that an argument was passed in vain."""
+    warn(f"{argument} has no effect here: {reason}.")
+
+
 def examples(values: Iterable[Any], most: int = 5) -> str:
     """The first few values, quoted as Python would write them."""
     head = [v.item() if hasattr(v, "dtype") else v for v in islice(values, most + 1)]

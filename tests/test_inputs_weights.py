@@ -59,22 +59,11 @@ def test_labels_decide(columbus, tmp_path):
         (named, queen(named)),
         (numbered, gal(tmp_path / "w.gal", queen(numbered))),
     ):
-        res = fit(pd.DataFrame(data).sample(frac=1, random_state=0), w)
+        res = fit(pd.DataFrame(data).sample(frac=1, random_state=0), w, match="label")
         close(res.params, expected.params)
         close(res.predict().loc[data.index], expected.predict())
     for unrelated in (named, numbered):
         close(fit(unrelated, queen(columbus)).params, expected.params)
-
-
-def test_positional_weights_on_a_shuffled_index(columbus):
-    shuffled = columbus.sample(frac=1, random_state=0)
-    with pytest.raises(st.SpregTidyError, match="by label links far-apart"):
-        fit(shuffled, queen(shuffled.reset_index(drop=True)))
-    with pytest.raises(st.SpregTidyError, match="by position links far-apart"):
-        fit(shuffled, queen(columbus).sparse)
-    with pytest.warns(st.DataWarning, match="far apart"):
-        fit(shuffled.reset_index(drop=True), queen(columbus))
-    close(fit(shuffled, queen(shuffled).sparse).params, fit(columbus, "queen").params)
 
 
 def test_ids_that_do_not_match(columbus):

@@ -13,6 +13,7 @@ from .._typing import Array
 from ..errors import InputError, InputTypeError, count, examples
 
 _NUMBER = re.compile(r"\s*[-+−(]?[$€£]?\d[\d\s,.'’]*(e[-+]?\d+)?\s*[%)€]?\s*", re.IGNORECASE)
+_WHOLE = re.compile(r"0|[1-9][0-9]{0,17}")
 _CODES = 10  # up to this many distinct whole numbers in a text column are taken for category codes
 
 
@@ -129,12 +130,28 @@ def locate(labels: pd.Index, within: pd.Index) -> Array:
     if not len(first) or not len(labels) or (labels.nlevels != within.nlevels and within.nlevels > 1):
         return np.full(len(labels), -1)
     found = within[first].get_indexer(labels)
-    if (found < 0).all() and types.is_numeric_dtype(labels) != types.is_numeric_dtype(within):
-        spelled = _as_text(within[first])
+    if (found < 0).all() and _holds_text(labels) != _holds_text(within):
+        spelled = as_text(within[first])
         if spelled.is_unique:
-            found = spelled.get_indexer(_as_text(labels))
+            found = spelled.get_indexer(as_text(labels))
     return np.where(found < 0, -1, first[found])
 
 
-def _as_text(labels: pd.Index) -> pd.Index:
-    return pd.Index([str(int(v) if isinstance(v, float) and v.is_integer() else v) for v in labels])
+def _holds_text(labels: pd.Index) -> bool:
+    return isinstance(labels[0], str)
+
+
+def as_text(labels: pd.Index) -> pd.Index:
+    """Labels as a file spells them: the number 7.0 is "7"."""
+    whole = [int(label) if isinstance(label, float | np.floating) and label.is_integer() else label for label in labels]
+    return pd.Index([str(label) for label in whole], dtype=object)
+
+
+def whole_numbers(labels: pd.Index) -> Array | None:
+    """The labels as integers, if each is one or is the plain spelling of one."""
+    if types.is_integer_dtype(labels) and not labels.hasnans:
+        return labels.to_numpy(np.int64)
+    if not len(labels) or not _WHOLE.fullmatch(as_text(labels[:1])[0]):
+        return None
+    spelled = as_text(labels)
+    return spelled.to_numpy().astype(np.int64) if all(map(_WHOLE.fullmatch, spelled)) else None

@@ -1,6 +1,7 @@
 """The links among a model's units, and where new units get theirs."""
 
 from abc import ABC, abstractmethod
+from collections.abc import Iterable
 from dataclasses import dataclass
 from functools import cached_property
 from typing import Any
@@ -9,13 +10,14 @@ import numpy as np
 import pandas as pd
 
 from .._typing import Array, Sparse
-from ..errors import DataWarning, InputError, IslandWarning, check_choice, count, examples, warn
+from ..errors import DataWarning, InputError, IslandWarning, check_choice, count, examples, warn, warn_unused
 from ..linalg.additions import Additions
 from ..linalg.resolvent import standardized
 from ..linalg.sparse import entry_rows, keep_entries, pattern, same_matrix, submatrix
 from . import frames, weights
 from .contiguity import Queen, Rook
 from .geometry import Places
+from .matching import MATCHES, Match, match_rows
 from .rules import KNN, LinkRule
 from .table import Rows, Table
 from .weights import Graph
@@ -96,6 +98,12 @@ def _warn_of_copies(labels: pd.Index, name: str) -> None:
         )
 
 
+def check_match(match: str, sources: Iterable[Graph | LinkRule]) -> None:
+    check_choice("match", match, MATCHES)
+    if match != "auto" and not any(isinstance(source, Graph) for source in sources):
+        warn_unused(f"match={match!r}", "it concerns ready-made weights, and this model has none")
+
+
 def choose(w: Any, table: Table, name: str = "w") -> Graph | LinkRule:
     """Read `w`, which defaults to queen contiguity for polygons."""
     places = table.all_places
@@ -115,26 +123,47 @@ def choose(w: Any, table: Table, name: str = "w") -> Graph | LinkRule:
 class Neighbours:
     """One weights argument, aligned with the units of a table."""
 
-    def __init__(self, source: Graph | LinkRule, table: Table, style: str | None, name: str = "w") -> None:
+    def __init__(
+        self, source: Graph | LinkRule, table: Table, style: str | None, name: str = "w", match: str = "auto"
+    ) -> None:
         check_choice("standardize", style, ("row", "spectral", None))
         labels = table.data.index
         frames.refuse_duplicates(labels, "The data's index", "Give each row its own, as with reset_index().")
-        self.style, self.name = style, name
-        self._labels, self._rows, self._places = labels, table.rows, table.all_places
+        self.style = style
+        self.name = name
+        self._match = match
+        self._labels = labels
+        self._labelled = table.labelled
+        self._rows = table.rows
+        self._places = table.all_places
         self._all_links: Sparse = None
         if isinstance(source, LinkRule):
             assert table.places is not None
             source = source.settled(table.places)
             self.links = source.links(table.places, _rank(table.index))
         else:
-            source = source.naming(labels)
-            positions = weights.align(source, labels, table.all_places, name)
-            self.links = submatrix(source.links, positions[table.rows])
-            if len(source) == len(labels):  # from here on, it goes by the data's labels
-                source = Graph(submatrix(source.links, positions), labels)
-            weights.warn_of_distances(self.links, table.places, name)
+            if source.matched is None:  # a saved fit's graph has been matched already
+                source = self._matched(source, labels, table.all_places).under(labels)
             self._all_links = submatrix(source.links, source.locate(labels))
+            self.links = submatrix(self._all_links, table.rows)
+            weights.warn_of_distances(self.links, table.places, name)
         self.source = source
+
+    def _matched(self, graph: Graph, labels: pd.Index, places: Places | None) -> Match:
+        match = match_rows(graph, labels, places, self._match, self.name, self._labelled)
+        if match.doubt is not None:
+            warn(match.doubt, DataWarning)
+        return match
+
+    @property
+    def facts(self) -> dict[str, str]:
+        """For the summary: how the weights met the rows."""
+        return {f"Match of {self.name}": self.source.matched or ""} if isinstance(self.source, Graph) else {}
+
+    @property
+    def notes(self) -> list[str]:
+        """For the summary: any warning about that."""
+        return [self.source.doubt] if isinstance(self.source, Graph) and self.source.doubt else []
 
     def warn_of_copies(self) -> None:
         """Say so if rows with the same polygon are each other's neighbours, as an area's years would be."""
@@ -200,37 +229,53 @@ class Neighbours:
 
     def _positions(self, graph: Graph, new: Rows, fresh: bool, given: bool) -> Array | None:
         """The graph's positions for the fit's units and the new ones, if it covers them all."""
-        n, options = len(self._rows), []
+        n = len(self._rows)
+        options = []
+        by_label = None
         if graph.ids is not None or given:
-            by_label = np.r_[graph.locate(self._labels[self._rows]), graph.locate(new.index)]
-            if (by_label >= 0).all() and not fresh and len(np.unique(by_label)) == len(by_label):
-                options.append(by_label)
-        if given and graph.numbering is not None:
-            stacked = len(self._labels) + (len(new.frame) if len(new.rows) else 0)
-            if len(graph) == stacked:  # the data's rows, then newdata's
-                by_position = graph.numbering[np.r_[self._rows, len(self._labels) + new.rows]]
-                options.insert(0 if graph.ids is None else len(options), by_position)
-            elif graph.ids is None and len(graph) == len(new.frame) and new.index.equals(new.frame.index[new.rows]):
-                whole = frames.locate(self._labels[self._rows], new.frame.index)  # newdata holds the fit's rows
-                if (whole >= 0).all() and not fresh:
-                    options.insert(0, np.r_[whole, new.rows])
+            by_label = None if fresh else self._by_label(graph, new)
+            options.append(by_label)
+        if given:
+            if graph.possible_starts == [1] and not fresh:
+                options.append(self._by_label(graph.shifted(-1), new))
+            by_position = self._by_position(graph, new, fresh)
+            positional = graph.ids is None or not self._labelled or self._match == "position"
+            options = by_position + options if positional else options + by_position
+        possible = [option for option in options if option is not None]
+
         fitted = standardized(self.links, "row")
-        for option in options:
+        for option in possible:
             if same_matrix(standardized(submatrix(graph.links, option[:n]), "row"), fitted):
                 return option
         # Other links among the fit's units are believed where labels say so, or where most are the same.
-        for option in options:
-            shared = pattern(self.links).multiply(pattern(submatrix(graph.links, option[:n]))).nnz
-            if (
-                graph.ids is not None and np.array_equal(option, by_label) and not fresh
-            ) or 2 * shared >= self.links.nnz:
-                return option
-        if options:
+        has_labels = by_label is not None and graph.ids is not None and self._labelled
+        labels_hold = has_labels and (not graph.possible_starts or self._match == "label")
+        shared = [pattern(self.links).multiply(pattern(submatrix(graph.links, option[:n]))).nnz for option in possible]
+        if possible and 2 * max(shared) >= self.links.nnz and not labels_hold:
+            return possible[int(np.argmax(shared))]
+        if has_labels:
+            return by_label
+        if possible:
             raise InputError(
                 f"Matched by position, the {self.name} passed has few of the fit's own links, so its rows are in "
                 "another order. Put the data's rows first and then newdata's, or pass a graph with ids."
             )
         return None
+
+    def _by_label(self, graph: Graph, new: Rows) -> Array | None:
+        positions = np.r_[graph.locate(self._labels[self._rows]), graph.locate(new.index)]
+        return positions if (positions >= 0).all() and len(np.unique(positions)) == len(positions) else None
+
+    def _by_position(self, graph: Graph, new: Rows, fresh: bool) -> list[Array | None]:
+        """The graph's units may be the data's rows and then newdata's; or newdata's, if that holds the fit's too."""
+        n_data = len(self._labels)
+        if len(graph) == n_data + (len(new.frame) if len(new.rows) else 0):
+            stacked = np.r_[self._rows, n_data + new.rows]
+            return [stacked] if graph.counting_order is None else [stacked, graph.counting_order[stacked]]
+        if graph.ids is None and len(graph) == len(new.frame) and not fresh:
+            within = frames.locate(self._labels[self._rows], new.frame.index)
+            return [np.r_[within, new.rows]] if (within >= 0).all() else []
+        return []
 
     def _warn_of_far_links(self, links: Sparse, places: Places) -> None:
         is_new = entry_rows(links) >= len(self._rows)
@@ -261,16 +306,16 @@ class Neighbours:
 
         `own` says that some of the rows are taken for the fit's.
         """
-        graph = None if w is None else weights.read(w, self.name)
-        if not isinstance(graph, Graph) or own:
+        source = None if w is None else weights.read(w, self.name)
+        if not isinstance(source, Graph) or own:
             return None
         labels = rows.frame.index
-        graph = graph.naming(labels)
+        graph = source.naming(labels)
         if len(graph) != len(labels):
             if graph.ids is None or (graph.locate(labels) < 0).any() or (graph.locate(self._labels) >= 0).any():
                 return None
         elif len(labels) == len(self._labels) + len(rows.rows):
             return None
         frames.refuse_duplicates(labels, "newdata's index", "Give each row its own, as with reset_index().")
-        positions = weights.align(graph, labels, Places.of(rows.frame), self.name)
-        return submatrix(graph.links, positions[rows.rows])
+        match = self._matched(source, labels, Places.of(rows.frame))
+        return submatrix(match.graph.links, match.positions[rows.rows])

@@ -25,7 +25,8 @@ class Panel:
     def __init__(self, table: Table, entity: Any, time: Any) -> None:
         self.entity, self.time = entity, time
         ids, times = self._keys(table.units)
-        self.entities, self.periods = ids.unique(), times.unique().sort_values()
+        self.entities = ids.unique()
+        self.periods = times.unique().sort_values()
         self.cells = self.grid(table.units, self.periods, "The data")
         if len(self.periods) < 2:
             raise InputError(f"The column {time!r} has one period. For a cross-section, leave out entity= and time=.")
@@ -75,7 +76,8 @@ class Panel:
     def cross_section(self, table: Table) -> Table:
         """One row per entity, labelled by it, for the weights to be matched with."""
         frame = table.data.iloc[table.rows[self.cells[0]]]
-        frame = frame[[frame.active_geometry_name] if table.places is not None else []].set_axis(self.entities)
+        frame = frame[[frame.active_geometry_name] if table.places is not None else []]
+        frame = frame.set_axis(self.entities.rename(self.entity) if self.entities.nlevels == 1 else self.entities)
         out = Table(Source("_entity ~ 0", frame.assign(_entity=0.0), {}, format_1=table.format_1))
         out.select()
         return out

@@ -23,6 +23,7 @@ class Source:
     data: pd.DataFrame
     scope: Mapping[str, Any]
     names: tuple[str, ...] | None = None  # of the columns of exog, when the model came as arrays
+    labelled: bool = True  # False for plain arrays, whose rows have positions only
     format_1: bool = False  # read the input by the rules of file format 1, so that such a fit keeps its numbers
 
     @classmethod
@@ -49,7 +50,7 @@ class Source:
         data = pd.DataFrame(x, columns=names, index=indexes[0] if indexes else None)
         data.insert(0, response, y.ravel())
         text = f"Q({response!r}) ~ 0" + "".join(f" + Q({name!r})" for name in names)
-        return cls(text, data, scope, tuple(names))
+        return cls(text, data, scope, tuple(names), labelled=bool(indexes))
 
 
 @dataclass(frozen=True)
@@ -91,6 +92,7 @@ class Table:
         self.data = frames.as_frame(source.data, "data").copy()
         self.formula = source.formula
         self.given_names = source.names
+        self.labelled = source.labelled
         self.format_1 = source.format_1
         self._lhs, self.terms = formula.parse(source.formula, self.data, source.scope, response)
         self._others: dict[str, formula.Terms] = {}

@@ -10,6 +10,7 @@ import scipy.sparse as sp
 
 from .._typing import Sparse
 from ..errors import InputError, count
+from .frames import whole_numbers
 
 _Line = tuple[int, list[str]]
 _Link = tuple[int, str, str, float]  # line, unit, neighbour, weight
@@ -31,7 +32,7 @@ def read_weights_file(path: Path) -> tuple[Sparse, pd.Index, int]:
     if not size.isdecimal() or (len(header) > 1 and header[0] not in "01"):
         raise _fault(path, number, f"the header is {' '.join(header)!r}, not 'n' or '0 n name id'")
     gal = path.suffix.lower() == ".gal"
-    ids, links = _gal(path, lines) if gal else _gwt(path, lines)
+    ids, links = _gal(path, lines) if gal else _gwt(path, lines, int(size))
     if len(ids) > int(size) or (gal and len(ids) < int(size)):
         raise _fault(path, number, f"the header says {size} units, but the file has {count(len(ids), 'unit')}")
     position, seen = {name: k for k, name in enumerate(ids)}, set()
@@ -84,7 +85,7 @@ def _gal(path: Path, lines: Iterator[_Line]) -> tuple[list[str], list[_Link]]:
     return list(ids), links
 
 
-def _gwt(path: Path, lines: Iterator[_Line]) -> tuple[list[str], list[_Link]]:
+def _gwt(path: Path, lines: Iterator[_Line], size: int) -> tuple[list[str], list[_Link]]:
     links = []
     for number, words in lines:
         try:
@@ -92,4 +93,8 @@ def _gwt(path: Path, lines: Iterator[_Line]) -> tuple[list[str], list[_Link]]:
             links.append((number, unit, neighbour, float(weight)))
         except ValueError:
             raise _fault(path, number, f"{' '.join(words)!r} is not two ids and a weight") from None
-    return list(dict.fromkeys([link[1] for link in links] + [link[2] for link in links])), links
+    ids = list(dict.fromkeys([link[1] for link in links] + [link[2] for link in links]))
+    numbers = whole_numbers(pd.Index(ids))
+    if numbers is not None and numbers.max() <= size:  # the order of a list of links is not that of numbered units
+        ids.sort(key=int)
+    return ids, links

@@ -1,7 +1,7 @@
 """Weights in every form, and their alignment with the rows of a frame."""
 
 import os
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 from pathlib import Path
 from typing import Any
@@ -22,25 +22,49 @@ from .weight_files import read_weights_file
 
 @dataclass(frozen=True)
 class Graph:
-    """Raw links among units that have ids, or only positions."""
+    """Raw links among units that have ids, or only positions.
+
+    Attributes
+    ----------
+    unnamed
+        The number of islands that a GWT file counts but does not name.
+    matched, doubt
+        Once the ids are the labels of a model's data: how they were matched, and any warning about that.
+    """
 
     links: Sparse
     ids: pd.Index | None
-    unnamed: int = 0  # islands that a GWT file counts but does not name
+    unnamed: int = 0
+    matched: str | None = None
+    doubt: str | None = None
 
     def __len__(self) -> int:
         return self.links.shape[0]
 
     @cached_property
-    def numbering(self) -> Array | None:
-        """If the units are numbered 0 … n − 1, the position of each number."""
-        if self.ids is None:
-            return np.arange(len(self))
-        found = frames.locate(pd.RangeIndex(len(self)), self.ids)
-        return found if (found >= 0).all() else None
+    def numbers(self) -> Array | None:
+        """The ids as whole numbers, if that is what they are. The text "7" is one, and "007" is not."""
+        return np.arange(len(self)) if self.ids is None else frames.whole_numbers(self.ids)
+
+    @cached_property
+    def possible_starts(self) -> list[int]:
+        """Those of 0 and 1 from which the ids could count all the units. Unnamed islands may leave both open."""
+        if self.numbers is None or not len(self):
+            return []
+        size = len(self) + self.unnamed
+        return [start for start in (0, 1) if self.numbers.min() >= start and self.numbers.max() < start + size]
+
+    @cached_property
+    def counting_order(self) -> Array | None:
+        """If the ids count the units, the position of the first, the second, and so on."""
+        return np.argsort(self.numbers) if self.possible_starts and self.numbers is not None else None
 
     def locate(self, labels: pd.Index) -> Array:
         return frames.locate(labels, pd.RangeIndex(len(self)) if self.ids is None else self.ids)
+
+    def shifted(self, shift: int) -> "Graph":
+        """The same graph with `shift` added to each id."""
+        return replace(self, ids=pd.Index(self.numbers + shift)) if shift and self.numbers is not None else self
 
     def naming(self, labels: pd.Index) -> "Graph":
         """Take the labels that the graph lacks for its unnamed islands, if there are enough of those."""
@@ -50,8 +74,18 @@ class Graph:
         if not 0 < len(absent) <= self.unnamed:
             return self
         links = sp.block_diag([self.links, sp.csr_array((len(absent),) * 2)], format="csr")
-        ids = self.ids.append(absent.astype(str).astype(object))
-        return Graph(sp.csr_array(links), ids, self.unnamed - len(absent))
+        ids = frames.as_text(self.ids).append(frames.as_text(absent))
+        return replace(self, links=sp.csr_array(links), ids=ids, unnamed=self.unnamed - len(absent))
+
+    def completed(self) -> "Graph":
+        """The graph with its unnamed islands in the gaps of its numbering, where the ids count the units."""
+        return self._completed if self.unnamed and self.possible_starts else self
+
+    @cached_property
+    def _completed(self) -> "Graph":
+        every = pd.RangeIndex(len(self) + self.unnamed) + max(self.possible_starts)
+        whole = self.naming(every)
+        return Graph(submatrix(whole.links, whole.locate(every)), every)
 
 
 def read(w: Any, name: str = "w") -> Graph | LinkRule:
@@ -117,85 +151,19 @@ def _dense(w: Any, name: str) -> Array:
         raise InputError(f"{name} is not a matrix of numbers ({error}). Pass a square numeric one.") from None
 
 
-def align(graph: Graph, labels: pd.Index, places: Places | None, name: str = "w") -> Array:
-    """The graph's position for each row: by label, or by position where the graph has no real ids."""
-    n = len(labels)
-    by_label = graph.locate(labels)
-    by_position = graph.numbering if len(graph) == n else None
-    matched = (by_label >= 0).all()
-    if graph.ids is None and by_position is None:
-        raise InputError(
-            f"{name} is a {len(graph):,} × {len(graph):,} matrix, but the data has {count(n, 'row')}. A bare "
-            "matrix is matched by position: cut it to size, or give it ids with libpysal's Graph.from_sparse."
-        )
-    if by_position is None:
-        chosen, rival = by_label, None
-    elif graph.ids is None or not matched:
-        chosen, rival = by_position, by_label if matched else None
-    else:
-        chosen, rival = by_label, by_position
-    spread = _spread(graph, chosen, places) if (chosen >= 0).all() else np.nan
-    if graph.ids is not None and not matched and not (chosen is by_position and _unrelated(by_label, labels, spread)):
-        raise _unmatched(graph.ids, labels[by_label < 0], name)
-    if rival is not None and not np.array_equal(rival, chosen) and spread > 1.5 * _spread(graph, rival, places):
-        used, other = ("label", "position") if chosen is by_label else ("position", "label")
-        advice = "data.reset_index(drop=True)" if chosen is by_label else "data.sort_index()"
-        raise InputError(
-            f"Matching {name} to the rows by {used} links far-apart places, while matching by {other} links "
-            f"near ones. Build the weights with the frame's index as ids, or pass {advice}."
-        )
-    if spread > 0.8 and n >= 30 and graph.links.nnz < len(graph) ** 2 / 3:
-        warn(
-            f"The units that {name} links are about as far apart as any two units. Unless its links are not "
-            "geographic, the rows were reordered and relabelled after it was built: build it again.",
-            DataWarning,
-        )
-    return chosen
-
-
-def _unrelated(by_label: Array, labels: pd.Index, spread: float) -> bool:
-    """Whether an index that ids 0 … n − 1 do not cover is some other numbering, and not a damaged one."""
-    shared = np.flatnonzero(by_label >= 0)
-    if not len(shared):
-        return True
-    if (labels[shared].astype(int) == shared).all():
-        return False
-    return bool(labels.is_monotonic_increasing or spread < 0.5)
-
-
-def _unmatched(ids: pd.Index, absent: pd.Index, name: str) -> InputError:
-    advice = "Set the frame's index to the column that holds those ids, or build the weights from this frame."
-    stripped = {str(v).lstrip("0") for v in ids}
-    if any(str(v).lstrip("0") in stripped for v in absent[:100]):
-        advice = "They differ by leading zeros: spell both alike, as with index.astype(str).str.zfill(5)."
-    return InputError(
-        f"{name} lacks {count(len(absent), 'label')} of the data's index ({examples(absent)}). "
-        f"It has {count(len(ids), 'id')} ({examples(ids)}). {advice}"
-    )
-
-
-def link_lengths(links: Sparse, places: Places) -> tuple[Array, Array, Array]:
-    """For a sample of the links between units with geometry: weights, lengths, and the lengths of chance pairs."""
+def link_lengths(links: Sparse, places: Places) -> tuple[Array, Array]:
+    """The weights and the lengths of a sample of the links between units with geometry."""
     some = slice(None, None, links.nnz // 2000 + 1)
     i, j = entry_rows(links)[some], links.indices[some]
     here = places.present[i] & places.present[j]
     a, b = places.take(i[here]).coordinates, places.take(j[here]).coordinates
-    shuffled = np.random.default_rng(0).permutation(b)
-    return links.data[some][here], np.linalg.norm(a - b, axis=1), np.linalg.norm(a - shuffled, axis=1)
-
-
-def _spread(graph: Graph, positions: Array, places: Places | None) -> float:
-    """The mean length of a link over the mean distance of any two units; NaN without geometry."""
-    if places is None:
-        return np.nan
-    _, lengths, chance = link_lengths(submatrix(graph.links, positions), places)
-    return float(lengths.sum() / chance.sum()) if chance.any() else np.nan
+    return links.data[some][here], np.linalg.norm(a - b, axis=1)
 
 
 def warn_of_distances(links: Sparse, places: Places | None, name: str) -> None:
     """GeoDa's GWT files hold distances where other programs expect weights."""
     if places is not None and links.nnz > 10 and np.ptp(links.data):
-        values, lengths, _ = link_lengths(links, places)
+        values, lengths = link_lengths(links, places)
         if len(values) > 10 and np.ptp(values) and np.ptp(lengths) and np.corrcoef(values, lengths)[0, 1] > 0.95:
             warn(
                 f"The values in {name} grow with distance, so far neighbours weigh most. If they are distances, as in "

@@ -2,6 +2,7 @@
 
 import copy
 from abc import ABC, abstractmethod
+from collections.abc import Sequence
 from functools import cached_property
 from typing import Any, ClassVar, Self
 
@@ -12,6 +13,7 @@ from ..errors import DataWarning, InputError, count, examples, warn
 from ..inputs.expressions import caller_scope
 from ..inputs.frames import as_frame
 from ..inputs.geometry import Places
+from ..inputs.neighbours import Neighbours
 from ..inputs.table import Rows, Source, Table
 from ..linalg.dense import independent_columns
 
@@ -46,6 +48,7 @@ class Model(ABC):
     _features: frozenset[str]
     _table: Table
     _arguments: dict[str, Any]  # plain values that build the model again from its table's data
+    _weights: Sequence[Neighbours] = ()
     exog_names: list[str]
 
     @classmethod

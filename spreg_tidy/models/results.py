@@ -322,7 +322,12 @@ class Results(FittedModel):
         table, fit = self._table, self._fit
         facts: dict[str, Any] = {"Observations": self.nobs, "Missing responses": len(table.rows) - self.nobs or ""}
         facts |= {"Rows dropped": len(table.data) - len(table.rows) or "", "Method": fit.method.upper()}
-        facts |= {**fit.facts, **self._facts(), "Converged": "yes" if fit.converged else "no"}
+        facts |= {**fit.facts, **self._facts()}
+        notes = list(fit.notes)
+        for weights in self.model._weights:
+            facts |= weights.facts
+            notes += weights.notes
+        facts["Converged"] = "yes" if fit.converged else "no"
         facts |= {"Log-likelihood": self.llf, "AIC": self.aic, "AICc": self.aicc, "BIC": self.bic}
         facts |= {"Pseudo R-squared": self.pseudo_r_squared}
         title = f"{type(self.model).__name__}: {self.model._title}"
@@ -332,7 +337,7 @@ class Results(FittedModel):
                 part.rename(columns=_POSTERIOR).join(self._posterior.diagnostics()).rename_axis(part.index.name)
                 for part in shown
             ]
-        return Summary(title, table.formula, facts, shown, list(fit.notes))
+        return Summary(title, table.formula, facts, shown, notes)
 
     anova = anova
     loocv = loocv

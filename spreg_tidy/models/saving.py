@@ -2,6 +2,7 @@
 
 import warnings
 from collections.abc import Callable
+from dataclasses import replace
 from typing import Any
 
 from ..errors import InputError, SpregTidyWarning, examples
@@ -63,6 +64,7 @@ def save(res: Results, path: Any) -> None:
         "results": _own_name(res, Results),
         "formula": table.formula,
         "names": table.given_names,
+        "labelled": table.labelled,
         "format 1": table.format_1,
         "data": table.data,
         "values": values,
@@ -108,7 +110,12 @@ def load(path: Any, trusted: bool = False) -> Any:
 
 def _from_format_1(content: dict[str, Any]) -> dict[str, Any]:
     """The content as format 2 holds it. Such a fit is rebuilt by format 1's rules, also once it is saved again."""
-    return content | {"format 1": True}
+    # A graph was stored under the data's labels, by whatever match format 1 made.
+    arguments = {
+        name: replace(value, matched="") if isinstance(value, Graph) else value
+        for name, value in content["arguments"].items()
+    }
+    return content | {"arguments": arguments, "labelled": True, "format 1": True}
 
 
 def _rebuild(content: dict[str, Any], trusted: bool) -> Results:
@@ -122,7 +129,9 @@ def _rebuild(content: dict[str, Any], trusted: bool) -> Results:
             f"This fit uses {examples(absent)}, which a file cannot hold. Define it as it was, and if you trust "
             "the file, call load(path, trusted=True)."
         )
-    source = Source(content["formula"], content["data"], scope, content["names"], content["format 1"])
+    source = Source(
+        content["formula"], content["data"], scope, content["names"], content["labelled"], content["format 1"]
+    )
     model = _classes(Model)[content["model"]](source, None, **arguments)
     model._fixed, model._start = content["fixed"], content["start"]
     model._table.more_columns(content["options"].get("instruments", ()), scope)  # a later refit evaluates these

@@ -37,7 +37,11 @@ class EconometricModel(Model):
         and a frame in their place.
     w
         A libpysal `Graph` or `W`, a sparse or dense matrix, a GAL or GWT path, `"queen"` (the
-        default for polygons), `"rook"`, `weights.KNN(k)` or `weights.DistanceBand(d)`.
+        default for polygons), `"rook"`, `weights.Queen(snap)`, `weights.Rook(snap)`, `weights.KNN(k)`
+        or `weights.DistanceBand(d)`.
+    match
+        How ready-made weights meet the rows: `"label"` pairs their ids with the index, and `"position"` takes both
+        in the order that they have. With `"auto"`, geometry decides where those differ; a warning says if it cannot.
     standardize
         `"row"`, `"spectral"` or None.
     missing
@@ -71,6 +75,7 @@ class EconometricModel(Model):
         entity: Any = None,
         time: Any = None,
         effects: str | None = None,
+        match: str = "auto",
     ) -> None:
         self._table = table = Table(self._source(endog, exog))
         if panel := any(argument is not None for argument in (entity, time, effects)):
@@ -90,17 +95,18 @@ class EconometricModel(Model):
         sources = {"w": neighbours.choose(w, table)} if spatial or w is not None else {}
         if w_error is not None:
             sources["w_error"] = neighbours.choose(w_error, table, "w_error")
+        neighbours.check_match(match, sources.values())
         table.select(missing, geometry=any(isinstance(source, LinkRule) for source in sources.values()))
         self._panel = Panel(table, entity, time) if panel else None
         self._effects = Effects(effects or "individual")
         units = table if self._panel is None else self._panel.cross_section(table)
-        self._weights = [Neighbours(source, units, standardize, name) for name, source in sources.items()]
+        self._weights = [Neighbours(source, units, standardize, name, match) for name, source in sources.items()]
         for weights in self._weights:
             weights.warn_of_copies()
             weights.warn_of_islands("a spatial lag of zero")
         self._arguments = {weights.name: weights.source for weights in self._weights}
         self._arguments |= {"standardize": standardize, "missing": missing, "durbin": copy.copy(durbin)}
-        self._arguments |= {"entity": entity, "time": time, "effects": effects}
+        self._arguments |= {"entity": entity, "time": time, "effects": effects, "match": match}
         self._features = frozenset({"links", "autoregression", *["periods"] * panel})
         self._fixed = parameter_values(fixed, [*self._spatial_params, "sigma2"], "fixed")
         if self._fixed.get("sigma2", 1.0) <= 0:

@@ -184,14 +184,17 @@ class ArealModel(CovarianceModel):
         start: Mapping[str, float] | None = None,
         offset: Any = None,
         missing: str = "keep",
+        match: str = "auto",
     ) -> None:
         cov = cov.lower() if isinstance(cov, str) else cov
         check_choice("cov", cov, self._covariances)
         grouping = self._open(self._source(endog, exog), random, partition, offset)
         table = self._table
         source = neighbours.choose(w, table)
+        neighbours.check_match(match, [source])
         table.select(missing, geometry=isinstance(source, LinkRule))
-        weights = Neighbours(source, table, standardize)
+        weights = Neighbours(source, table, standardize, match=match)
+        self._weights = [weights]
         weights.warn_of_copies()
         weights.warn_of_islands("a variance of their own, `extra`" if cov in ("car", "sar") else "no neighbour's help")
         lagged = lagged_columns(table, durbin or False, standardize)
@@ -199,6 +202,7 @@ class ArealModel(CovarianceModel):
         domain = ArealDomain(table, grouping, weights, cov, recipe, negative_range)
         self._arguments |= {"w": weights.source, "cov": cov, "standardize": standardize, "nugget": nugget}
         self._arguments |= {"negative_range": negative_range, "durbin": copy.copy(durbin), "missing": missing}
+        self._arguments["match"] = match
         self._close(domain, fixed, start, ("ie",) * nugget)
 
 
@@ -310,7 +314,7 @@ class ArealLM(ArealModel):
     ----------
     endog, exog
         The response and the design. `from_formula` takes a formula and a frame in their place.
-    w, standardize, durbin, missing
+    w, match, standardize, durbin, missing
         As for the econometric models.
     cov
         `"car"`, `"sar"`, `"icar"` (intrinsic CAR, scaled as in BYM2), `"bym2"` (that with a nugget), `"esf"`

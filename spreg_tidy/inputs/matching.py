@@ -1,0 +1,333 @@
+"""Which unit of a graph each row of a frame is.
+
+Ids such as names or postal codes can only be labels. Ids that merely count the units, from 0 or from 1, may be labels,
+positions, or labels shifted by one. Where those rival matches differ, geometry decides if it can, and a warning names
+`match=` if it cannot.
+"""
+
+from dataclasses import dataclass, replace
+from functools import cached_property
+
+import numpy as np
+import pandas as pd
+
+from .._typing import Array
+from ..errors import InputError, count, examples
+from ..linalg.sparse import same_matrix, submatrix
+from . import frames, link_shapes
+from .geometry import Places
+from .link_geography import Geography, Misfit
+from .weights import Graph
+
+MATCHES = ("auto", "label", "position")
+_FROM_ONE = "by id − 1"
+_FROM_ZERO = "by id + 1"
+_ADVICE = {
+    "by label": "match='label'",
+    "by position": "match='position'",
+    _FROM_ONE: "add 1 to the index and pass match='label'",
+    _FROM_ZERO: "subtract 1 from the index and pass match='label'",
+    "by row number": "give the rows the index 0, 1, 2, … and pass match='label'",
+}
+
+
+@dataclass(frozen=True)
+class Match:
+    """One way to pair the rows with a graph's units.
+
+    Attributes
+    ----------
+    how
+        Its name, for messages and for the summary.
+    graph, positions
+        The graph, with any unnamed islands given the ids that this match needs, and its unit for each row.
+    shift
+        How much a unit's id exceeds its row's label, where ids are read as labels.
+    doubt
+        A warning, if the match may be wrong.
+    """
+
+    how: str
+    graph: Graph
+    positions: Array
+    shift: int = 0
+    doubt: str | None = None
+
+    def differs(self, other: "Match") -> bool:
+        """Two matches that give the same links among the rows, as mirror images of a lattice do, are one."""
+        if self.graph is other.graph and np.array_equal(self.positions, other.positions):
+            return False
+        ours = submatrix(self.graph.links, self.positions)
+        return not same_matrix(ours, submatrix(other.graph.links, other.positions))
+
+    def under(self, labels: pd.Index) -> Graph:
+        """The graph with the data's labels for ids, which needs no matching again."""
+        if len(self.graph) == len(labels):
+            return Graph(submatrix(self.graph.links, self.positions), labels, matched=self.how, doubt=self.doubt)
+        graph = self.graph.shifted(-self.shift)
+        return replace(graph, matched=f"{self.how}, {len(labels):,} of {len(graph):,}", doubt=self.doubt)
+
+
+def match_rows(
+    graph: Graph, labels: pd.Index, places: Places | None, match: str, name: str, labelled: bool = True
+) -> Match:
+    """Pair the rows with the graph's units. `labelled` is False for plain arrays, whose rows have only positions."""
+    return _Matcher(graph, labels, places, name).choose(match, labelled)
+
+
+class _Matcher:
+    def __init__(self, graph: Graph, labels: pd.Index, places: Places | None, name: str) -> None:
+        self._graph = graph
+        self._labels = labels
+        self._places = places if places is not None and places.present.sum() > 2 else None
+        self._name = name
+        self._misfits: dict[str, Misfit] = {}
+
+    def choose(self, match: str, labelled: bool) -> Match:
+        if match != "auto":
+            return self._as_told(match)
+        if not labelled:
+            return self._for_arrays()
+        if self._graph.ids is None:
+            return self._for_bare_matrix()
+        if not self._rivals:
+            raise self._unmatched()
+        winner = self._winner(self._rivals)
+        if winner is None and self._by_label is None and not self._may_be_positional():
+            raise self._unmatched()
+        chosen = winner or self._rivals[0]
+        doubt = None if winner is not None else self._ambiguity(chosen)
+        return replace(chosen, doubt=self._damage(chosen, told=False) or doubt)
+
+    # The rival matches.
+
+    def _by_ids(self, how: str, wanted: pd.Index, shift: int = 0) -> Match | None:
+        graph = self._graph.naming(wanted)
+        positions = graph.locate(wanted)
+        return Match(how, graph, positions, shift) if (positions >= 0).all() else None
+
+    @cached_property
+    def _by_label(self) -> Match | None:
+        return self._by_ids("by label", self._labels)
+
+    @cached_property
+    def _by_position(self) -> Match | None:
+        graph = self._graph.completed()
+        return Match("by position", graph, np.arange(len(graph))) if len(graph) == len(self._labels) else None
+
+    @cached_property
+    def _numbers(self) -> pd.Index | None:
+        """The labels, if they are whole numbers."""
+        numbers = frames.whole_numbers(self._labels)
+        return None if numbers is None else pd.Index(numbers)
+
+    @cached_property
+    def _rivals(self) -> list[Match]:
+        """The matches that are possible and that differ, the likeliest first."""
+        starts = self._graph.possible_starts
+        found = [self._by_label]
+        if 1 in starts and self._numbers is not None:
+            from_one = self._by_ids(_FROM_ONE, self._numbers + 1, 1)
+            # A label 0 that only an unnamed island could bear is more likely to be unit 1.
+            zero_is_unknown = 0 in self._numbers and self._graph.locate(pd.Index([0]))[0] < 0
+            found.insert(0 if zero_is_unknown else 1, from_one)
+        if starts == [0] and self._by_position is not None:
+            found.append(self._by_ids("by row number", pd.RangeIndex(len(self._labels))))
+        if starts:
+            found.append(self._by_position)
+        if starts == [0] and self._numbers is not None and self._by_label is None:
+            found.append(self._by_ids(_FROM_ZERO, self._numbers - 1, -1))
+
+        distinct: list[Match] = []
+        for rival in found:
+            if rival is not None and all(rival.differs(other) for other in distinct):
+                is_position = rival.how == "by row number" and not rival.differs(self._by_position or rival)
+                distinct.append(replace(rival, how="by position") if is_position else rival)
+        return distinct
+
+    def _may_be_positional(self) -> bool:
+        """Whether an index that the ids do not cover is another numbering of the rows, and not a damaged one."""
+        if self._rivals[0].shift:
+            return True
+        if self._graph.possible_starts != [0]:  # libpysal counts from 0 when it is given no ids
+            return False
+        shared = self._graph.locate(self._labels) >= 0
+        is_shifted = self._numbers is not None and self._numbers.min() == 1 and self._numbers.max() == len(shared)
+        return not shared.any() or is_shifted or self._labels.is_monotonic_increasing
+
+    # What geometry says.
+
+    @cached_property
+    def _geography(self) -> Geography | None:
+        if self._places is None:
+            return None
+        graph = self._graph.completed()
+        whole = len(graph) < 3 * len(self._labels) or not self._rivals
+        units = np.arange(len(graph)) if whole else self._in_completed(self._rivals[0])
+        return Geography(graph.links, self._places, np.sort(units))
+
+    def _in_completed(self, match: Match) -> Array:
+        """The match's positions in the completed graph. An island that it named may take any free island's place."""
+        completed = self._graph.completed()
+        if match.graph.ids is None or match.graph is completed:
+            return match.positions
+        positions = completed.locate(match.graph.ids[match.positions])
+        free = np.setdiff1d(np.flatnonzero(np.diff(completed.links.indptr) == 0), positions)
+        positions[positions < 0] = free[: (positions < 0).sum()]
+        return positions
+
+    def _misfit(self, match: Match) -> Misfit:
+        assert self._geography is not None
+        if match.how not in self._misfits:
+            self._misfits[match.how] = self._geography.misfit(self._in_completed(match))
+        return self._misfits[match.how]
+
+    def _winner(self, rivals: list[Match]) -> Match | None:
+        """The match that geometry proves right, if there is one."""
+        if self._geography is None or self._has_one_wrong_label():
+            return None
+        for match in rivals:
+            others = [self._misfit(other) for other in rivals if other is not match]
+            if self._misfit(match).is_geographic and all(map(self._misfit(match).beats, others)):
+                return match
+        return None
+
+    def _has_one_wrong_label(self) -> bool:
+        """Whether the labels are the ids in order, but for a few that are unknown: mistyped, most likely."""
+        positions = self._graph.locate(self._labels)
+        known = np.flatnonzero(positions >= 0)
+        in_place = len(known) > 0 and (positions[known] == known).all()
+        return self._by_label is None and in_place and not self._labels.is_monotonic_increasing
+
+    def _damage(self, match: Match, told: bool) -> str | None:
+        """A warning if geometry shows that the rows were changed after the weights were built."""
+        if self._places is None or self._geography is None or not self._misfit(match).share > 0:
+            return None
+        share = self._misfit(match).share
+        if len(match.graph) == len(self._labels):
+            links = submatrix(match.graph.links, match.positions)
+            if link_shapes.is_renumbered_map(links, self._places) or (
+                share > 0.25 and not told and link_shapes.resembles_contiguity(links, self._places)
+            ):
+                return (
+                    f"Matched {match.how}, {self._name} links units that lie far apart, yet it has the shape of "
+                    "weights made from these very places. It seems that rows were reordered and relabelled after it "
+                    "was built, which makes the fit wrong. Build it again from this frame."
+                )
+            return None
+
+        sequence = match.graph.counting_order
+        if sequence is None or not np.array_equal(match.positions, sequence[: len(self._labels)]):
+            return None
+        row = None if match.graph.unnamed else self._geography.first_displaced_row(self._sequence(match))
+        facts = f"{self._name} has {count(len(match.graph), 'unit')} for {count(len(self._labels), 'row')}, and"
+        advice = "Keep the index that the frame had when the weights were built, or build them again from this frame."
+        if row is not None:
+            return (
+                f"{facts} from about the label {self._labels[row]} on it links units that lie far apart. It seems "
+                f"that rows were dropped and the index was reset, which makes the fit wrong. {advice}"
+            )
+        if share > 0.25 and not told and link_shapes.is_clustered(match.graph.links):
+            return (
+                f"{facts} it links units that lie far apart. If rows were dropped and the index was reset, the fit is "
+                f"wrong. {advice} If the links are not geographic, pass match='label'."
+            )
+        return None
+
+    def _sequence(self, match: Match) -> Array:
+        """The units of the completed graph in the order of their ids."""
+        order = match.graph.counting_order
+        assert order is not None
+        return self._in_completed(replace(match, positions=order))
+
+    # The cases.
+
+    def _as_told(self, match: str) -> Match:
+        chosen = self._by_label if match == "label" else self._by_position
+        if chosen is None:
+            raise self._unmatched() if match == "label" else self._wrong_size()
+        others = [rival for rival in self._rivals if rival.differs(chosen)]
+        winner = self._winner([chosen, *others])
+        if winner is None or winner is chosen:
+            return replace(chosen, doubt=self._damage(chosen, told=True))
+        doubt = (
+            f"With match={match!r}, {self._name} links units that lie far apart, while matched {winner.how} it links "
+            "near ones. Leave out match= to let the geometry decide."
+        )
+        return replace(chosen, doubt=doubt)
+
+    def _for_arrays(self) -> Match:
+        if self._by_position is not None:
+            return self._by_position
+        if self._graph.ids is None or self._by_label is None:
+            raise self._wrong_size()
+        doubt = (
+            f"{self._name} has {count(len(self._graph), 'unit')} and the arrays have {count(len(self._labels), 'row')}"
+            ", which were taken for the units with the ids 0, 1, 2, …. Pass match='label' if that is right. "
+            "Otherwise cut the weights to size, or pass a frame indexed by their ids."
+        )
+        return replace(self._by_label, doubt=doubt)
+
+    def _for_bare_matrix(self) -> Match:
+        chosen = self._by_position
+        if chosen is None:
+            raise self._wrong_size()
+        rivals = [rival for rival in self._rivals if rival.differs(chosen)]
+        winner = self._winner([chosen, *rivals]) if rivals else None
+        if winner is not None and winner is not chosen:
+            raise InputError(
+                f"A bare matrix is matched by position, but matching {self._name} by position links far-apart "
+                "places, while taking the index for its row numbers links near ones. The rows were reordered after "
+                f"it was built: sort them by their index, or {_advice(winner)}."
+            )
+        return replace(chosen, doubt=self._damage(chosen, told=False))
+
+    def _ambiguity(self, chosen: Match) -> str | None:
+        """A warning that other matches are as plausible as the chosen one."""
+        others = [rival for rival in self._rivals if rival is not chosen]
+        if self._labels.name is not None and chosen.how == "by label":  # a named index is not pandas' count from 0
+            others = [rival for rival in others if not rival.shift]
+        if not others and chosen.how != _FROM_ONE:
+            return None
+        start = f"The ids of {self._name} count the units, and the rows were matched {chosen.how}"
+        if chosen.how == _FROM_ONE:
+            start += ", since the ids start at 1 and the index does not"
+        evidence = "There is no geometry to" if self._places is None else "The geometry cannot"
+        if not others:
+            same_size = self._by_position is not None and not chosen.differs(self._by_position)
+            return (
+                f"{start}. {evidence} confirm it. If that is right, "
+                f"{_advice(self._by_position if same_size and self._by_position else chosen)}; "
+                "if a column holds the ids, make it the index."
+            )
+        options = "; ".join(f"to match {rival.how}, {_advice(rival)}" for rival in [chosen, *others])
+        return f"{start}, but matching them {others[0].how} gives other links. {evidence} decide: {options}."
+
+    # Refusals.
+
+    def _wrong_size(self) -> InputError:
+        size = len(self._graph) + self._graph.unnamed
+        return InputError(
+            f"{self._name} is a {size:,} × {size:,} matrix, but the data has {count(len(self._labels), 'row')}, so "
+            "they cannot be matched by position. Cut it to size, or pass weights with ids (libpysal's "
+            "Graph.from_sparse takes them) and a frame that is indexed by those ids."
+        )
+
+    def _unmatched(self) -> InputError:
+        ids = pd.RangeIndex(len(self._graph)) if self._graph.ids is None else self._graph.ids
+        absent = self._labels[self._graph.locate(self._labels) < 0]
+        advice = "Set the frame's index to the column that holds those ids, or build the weights from this frame."
+        if self._by_position is not None:
+            advice += " If the rows are in the order of the weights, pass match='position'."
+        stripped = {str(value).lstrip("0") for value in ids}
+        if any(str(value).lstrip("0") in stripped for value in absent[:100]):
+            advice = "They differ by leading zeros: spell both alike, as with index.astype(str).str.zfill(5)."
+        return InputError(
+            f"{self._name} lacks {count(len(absent), 'label')} of the data's index ({examples(absent)}). "
+            f"It has {count(len(ids), 'id')} ({examples(ids)}). {advice}"
+        )
+
+
+def _advice(match: Match) -> str:
+    advice = _ADVICE[match.how]
+    return f"pass {advice}" if advice.startswith("match=") else advice
