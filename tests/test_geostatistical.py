@@ -86,7 +86,7 @@ def test_new_areas_equal_missing_responses(columbus, name):
     options = {"fixed": {"de": 300, "ie": 20, "range": 0.8, "CP": 30}, "random": "CP", "durbin": ["INC"]}
     res = st.ArealLM.from_formula("CRIME ~ INC", columbus[:48], **options).fit()
     whole = st.ArealLM.from_formula("CRIME ~ INC", columbus.assign(CRIME=columbus["CRIME"][:48]), **options).fit()
-    field, beta = whole._field, res.params.to_numpy()
+    field, beta = whole._field, whole.model._basis.inverse @ res.params.to_numpy()
     sigma, mu, y = field.dot(np.eye(field.size))[:49, :49], field.trend[:49] @ beta, columbus["CRIME"].to_numpy()
     c = {"TC": np.zeros((1, 49)), "KP2": field.links[[48]].toarray()[:, :49]}.get(
         name.replace("BPW", "KP2"), np.eye(49)[:48]

@@ -8,6 +8,7 @@ import numpy as np
 
 from .._typing import Array, Sparse
 from ..errors import InputError
+from ..linalg.basis import Basis
 from ..linalg.resolvent import Resolvent, standardized
 from .base import Process
 from .sparse import SparseField
@@ -22,12 +23,23 @@ class Recipe:
     style: str | None
     plain: Array  # the columns of X that enter as they are
     lagged: Array  # and those that enter lagged
+    known_basis: Basis | None = None  # found once the columns are settled
 
-    def design(self, x: Array, lagged: Array) -> Array:
+    @property
+    def basis(self) -> Basis:
+        return self.known_basis or Basis.identity(len(self.plain) + len(self.lagged))
+
+    def columns(self, x: Array, lagged: Array) -> Array:
+        """Z as the user knows it. `lagged` holds the lags of the lagged columns."""
         return np.hstack([x[:, self.plain], lagged])
 
+    def design(self, x: Array, lagged: Array) -> Array:
+        """Z in the working basis."""
+        return self.basis.working(self.columns(x, lagged))
+
     def without_lags(self, design: Array) -> Array:
-        return design * (np.arange(design.shape[1]) < len(self.plain))
+        """The design of Xβ alone."""
+        return self.basis.leading(design, len(self.plain))
 
     @property
     def spatial(self) -> bool:
@@ -43,9 +55,14 @@ class Lattice:
         self.w = Resolvent(standardized(w_links, recipe.style))
         self.m = self.w if m_links is None else Resolvent(standardized(m_links, recipe.style))
 
+    def columns(self) -> Array:
+        """Z as the user knows it."""
+        return self.recipe.columns(self.x, self.w.w @ self.x[:, self.recipe.lagged])
+
     @cached_property
     def design(self) -> Array:
-        return self.recipe.design(self.x, self.w.w @ self.x[:, self.recipe.lagged])
+        """Z in the working basis."""
+        return self.recipe.basis.working(self.columns())
 
     def with_recipe(self, recipe: Recipe, x: Array | None = None) -> "Lattice":
         """Other terms or covariates on the same graph, whose factorisations are shared."""
@@ -65,7 +82,8 @@ class Lattice:
 def out_of_range(name: str, value: float, bounds: str = "") -> InputError:
     return InputError(
         f"{name} = {value:.4g} lies outside the valid range of these weights{bounds}, where the model has no "
-        "distribution. Use a value inside it; under standardize='row', new units cannot move the range's top."
+        "distribution. If it was fixed, fix it inside that range. If it came from method='gmm', use method='ml'. If "
+        "new units narrowed the range, fit with standardize='row', under which they cannot move its top."
     )
 
 

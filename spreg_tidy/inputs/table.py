@@ -10,6 +10,7 @@ import pandas as pd
 
 from .._typing import Array
 from ..errors import DataWarning, InputError, check_choice, count, examples, warn
+from ..linalg.basis import distinct_columns
 from ..linalg.dense import independent_columns, triangle, triangular_inverse
 from . import formula, frames
 from .geometry import Places
@@ -285,11 +286,15 @@ class Table:
         self._warn_of_unknown_columns(x, frame.index[rows])
         return Rows(frame, rows, x, places and places.take(rows))
 
+    def distinct_columns(self, x: Array, reduced: Array, sizes: Array | None = None) -> Array:
+        """Mark the columns of a design that are no combination of earlier ones. `reduced` is `triangle(x)`."""
+        return independent_columns(reduced) if self.format_1 else distinct_columns(x, reduced, sizes)
+
     def _warn_of_unknown_columns(self, x: Array, labels: pd.Index) -> None:
         """A column that the observed rows could not estimate harms only rows where the others do not determine it."""
         if self._relation is None:
             known = triangle(self.x[self.observed])
-            kept = independent_columns(known)
+            kept = self.distinct_columns(self.x[self.observed], known)
             r, p = triangle(np.c_[known[:, kept], known[:, ~kept]]), kept.sum()
             self._relation = kept, triangular_inverse(r[:p, :p]) @ r[:p, p:]
         kept, relation = self._relation

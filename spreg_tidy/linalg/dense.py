@@ -39,6 +39,14 @@ def triangular_inverse(r: Array) -> Array:
     return solve_triangular(r, np.eye(len(r)), check_finite=False) if len(r) else r
 
 
+def least_squares(x: Array, y: Array) -> Array:
+    """The coefficients of one or more responses on independent columns."""
+    p = x.shape[1]
+    r = triangle(np.column_stack([x, y]))
+    coefficients = triangular_inverse(r[:p, :p]) @ r[:p, p:]
+    return coefficients[:, 0] if y.ndim == 1 else coefficients
+
+
 def leverage(x: Array) -> Array:
     """The diagonal of the projection onto the columns of x."""
     return (qr(x, mode="economic")[0] ** 2).sum(axis=1) if x.size else np.zeros(len(x))

@@ -1,11 +1,13 @@
 """What an estimator returns."""
 
-from dataclasses import dataclass, field
+from collections.abc import Sequence
+from dataclasses import dataclass, field, replace
 
 import numpy as np
 
 from .. import errors
 from .._typing import Array
+from ..linalg.basis import Basis
 
 
 @dataclass(frozen=True)
@@ -15,19 +17,22 @@ class Fit:
     Attributes
     ----------
     beta
-        The coefficients.
+        The coefficients of the design in its working basis. `reported` converts them.
     theta
         Every other parameter, fixed ones included.
     free
         The names in `theta` that were estimated.
     cov
-        The covariance of β followed by the parameters in `covered`.
+        The covariance of β − `drift`·ρ, followed by the parameters in `covered`.
     notes
         Warnings, repeated in the summary.
     facts
         How the fit was made, for the summary.
     arrays
         Whatever else the estimator found.
+    drift
+        How β moves with ρ merely because Wy resembles the design; None for not at all. A response with a large mean
+        ties the intercept so tightly to ρ that their own covariance would lose a prediction's variance in rounding.
     """
 
     method: str
@@ -41,9 +46,24 @@ class Fit:
     notes: tuple[str, ...] = ()
     facts: dict[str, str] = field(default_factory=dict)
     arrays: dict[str, Array] = field(default_factory=dict)
+    drift: Array | None = None
+
+    def to_reported(self, basis: Basis, names: Sequence[str]) -> Array:
+        """The matrix that takes changes in the variables of `covariance(names)` to those in the reported ones."""
+        p = len(self.beta)
+        matrix = np.eye(p + len(names))
+        matrix[:p, :p] = basis.transform
+        if self.drift is not None and "rho" in names:
+            matrix[:p, p + list(names).index("rho")] = basis.transform @ self.drift
+        return matrix
+
+    def reported(self, basis: Basis) -> "Fit":
+        """The same fit with the coefficients of the user's own columns."""
+        matrix = self.to_reported(basis, self.covered)
+        return replace(self, beta=basis.transform @ self.beta, cov=matrix @ self.cov @ matrix.T, drift=None)
 
     def covariance(self, names: list[str]) -> Array:
-        """The covariance of β and some other parameters, with zeros for those that are not covered."""
+        """The covariance of β (less its drift) and some other parameters, with zeros for those that are not covered."""
         p = len(self.beta)
         rows = [*range(p), *[p + self.covered.index(name) if name in self.covered else -1 for name in names]]
         return np.pad(self.cov, (0, 1))[np.ix_(rows, rows)]

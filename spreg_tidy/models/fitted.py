@@ -11,6 +11,7 @@ from .._typing import Array, Sparse
 from ..fields.base import JointField
 from ..inputs.table import Rows, Table
 from ..inputs.units import same_place, same_values
+from ..linalg.basis import Basis
 from ..linalg.dense import triangle, triangular_inverse
 from ..linalg.sparse import batches, submatrix
 from ..predictors.base import Task
@@ -49,6 +50,16 @@ class FittedModel(ABC):
         return self.model._table
 
     @cached_property
+    def _reported(self) -> Fit:
+        """The fit with the coefficients of the user's own columns, which are for display and not for arithmetic."""
+        return self._fit.reported(self.model._basis)
+
+    @property
+    def _field_basis(self) -> Basis:
+        """The basis of the designs in this fit's fields."""
+        return self.model._basis
+
+    @cached_property
     def _estimates(self) -> Estimates:
         return Estimates(self._fit.beta, self._fit.theta, self._fit.covariance([]))
 
@@ -80,7 +91,7 @@ class FittedModel(ABC):
     def _posterior(self) -> Posterior | None:
         if self._fit.method != "bayes":
             return None
-        return Posterior(self._fit, self.model.exog_names, self._variances, self._table.observed)
+        return Posterior(self._fit, self.model._basis, self.model.exog_names, self._variances, self._table.observed)
 
     @property
     def _summary_draws(self) -> int:
@@ -138,7 +149,10 @@ class FittedModel(ABC):
         rows = Rows(table.data.iloc[table.rows[units]], every, table.x[units], None)
 
         def part(slots: Array) -> Part:
-            return Part(slots, lambda theta: Task(self._field_at(theta), units[slots], table.index), self._response)
+            def task(theta: Mapping[str, float]) -> Task:
+                return Task(self._field_at(theta), units[slots], table.index, self._field_basis)
+
+            return Part(slots, task, self._response)
 
         def parts(joint: bool) -> list[Part]:
             costs = ~table.observed[units] * self._field.cost_per_target

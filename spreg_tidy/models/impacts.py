@@ -14,6 +14,7 @@ from ..linalg.dense import quadratic_rows
 from ..linalg.inverse import Inverse
 from ..linalg.resolvent import Resolvent
 from ..linalg.sparse import identity
+from ..predictors.variances import nonnegative
 from ..tidiers.tables import wald_table
 from .bayes.posterior import Posterior, quantile_table
 from .fit import Fit
@@ -37,8 +38,9 @@ def _covariates(recipe: Recipe, table: Table, fit: Fit) -> list[tuple[str, Array
 
 
 def _with_errors(multipliers: Array, slopes: Array, coefficients: Array, cov: Array) -> tuple[Array, Array]:
-    variance = quadratic_rows(np.column_stack([multipliers, slopes @ coefficients]), cov)
-    return multipliers @ coefficients, np.sqrt(np.maximum(variance, 0.0))
+    gradients = np.column_stack([multipliers, slopes @ coefficients])
+    variance = nonnegative(quadratic_rows(gradients, cov), lambda: gradients**2 @ np.diag(cov))
+    return multipliers @ coefficients, np.sqrt(variance)
 
 
 def _received(resolvent: Resolvent, rho: float) -> Array:

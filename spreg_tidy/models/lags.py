@@ -1,7 +1,6 @@
 """Spatially lagged covariates: which columns `durbin=` names, and what they are called."""
 
 from collections.abc import Sequence
-from dataclasses import replace
 
 import numpy as np
 
@@ -9,7 +8,6 @@ from .._typing import Array
 from ..errors import InputError, count, examples
 from ..fields.autoregressive import Recipe
 from ..inputs.table import Table
-from .model import estimable
 
 STYLES = {"row": "row-standardised", "spectral": "spectral", None: "as given"}
 
@@ -44,10 +42,3 @@ def named_columns(table: Table, names: Sequence[str], argument: str) -> Array:
 def design_names(recipe: Recipe, table: Table) -> list[str]:
     names = table.names
     return [names[j] for j in recipe.plain] + [f"W_{names[j]}" for j in recipe.lagged]
-
-
-def estimable_recipe(recipe: Recipe, table: Table, design: Array, reserved: tuple[str, ...] = ()) -> Recipe:
-    """The recipe without the columns that the observed rows cannot estimate."""
-    keep = estimable(design[table.observed], design_names(recipe, table), reserved)
-    plain, lagged = np.split(keep, [len(recipe.plain)])
-    return recipe if keep.all() else replace(recipe, plain=recipe.plain[plain], lagged=recipe.lagged[lagged])

@@ -9,13 +9,13 @@ from typing import Any, ClassVar, Self
 import numpy as np
 
 from .._typing import Array
-from ..errors import DataWarning, InputError, count, examples, warn
+from ..errors import InputError, count, examples
 from ..inputs.expressions import caller_scope
 from ..inputs.frames import as_frame
 from ..inputs.geometry import Places
 from ..inputs.neighbours import Neighbours
 from ..inputs.table import Rows, Source, Table
-from ..linalg.dense import independent_columns
+from ..linalg.basis import Basis
 
 _VERBS = frozenset(
     [
@@ -74,6 +74,15 @@ class Model(ABC):
     def _hiding(self, units: Array) -> Self:
         """The same model with the responses of some units unknown."""
 
+    @property
+    @abstractmethod
+    def _basis(self) -> Basis:
+        """That in which the estimators and the predictors see the design."""
+
+    @abstractmethod
+    def _adopt_basis(self, basis: Basis) -> None:
+        """Take the basis in which a saved fit's coefficients are expressed."""
+
     def _places(self, rows: Rows) -> Places | None:
         """Where every row of a frame lies, usable or not, in the fit's CRS."""
         own, places = self._table.all_places, Places.of(rows.frame)
@@ -104,37 +113,6 @@ class Model(ABC):
 
     def __repr__(self) -> str:
         return f"<{type(self).__name__}: {self.formula}, {count(len(self._table.rows), 'unit')}>"
-
-
-def estimable(design: Array, names: list[str], reserved: tuple[str, ...] = ()) -> Array:
-    """Mark the columns of the observed rows' design that can be estimated, and warn of the others."""
-    n, p = design.shape
-    if n <= p:
-        raise InputError(
-            f"The model has {count(p, 'coefficient')} and the data {count(n, 'observed row')}, so nothing is "
-            "left to estimate the error from. Use fewer terms or more rows."
-        )
-    every = [*names, *reserved]
-    if clash := [name for name in dict.fromkeys(every) if every.count(name) > 1]:
-        raise InputError(f"Two parameters would be called {clash[0]!r}. Rename the column, or wrap it in I().")
-    keep = independent_columns(design)
-    if not keep.all():
-        dropped = np.array(names, dtype=object)[~keep]
-        warn(
-            f"Dropped {count(len(dropped), 'column')} that earlier ones already determine on the observed rows: "
-            f"{examples(dropped, 10)}.",
-            DataWarning,
-        )
-    return keep
-
-
-def refuse_exact_fit(squares: float, y: Array) -> None:
-    """`squares` is the sum of the squared least-squares residuals."""
-    if squares <= 1e-26 * np.nansum(y**2):
-        raise InputError(
-            "The covariates determine the response exactly, so there is no error to model. Check that the "
-            "response varies, and that it is not among the covariates."
-        )
 
 
 def parameter_values(given: Any, allowed: list[str], argument: str) -> dict[str, float]:

@@ -13,6 +13,7 @@ from ..fields.base import Field
 from ..inputs import units as identity
 from ..inputs.neighbours import Extension, Neighbours
 from ..inputs.table import Rows, Table
+from ..linalg.basis import Basis
 from ..predictors.base import Task
 from ..predictors.engine import Part, Plan, Theta
 from ..progress import track
@@ -26,6 +27,7 @@ class GraphPlanner(ABC):
 
     def __init__(self, results: Any, weights: list[Neighbours], linked: bool = True) -> None:
         self.table: Table = results._table
+        self.basis: Basis = results._field_basis
         self._response: Array = results._response
         self._features, self._weights, self._linked = results._features, weights, linked
         self.extensions: list[Extension] = []
@@ -93,7 +95,7 @@ class GraphPlanner(ABC):
 
     def _joint(self, structure: Any, y: Array, labels: pd.Index, targets: Array, slots: Array) -> Part:
         def task(theta: Theta) -> Task:
-            return Task(self.field(structure, theta, ~np.isnan(y)), targets, labels)
+            return Task(self.field(structure, theta, ~np.isnan(y)), targets, labels, self.basis)
 
         return Part(slots, task, y)
 

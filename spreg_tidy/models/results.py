@@ -11,6 +11,8 @@ import pandas as pd
 from .._typing import Array
 from ..errors import InputError, check_choice, check_level, count
 from ..inputs.formula import constraint
+from ..linalg.dense import independent_columns
+from ..predictors.variances import standard_errors
 from ..progress import track
 from ..tidiers import augment, predictive, tables
 from ..tidiers.anova import anova, wald
@@ -91,13 +93,13 @@ class Results(FittedModel):
     @property
     def params(self) -> pd.Series:
         """The coefficients, then `rho` and `lambda` where the model has them."""
-        values = np.r_[self._fit.beta, [self._fit.theta[name] for name in self._spatial_params]]
+        values = np.r_[self._reported.beta, [self._fit.theta[name] for name in self._spatial_params]]
         return pd.Series(values, index=[*self.model.exog_names, *self._spatial_params])
 
     def cov_params(self) -> pd.DataFrame:
         """The covariance of `params`, with zeros for fixed parameters."""
         names = self.params.index
-        return pd.DataFrame(self._fit.covariance(self._spatial_params), names, names)
+        return pd.DataFrame(self._reported.covariance(self._spatial_params), names, names)
 
     def _effects(self, kind: str, level: float) -> pd.DataFrame:
         if kind == "impacts":
@@ -109,8 +111,19 @@ class Results(FittedModel):
             return table.assign(std_error=table["std_error"].where(table["conf_low"] < table["conf_high"]))
         if kind != "fixed":
             return self._other_effects(kind, level)
-        params, variance = self.params, np.diag(self.cov_params())
-        return tables.wald_table(params.index, params.to_numpy(), np.sqrt(np.maximum(variance, 0)), level)
+        errors = standard_errors(self.cov_params().to_numpy())
+        return tables.wald_table(self.params.index, self.params.to_numpy(), errors, level)
+
+    def _wald(self, rows: Array, values: Array) -> tuple[float, int]:
+        """The Wald statistic for `rows @ params = values`, and its degrees of freedom."""
+        fit = self._fit
+        names = self._spatial_params
+        is_estimated = np.r_[np.ones(len(fit.beta), bool), np.isin(names, fit.covered)]
+        # Repeated restrictions count once, and those on fixed parameters not at all.
+        distinct = independent_columns((rows * is_estimated).T)
+        gap = (rows @ self.params.to_numpy() - values)[distinct]
+        slopes = rows[distinct] @ fit.to_reported(self.model._basis, names)
+        return wald(gap, fit.covariance(names), slopes), len(gap)
 
     def _column(self, name: str, level: float = 0.95) -> pd.Series:
         return pd.Series(self._effects("fixed", level)[name].to_numpy(), self.params.index)
@@ -162,7 +175,7 @@ class Results(FittedModel):
         from statsmodels.stats.contrast import ContrastResults
 
         rows, values = constraint(r_matrix, list(self.params.index))
-        statistic, df = wald(rows @ self.params.to_numpy() - values, rows @ self.cov_params().to_numpy() @ rows.T)
+        statistic, df = self._wald(rows, values)
         if not df:
             raise InputError(f"The hypothesis {r_matrix!r} concerns only fixed parameters. Test estimated ones.")
         shaped = statistic if scalar else np.array([[statistic]])

@@ -13,6 +13,7 @@ from ..inputs.expressions import Untrusted, caller_scope
 from ..inputs.rules import KNN, DistanceBand
 from ..inputs.table import Source
 from ..inputs.weights import Graph
+from ..linalg.basis import Basis
 from ..storage import archive
 from ..storage.codec import Codec
 from .fit import Fit
@@ -23,6 +24,7 @@ from .results import Results
 # These names, and the fields of these classes, are part of the file format.
 RECORDS: dict[str, Callable[..., Any]] = {
     "fit": Fit,
+    "basis": Basis,
     "graph": Graph,
     "queen": Queen,
     "rook": Rook,
@@ -74,6 +76,7 @@ def save(res: Results, path: Any) -> None:
         "fixed": model._fixed,
         "start": getattr(model, "_start", {}),
         "coefficients": model.exog_names,
+        "basis": model._basis,
         "fit": res._fit,
         "options": res._options | ({} if seed is None or hasattr(seed, "__index__") else {"seed": None}),
     }
@@ -115,7 +118,8 @@ def _from_format_1(content: dict[str, Any]) -> dict[str, Any]:
         name: replace(value, matched="") if isinstance(value, Graph) else value
         for name, value in content["arguments"].items()
     }
-    return content | {"arguments": arguments, "labelled": True, "format 1": True}
+    basis = Basis.identity(len(content["coefficients"]))
+    return content | {"arguments": arguments, "basis": basis, "labelled": True, "format 1": True}
 
 
 def _rebuild(content: dict[str, Any], trusted: bool) -> Results:
@@ -137,4 +141,5 @@ def _rebuild(content: dict[str, Any], trusted: bool) -> Results:
     model._table.more_columns(content["options"].get("instruments", ()), scope)  # a later refit evaluates these
     if model.exog_names != content["coefficients"]:
         raise ValueError(f"its formula now gives {examples(model.exog_names)}, not {examples(content['coefficients'])}")
+    model._adopt_basis(content["basis"])
     return _classes(Results)[content["results"]](model, content["fit"], **content["options"])

@@ -11,6 +11,7 @@ import scipy.sparse as sp
 from .._typing import Array, Sparse
 from ..errors import InputError
 from ..fields.base import Affine, Field, JointField, Process
+from ..linalg.basis import Basis
 from ..linalg.sparse import selector
 
 CONDSETS = ("X", "XW", "XWy")
@@ -29,11 +30,15 @@ class Task:
         The nodes to predict. One that is observed must not use its own response.
     labels
         The user's label of each unit.
+    basis
+        Set where the field's designs are in a working basis. A predictor of your own always gets None, and designs
+        whose columns are those of `res.params`.
     """
 
     field: Field
     targets: Array
     labels: pd.Index
+    basis: Basis | None = None
 
     @property
     def own(self) -> Sparse:
@@ -63,6 +68,10 @@ class Task:
         """The field, for a predictor that takes new rows jointly."""
         assert isinstance(self.field, JointField)
         return self.field
+
+    def prior_variance(self) -> Array:
+        """Of each target, before anything is conditioned on."""
+        return self.field.covariance(self.own)
 
     def take(self, which: Array) -> "Task":
         return replace(self, targets=self.targets[which])

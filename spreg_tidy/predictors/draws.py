@@ -12,6 +12,7 @@ from ..linalg.sparse import reciprocal
 from ..progress import track
 from .base import Predictor, Task
 from .engine import Estimates, Part, Plan, Theta, apply, gradient, value
+from .variances import nonnegative, standard_errors
 
 
 @dataclass(frozen=True)
@@ -52,7 +53,7 @@ def errors(task: Task, rule: Affine, rng: np.random.Generator, size: int) -> Arr
         y = field.draw(rng, size)
         out[:] = y[task.targets] - rule.weights @ y
     if alone.any():
-        spread = np.sqrt(np.maximum(rule.variance() - task.own_noise, 0.0))
+        spread = np.sqrt(nonnegative(rule.variance() - task.own_noise, task.prior_variance))
         out[alone] = spread[alone, None] * rng.standard_normal((alone.sum(), size))
     return out
 
@@ -63,9 +64,9 @@ def around_estimates(
     """Draws × rows, with the prediction linearised in the estimates."""
     if np.isnan(estimates.cov).any():
         raise InputError("This fit has no standard errors to draw its parameters from. Fix one with fixed=.")
-    spread = np.sqrt(np.diag(estimates.cov))
+    spread = standard_errors(estimates.cov)
     values, vectors = np.linalg.eigh(estimates.cov * np.outer(*[reciprocal(spread)] * 2))
-    root = spread[:, None] * vectors * np.sqrt(np.maximum(values, 0))
+    root = spread[:, None] * vectors * np.sqrt(nonnegative(values, lambda: len(values)))
     shifts = root @ rng.standard_normal((len(values), size))
     pieces = [(np.arange(0), np.zeros((0, size)))]
     for part in plan.parts(predictor.joint) if len(plan.target) else ():
@@ -85,11 +86,17 @@ def over_groups(part: Part, predictor: Predictor, groups: list[Group]) -> Iterat
 
 
 def from_posterior(
-    plan: Plan, predictor: Predictor, groups: list[Group], rng: np.random.Generator, errors_as: str | None
+    plan: Plan,
+    predictor: Predictor,
+    groups: list[Group],
+    rng: np.random.Generator,
+    errors_as: str | None,
+    nugget: bool = True,
 ) -> tuple[Array, Array]:
     """The predictions and their errors, each draws × rows.
 
     `errors_as` is `"joint"`, `"marginal"` (right row by row, bias included, and cheaper) or None.
+    Without `nugget`, marginal errors are those of the signal.
     """
     size = sum(len(group.rows) for group in groups)
     pieces = [(np.arange(0), np.zeros((0, 2, size)))]
@@ -101,7 +108,9 @@ def from_posterior(
                 found[:, 1, group.rows] = np.sqrt(group.scale) * errors(task, rule, rng, len(group.rows))
             elif errors_as == "marginal":
                 bias = 0.0 if rule.bias is None else rule.bias() @ group.beta
-                found[:, 1, group.rows] = np.sqrt(np.outer(np.maximum(rule.variance(), 0), group.scale) + bias**2)
+                excluded = 0.0 if nugget else group.theta.get("ie", 0.0)
+                variance = nonnegative(rule.variance() - excluded, task.prior_variance)
+                found[:, 1, group.rows] = np.sqrt(np.outer(variance, group.scale) + bias**2)
         pieces.append((part.targets, found))
     predicted, error = plan.scatter(pieces).transpose(1, 2, 0)
     return predicted + plan.offsets, error

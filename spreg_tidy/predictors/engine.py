@@ -1,8 +1,8 @@
 """Run a predictor over a plan: values, standard errors and the estimates' share in them."""
 
 from collections.abc import Callable, Iterable, Mapping
-from dataclasses import dataclass, field
-from typing import Any
+from dataclasses import dataclass, field, replace
+from typing import Any, cast
 
 import numpy as np
 import pandas as pd
@@ -10,12 +10,14 @@ from scipy.special import ndtri
 
 from .._typing import Array
 from ..errors import InputError, InputTypeError, check_level, examples
-from ..fields.base import Affine
+from ..fields.base import Affine, Field
+from ..fields.reported import ReportedField, rebased
 from ..inputs.table import Rows
 from ..linalg.dense import quadratic_rows
 from . import registry
 from .base import Predictor, Task
 from .means import KP1, TC
+from .variances import nonnegative
 
 Theta = Mapping[str, float]
 TARGET_BUDGET = 1e7  # numbers held at once for a batch of targets
@@ -26,12 +28,14 @@ class Estimates:
     """Parameter values and their covariance.
 
     `cov` covers β and then the parameters in `steps`, which gives each its finite-difference step.
+    Where `drift` names one of those, β moves with it at that rate, and `cov` concerns the rest of β.
     """
 
     beta: Array
     theta: Theta
     cov: Array
     steps: Theta = field(default_factory=dict)
+    drift: Mapping[str, Array] = field(default_factory=dict)
 
 
 @dataclass(frozen=True)
@@ -134,6 +138,11 @@ def mean_predictor(predictor: Predictor) -> Predictor:
 
 
 def apply(predictor: Predictor, task: Task) -> Affine:
+    """The predictor's rule, in the task's basis."""
+    is_built_in = type(predictor).rule.__module__.startswith("spreg_tidy.")
+    if task.basis is not None and not is_built_in:
+        reported = replace(task, field=cast(Field, ReportedField(task.field, task.basis)), basis=None)
+        return rebased(apply(predictor, reported), task.basis.transform)
     rule = predictor.rule(task)
     if not isinstance(rule, Affine):
         raise InputTypeError(
@@ -180,8 +189,8 @@ def forecast(
                 variance += rule.squared_error(estimates.beta) - task.own_noise - (0.0 if nugget else plan.nugget)
             if parameter_uncertainty:
                 variance += quadratic_rows(gradient(chosen, part, rule, estimates), estimates.cov)
-            variances.append((part.targets, variance))
-    errors = np.sqrt(np.maximum(plan.scatter(variances), 0.0)) if se else None
+            variances.append((part.targets, nonnegative(variance, task.prior_variance)))
+    errors = np.sqrt(plan.scatter(variances)) if se else None
     extra = None if gls_cov is None else plan.scatter(moments) + np.outer(plan.offsets, [1, 0, 0, 0])
     return Forecast(plan.rows.frame, chosen, plan.scatter(values) + plan.offsets, errors, extra, confidence)
 
@@ -190,14 +199,17 @@ def target_moments(task: Task, rule: Affine, beta: Array, cov: Array) -> Array:
     """See `Forecast`. The estimate of β covaries with the target through the responses that the rule uses."""
     mean, bias = task.field.mean[task.targets], 0 * rule.design if rule.bias is None else rule.bias()
     cross = (rule.cross or rule.variance)() - ((rule.design @ cov) * (mean + bias - rule.design)).sum(axis=1)
-    return np.column_stack([mean @ beta, bias @ beta, task.field.covariance(task.own), cross])
+    return np.column_stack([mean @ beta, bias @ beta, task.prior_variance(), cross])
 
 
 def gradient(predictor: Predictor, part: Part, rule: Affine, estimates: Estimates) -> Array:
     """The prediction's derivatives: exact in β, by central differences in the other parameters."""
     columns = [rule.design]
     for name, step in estimates.steps.items():
-        tasks = (part.task({**estimates.theta, name: estimates.theta[name] + h}) for h in (step, -step))
-        above, below = (value(apply(predictor, task), estimates.beta, part.y) for task in tasks)
-        columns.append((above - below)[:, None] / (2 * step))
+        ends = []
+        for shift in (step, -step):
+            task = part.task({**estimates.theta, name: estimates.theta[name] + shift})
+            beta = estimates.beta + shift * estimates.drift.get(name, 0.0)
+            ends.append(value(apply(predictor, task), beta, part.y))
+        columns.append((ends[0] - ends[1])[:, None] / (2 * step))
     return np.hstack(columns)

@@ -6,6 +6,7 @@ import numpy as np
 
 from .._typing import Array
 from .engine import Forecast
+from .variances import nonnegative
 
 _LOGS = {"log": (1.0, 0.0), "log10": (np.log(10), 0.0), "log2": (np.log(2), 0.0), "log1p": (1.0, 1.0)}
 
@@ -41,7 +42,7 @@ def back_transform(forecast: Forecast, response: str, reach: float | None) -> di
         error = error - bias**2
         value = np.exp(centre + cross - error / 2)
         square = 1 + np.exp(2 * bias + error - 2 * cross) - 2 * np.exp(bias - cross)
-        se = np.exp(mean + target) * np.sqrt(np.maximum(square, 0.0))
+        se = np.exp(mean + target) * np.sqrt(nonnegative(square, lambda: 1.0))
     columns = {".lgn_fitted": value - shift, ".lgn_se": se}
     if reach is not None:
         for name, sign in ((".lgn_lower", -1), (".lgn_upper", 1)):

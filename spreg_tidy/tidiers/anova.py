@@ -8,17 +8,25 @@ from scipy.special import chdtrc
 
 from .._typing import Array
 from ..errors import InputError, warn
-from ..linalg.dense import scaled_inverse
+from ..linalg.dense import scaled_inverse, triangular_inverse
+from ..linalg.sparse import reciprocal
+from ..predictors.variances import standard_errors
 from .protocol import fitted
 from .tables import differences, named
 
 
-def wald(gap: Array, cov: Array) -> tuple[float, int]:
-    """The Wald statistic and its degrees of freedom, which repeated restrictions do not inflate."""
+def wald(gap: Array, cov: Array, slopes: Array) -> float:
+    """The Wald statistic of independent gaps, whose covariance is `slopes @ cov @ slopes.T`.
+
+    That product is never formed, since nearly parallel slopes would leave it singular.
+    """
     if np.isnan(cov).any():
-        return np.nan, len(gap)
-    inverse = scaled_inverse(cov)
-    return float(gap @ inverse @ gap), round(float((inverse * cov).sum()))
+        return np.nan
+    spread = standard_errors(cov)
+    correlation = cov * np.outer(reciprocal(spread), reciprocal(spread))
+    directions, r = np.linalg.qr((slopes * spread).T)
+    turned = triangular_inverse(r).T @ gap
+    return float(turned @ scaled_inverse(directions.T @ correlation @ directions) @ turned)
 
 
 def anova(res: Any, other: Any = None) -> pd.DataFrame:
@@ -30,11 +38,12 @@ def anova(res: Any, other: Any = None) -> pd.DataFrame:
     if other is not None:
         return _likelihood_ratio(res, other)
     fit, rows = fitted(res), []
-    params, cov = fit.params, fit.cov_params()
+    params = fit.params
     owner = {name: term for term, part in fit._table.slices.items() for name in fit._table.names[part]}
     owner = {f"W_{name}": f"W_{term}" for name, term in owner.items()} | owner
     for term, values in params.groupby(lambda name: owner.get(name, name), sort=False):
-        statistic, df = wald(values.to_numpy(), cov.loc[values.index, values.index].to_numpy())
+        restrictions = np.eye(len(params))[params.index.get_indexer(values.index)]
+        statistic, df = fit._wald(restrictions, np.zeros(len(values)))
         if df:
             rows.append((term, df, statistic, chdtrc(df, statistic)))
     return pd.DataFrame(rows, columns=["term", "df", "statistic", "p_value"])

@@ -64,11 +64,7 @@ def predict(
         result = forecast(plan, chosen, fit._estimates, **options, gls_cov=fit._gls_cov if moments else None)
     else:
         chosen, groups = mean_predictor(chosen) if known else chosen, fit._posterior.groups(fit._summary_draws)
-        mean, sd = drawing.from_posterior(plan, chosen, groups, rng, "marginal" if se and not known else None)
-        for group in groups * (se and not known and not nugget):
-            sd[group.rows] = np.sqrt(
-                np.maximum(sd[group.rows] ** 2 - group.scale[:, None] * group.theta.get("ie", 0), 0)
-            )
+        mean, sd = drawing.from_posterior(plan, chosen, groups, rng, "marginal" if se and not known else None, nugget)
         scores = rng.permutation(ndtri((np.arange(len(mean)) + 0.5) / len(mean)))[:, None]
         error = np.sqrt(mean.var(axis=0) + (sd**2).mean(axis=0)) if se else None
         result = Forecast(plan.rows.frame, chosen, mean.mean(axis=0), error, None, known, mean + sd * scores)

@@ -82,6 +82,9 @@ class Fitted(Protocol):
     def _effects(self, kind: str, level: float) -> pd.DataFrame:
         """The table for `tidy`, limits included."""
 
+    def _wald(self, rows: Array, values: Array) -> tuple[float, int]:
+        """The Wald statistic for `rows @ params = values`, and its degrees of freedom."""
+
     def _statistics(self) -> dict[str, Any]:
         """The row for `glance`."""
 

@@ -9,13 +9,14 @@ import numpy as np
 
 from ..._typing import Array
 from ...errors import InputError
+from ...linalg.dense import triangle, triangular_inverse
 from ...linalg.differences import jacobian
 from ...linalg.threads import one_thread
 from ...progress import track
 from ..fit import Fit
 from . import nuts
 from .posterior import posterior_fit
-from .priors import Parameter
+from .priors import CoefficientPrior, Parameter
 
 NEGLIGIBLE = 16.0  # in log density, below the highest
 
@@ -44,8 +45,8 @@ class Collapsed:
 
     Attributes
     ----------
-    mean, precision
-        Of the coefficients' normal priors; a precision of zero is flat.
+    prior
+        That of the coefficients.
     scaled
         The variances that one common scale multiplies. The first is that scale; the others' parameters are ratios.
     scale_prior
@@ -57,8 +58,7 @@ class Collapsed:
     parameters: list[Parameter]
     given: Callable[[dict[str, float]], Conditional | None]
     n: int
-    mean: Array
-    precision: Array
+    prior: CoefficientPrior
     scaled: list[str]
     scale_prior: Any
     typical_scale: float
@@ -67,7 +67,7 @@ class Collapsed:
     def __post_init__(self) -> None:
         from scipy import stats
 
-        self._integrated = bool(self.scaled) and self.scale_prior is None and not self.precision.any()
+        self._integrated = bool(self.scaled) and self.scale_prior is None and not self.prior.rows.any()
         self._sampled = list(self.parameters)
         if self.scaled and not self._integrated:
             prior = self.scale_prior or stats.loguniform(1e-8 * self.typical_scale, 1e8 * self.typical_scale)
@@ -81,19 +81,19 @@ class Collapsed:
             return -np.inf, values, None
         total, df = (
             found.log_volume + sum(p.log_prior(v)[0] for p, v in zip(self._sampled, t, strict=True)),
-            self.n - len(self.mean),
+            self.n - len(found.beta),
         )
         if self._integrated:
             return total - df / 2 * np.log(max(found.squares, 1e-300)), values, found
         scale = values[self.scaled[0]] if self.scaled else 1.0
-        # In units of the root, the prior is more data with precision A'A.
-        root, weight = found.root * np.sqrt(scale), np.sqrt(self.precision)
-        a, gap = weight[:, None] * root, weight * (self.mean - found.beta)
-        shrink = np.linalg.inv(np.linalg.cholesky(np.eye(len(gap)) + a.T @ a)).T
-        pull = shrink.T @ (a.T @ gap)
-        total += (
-            np.log(np.diag(shrink)).sum() - (df * np.log(scale) + found.squares / scale + gap @ gap - pull @ pull) / 2
-        )
+        # In units of the root, the prior is further rows of a least-squares problem.
+        root = found.root * np.sqrt(scale)
+        p = len(root)
+        prior_rows = np.column_stack([self.prior.rows @ root, self.prior.targets - self.prior.rows @ found.beta])
+        r = triangle(np.vstack([prior_rows, np.eye(p, p + 1)]))
+        shrink = triangular_inverse(r[:p, :p])
+        pull = r[:p, p]
+        total += np.log(np.abs(np.diag(shrink))).sum() - (df * np.log(scale) + found.squares / scale + r[p, p] ** 2) / 2
         return total, values, Conditional(0.0, found.beta + root @ shrink @ pull, root @ shrink, 0.0)
 
     def _grid(self, nodes: int) -> tuple[Array, Array]:
@@ -143,7 +143,7 @@ class Collapsed:
                 start = np.array([p.centre for p in self._sampled])
                 t, divergences = nuts.sample(self._density, np.copy, start, draws, chains, rng)
                 t = t.reshape(size, k)
-            names, p = list(dict.fromkeys([q.name for q in self.parameters] + self.scaled)), len(self.mean)
+            names, p = list(dict.fromkeys([q.name for q in self.parameters] + self.scaled)), len(self.prior.targets)
             out = np.empty((size, p + len(names)))
             distinct, which = np.unique(t, axis=0, return_inverse=True)
             for number, point in enumerate(track(distinct, "Drawing")):
@@ -158,4 +158,5 @@ class Collapsed:
                 out[rows] = np.column_stack(
                     [found.beta + noise, *[values[q] * scale ** (q in self.scaled) for q in names]]
                 )
-        return posterior_fit(out.reshape(chains, size // chains, out.shape[1]), names, fixed, divergences)
+        by_chain = out.reshape(chains, size // chains, out.shape[1])
+        return posterior_fit(by_chain, self.prior.basis, names, fixed, divergences)

@@ -9,6 +9,7 @@ import pandas as pd
 
 from ..._typing import Array
 from ...errors import ConvergenceWarning, require
+from ...linalg.basis import Basis
 from ...predictors.draws import Group
 from ...tidiers.tables import TIDY
 from ..fit import Fit, Notes
@@ -23,16 +24,25 @@ def arviz() -> Any:
         return require("arviz", "bayes")
 
 
-def posterior_fit(draws: Array, names: list[str], fixed: dict[str, float], divergences: int | None) -> Fit:
+def reported_draws(draws: Array, basis: Basis) -> Array:
+    """Draws that begin with working coefficients, with the reported ones in their place."""
+    p = len(basis.transform)
+    return np.concatenate([draws[..., :p] @ basis.transform.T, draws[..., p:]], axis=-1)
+
+
+def posterior_fit(
+    draws: Array, basis: Basis, names: list[str], fixed: dict[str, float], divergences: int | None
+) -> Fit:
     """`draws` is chains × draws × (β, then `names`). Without a count of divergences, they are independent."""
     flat, p, notes = np.concatenate(draws), draws.shape[2] - len(names), Notes()
+    reported = reported_draws(draws, basis)
     if divergences is None:
-        halves = np.concatenate(np.split(draws[:, : draws.shape[1] // 2 * 2], 2, axis=1))
+        halves = np.concatenate(np.split(reported[:, : draws.shape[1] // 2 * 2], 2, axis=1))
         within = np.maximum(halves.var(axis=1, ddof=1).mean(axis=0), 1e-300)
         rhat = np.sqrt(1 - 1 / halves.shape[1] + halves.mean(axis=1).var(axis=0, ddof=1) / within)
         ess = np.full(len(rhat), len(flat))
     else:
-        columns = draws.transpose(2, 0, 1)
+        columns = reported.transpose(2, 0, 1)
         ess = np.array([arviz().ess(column) for column in columns])
         rhat = np.array([arviz().rhat(column) if len(draws) > 1 else np.nan for column in columns])
         if divergences or (rhat > 1.02).any() or ess.min() < 50 * len(draws):
@@ -69,7 +79,7 @@ def quantile_table(terms: Sequence[str], draws: Array, level: float) -> pd.DataF
 
 
 class Posterior:
-    """The draws of a fit.
+    """The draws of a fit. `chains`, `flat` and `beta` hold the reported coefficients.
 
     Parameters
     ----------
@@ -77,10 +87,11 @@ class Posterior:
         The parameters that scale with the covariance.
     """
 
-    def __init__(self, fit: Fit, coefficients: list[str], variances: list[str], observed: Array) -> None:
+    def __init__(self, fit: Fit, basis: Basis, coefficients: list[str], variances: list[str], observed: Array) -> None:
         self._fit, self._variances, self._observed = fit, variances, observed
         self.names = [*coefficients, *fit.free]
-        self.chains = fit.arrays["draws"]
+        self._working = np.concatenate(fit.arrays["draws"])[:, : len(coefficients)]
+        self.chains = reported_draws(fit.arrays["draws"], basis)
         self.flat = np.concatenate(self.chains)
         self.beta = self.flat[:, : len(coefficients)]
 
@@ -126,5 +137,5 @@ class Posterior:
                 latent = np.full((len(self._observed), len(found)), np.nan)
                 latent[self._observed] = self.latent[kept[found]].T
             theta = dict(zip(names, values[found[0]].tolist(), strict=True)) | {"_draw": 1.0}
-            groups.append(Group(found, theta, scale[found], self.beta[rows[found]].T, latent))
+            groups.append(Group(found, theta, scale[found], self._working[rows[found]].T, latent))
         return groups

@@ -2,6 +2,7 @@
 
 import math
 from collections.abc import Mapping
+from dataclasses import dataclass, replace
 from typing import Any, TypeAlias
 
 import numpy as np
@@ -9,6 +10,7 @@ from scipy.special import expit, log_expit, logit
 
 from ..._typing import Array
 from ...errors import InputError, InputTypeError, examples
+from ...linalg.basis import Basis
 
 Priors: TypeAlias = Mapping[str, Any] | None
 
@@ -20,8 +22,27 @@ def half_t(variance: float) -> Any:
     return stats.f(1, 3, scale=variance)
 
 
-def read_priors(priors: Priors, coefficients: list[str], others: list[str]) -> tuple[Array, Array, dict[str, Any]]:
-    """The coefficients' prior means and precisions (zero for none), and the other parameters' priors."""
+@dataclass(frozen=True)
+class CoefficientPrior:
+    """A normal prior on working coefficients b, under which `rows @ b - targets` is standard normal.
+
+    There is a row for each reported coefficient, and it is zero if that coefficient's prior is flat.
+    """
+
+    rows: Array
+    targets: Array
+    basis: Basis
+
+    def with_default(self, deviations: Array) -> "CoefficientPrior":
+        """In place of each flat prior, one about zero on the working coefficient, with these standard deviations."""
+        flat = ~self.rows.any(axis=1)
+        return replace(self, rows=self.rows + np.diag(flat / deviations))
+
+
+def read_priors(
+    priors: Priors, coefficients: list[str], others: list[str], basis: Basis
+) -> tuple[CoefficientPrior, dict[str, Any]]:
+    """The coefficients' prior, and the other parameters' priors by name."""
     if not isinstance(priors, Mapping | None):
         raise InputTypeError(f"priors is a {type(priors).__name__}. Pass a dict such as {{'x': stats.norm(0, 1)}}.")
     given = dict(priors or {})
@@ -38,8 +59,9 @@ def read_priors(priors: Priors, coefficients: list[str], others: list[str]) -> t
             raise InputError(f"The prior for {name!r} is {prior.dist.name}. A coefficient takes stats.norm(mean, sd).")
     normal = [given.get(name, given.get("beta")) for name in coefficients]
     mean = np.array([0.0 if prior is None else prior.mean() for prior in normal])
-    precision = np.array([0.0 if prior is None else 1 / prior.var() for prior in normal])
-    return mean, precision, {name: given[name] for name in others if name in given}
+    weight = np.array([0.0 if prior is None else 1 / prior.std() for prior in normal])
+    on_coefficients = CoefficientPrior(weight[:, None] * basis.transform, weight * mean, basis)
+    return on_coefficients, {name: given[name] for name in others if name in given}
 
 
 class Parameter:

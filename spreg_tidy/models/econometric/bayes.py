@@ -1,5 +1,7 @@
 """The posterior of an econometric model."""
 
+from dataclasses import replace
+
 import numpy as np
 
 from ..._typing import Array, Seed
@@ -8,6 +10,7 @@ from ...fields.autoregressive import Lattice
 from ...linalg.logdet import piecewise
 from ..bayes.collapsed import Collapsed, Conditional
 from ..bayes.priors import Parameter, Priors, read_priors
+from ..estimability import refuse_exact_fit
 from ..fit import Fit
 from .likelihood import Likelihood
 from .ml import switched_off
@@ -28,7 +31,10 @@ def sample(
 
     fixed = fixed | switched_off(lattice)
     likelihood = Likelihood(lattice, y, fixed.get("sigma2"))
-    mean, precision, chosen = read_priors(priors, names, [name for name in (*NAMES, "sigma2") if name not in fixed])
+    if "sigma2" not in fixed:
+        refuse_exact_fit(likelihood.regression(0.0, 0.0)[1], y)
+    free = [name for name in (*NAMES, "sigma2") if name not in fixed]
+    coefficient_prior, chosen = read_priors(priors, names, free, lattice.recipe.basis)
     mode = Search(likelihood, fixed).best()
     parameters, logdets = [], {}
     for k, name in enumerate(NAMES):
@@ -51,10 +57,15 @@ def sample(
 
     scaled = ["sigma2"] * ("sigma2" not in fixed)
     posterior = Collapsed(
-        parameters, given, likelihood.n, mean, precision, scaled, chosen.get("sigma2"), likelihood.sigma2(*mode.point)
+        parameters, given, likelihood.n, coefficient_prior, scaled, chosen.get("sigma2"), likelihood.sigma2(*mode.point)
     )
     if len(y) > SMALL and parameters and (np.linalg.eigvalsh(mode.hessian) < 0).all():
         reach = 7 * np.sqrt(np.diag(np.linalg.inv(-mode.hessian)))
         centres = [mode.point[NAMES.index(p.name)] for p in parameters]
         posterior.hints = {p.name: (c - r, c + r) for p, c, r in zip(parameters, centres, reach, strict=True)}
-    return posterior.sample(fixed, draws, chains, generator(seed), nodes=(400, 70))
+    fit = posterior.sample(fixed, draws, chains, generator(seed), nodes=(400, 70))
+    if "rho" not in fit.covered:
+        return fit
+    steady = np.concatenate(fit.arrays["draws"])
+    steady[:, : likelihood.p] -= np.outer(steady[:, likelihood.p + fit.covered.index("rho")], likelihood.drift)
+    return replace(fit, cov=np.atleast_2d(np.cov(steady.T)), drift=likelihood.drift)

@@ -15,9 +15,11 @@ from ..._typing import Array, Sparse
 from ...errors import BoundaryWarning, DataWarning, InputError, check_count, count
 from ...fields.autoregressive import Lattice, Recipe
 from ...inputs.table import Table
-from ...linalg.dense import independent_columns, triangle, triangular_inverse
+from ...linalg.basis import Basis, distinct_columns, is_constant
+from ...linalg.dense import independent_columns, least_squares, triangle, triangular_inverse
 from ...linalg.resolvent import Resolvent
 from ...linalg.sparse import diagonal, submatrix
+from ..estimability import refuse_exact_fit
 from ..fit import Fit, Notes
 from ..lags import named_columns
 from .ml import switched_off
@@ -44,14 +46,25 @@ class Regression:
         return cls(influence.T @ y, influence)
 
 
+def _are_independent(first: Sparse, second: Sparse) -> bool:
+    """Whether the first matrix is neither zero nor a multiple of the second."""
+    own, other, shared = (a.multiply(b).sum() for a, b in ((first, first), (second, second), (first, second)))
+    return bool(own * other - shared**2 > 1e-10 * other * max(own, other))
+
+
 class Moments:
-    """E[ε'Aε] = 0 for two symmetric matrices A made from M."""
+    """E[ε'Aε] = 0 for two symmetric matrices A made from M.
+
+    The first says nothing new if each unit has one neighbour, or if the units form equal closed groups. It is then
+    left out.
+    """
 
     def __init__(self, resolvent: Resolvent, robust: bool) -> None:
         self._resolvent, self._robust, m = resolvent, robust, resolvent.w
         square = (m.T @ m).tocsr()
         level = square.diagonal() if robust else np.full(m.shape[0], square.diagonal().mean())
-        self.matrices: list[Sparse] = [(square - diagonal(level)) / (1 if robust else 1 + level[0] ** 2), (m + m.T) / 2]
+        matrices = [(square - diagonal(level)) / (1 if robust else 1 + level[0] ** 2), (m + m.T) / 2]
+        self.matrices: list[Sparse] = matrices if _are_independent(*matrices) else matrices[1:]
         self._products = [[a.multiply(b).tocsr() for b in self.matrices[: r + 1]] for r, a in enumerate(self.matrices)]
 
     def polynomials(self, u: Array) -> Array:
@@ -76,7 +89,7 @@ class Moments:
         variance = e**2 if self._robust else np.full(len(e), np.mean(e**2))
         linear = np.column_stack([0 * e if z is None else -2 * influence @ (z.T @ (a @ e)) for a in self.matrices])
         diagonals = np.column_stack([a.diagonal() for a in self.matrices])
-        spread = np.zeros((2, 2))
+        spread = np.zeros((len(self.matrices),) * 2)
         for r, products in enumerate(self._products):
             for s, product in enumerate(products):
                 spread[r, s] = spread[s, r] = 2 * variance @ (product @ variance)
@@ -87,12 +100,17 @@ class Moments:
 
 def _instruments(lattice: Lattice, exogenous: Array, lags: int) -> Array:
     """An orthonormal basis of the exogenous columns and their lags."""
-    blocks = [exogenous, exogenous[:, (exogenous != exogenous[0]).any(axis=0) | (lattice.recipe.style != "row")]]
+    reduced = triangle(exogenous)
+    distinct = distinct_columns(exogenous, reduced)
+    basis = Basis.of(exogenous[:, distinct], reduced[:, distinct])
+    blocks = [basis.working(exogenous[:, distinct])]
+    lagged = blocks[0][:, ~is_constant(blocks[0]) | (lattice.recipe.style != "row")]
     for _ in range(lags):
-        blocks.append(lattice.w.w @ blocks[-1])
-    h = np.hstack([blocks[0], *blocks[2:]])
+        lagged = lattice.w.w @ lagged
+        blocks.append(lagged)
+    h = np.hstack(blocks)
     small = triangle(h)
-    keep = independent_columns(small)
+    keep = independent_columns(small, basis.tolerance)
     return h @ (np.eye(len(keep))[:, keep] @ triangular_inverse(triangle(small[:, keep])))
 
 
@@ -117,10 +135,17 @@ def generalised_moments(
         links = [submatrix(part, seen) for part in (lattice.w_links, lattice.m_links) if part is not None]
         lattice, y = Lattice(lattice.recipe, lattice.x[seen], *links), y[seen]
     w, m, lag = lattice.w.w, lattice.m.w, "rho" not in fixed
-    z, response = (np.column_stack([design, w @ y]), y) if lag else (design, y - fixed["rho"] * (w @ y))
+    # y and Wy are replaced by their residuals on the design, so that a large mean or trend costs no digits.
+    both = np.column_stack([y, w @ y])
+    explained = least_squares(design, both)
+    own, lagged = (both - design @ explained).T
+    if "sigma2" not in fixed:
+        refuse_exact_fit(own @ own, y)
+    z, response = (np.column_stack([design, lagged]), own) if lag else (design, own - fixed["rho"] * lagged)
     basis = None
     if lag or endogenous.any():
-        basis = _instruments(lattice, np.hstack([design[:, ~endogenous], outside]), lags * lag)
+        exogenous = whole.columns()[np.ix_(seen, ~endogenous)]
+        basis = _instruments(lattice, np.hstack([exogenous, outside]), lags * lag)
 
     def filtered(v: Array, lam: float) -> Array:
         return v - lam * (m @ v) if lam else v
@@ -130,7 +155,7 @@ def generalised_moments(
     u, influence = response - z @ found.coefficients, found.influence
     if "lambda" not in fixed:
         moments = Moments(lattice.m, robust)
-        first = moments.solve(u, np.eye(2))
+        first = moments.solve(u, np.eye(len(moments.matrices)))
         found = Regression.of(filtered(response, first), filtered(z, first), basis)
         u, moving = response - z @ found.coefficients, None if basis is None else z
         lam = moments.solve(
@@ -168,7 +193,7 @@ def generalised_moments(
     free = covered + ("sigma2",) * ("sigma2" not in fixed)
     return Fit(
         "gmm",
-        found.coefficients[: design.shape[1]],
+        found.coefficients[: design.shape[1]] + explained @ [1.0, -theta["rho"]],
         theta,
         free,
         cov,
@@ -178,4 +203,5 @@ def generalised_moments(
         tuple(notes),
         facts,
         arrays,
+        -explained[:, 1],
     )

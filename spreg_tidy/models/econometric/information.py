@@ -26,7 +26,7 @@ def assemble(conditional: Array, slopes: Array, information: Array) -> Array:
 def observed(
     likelihood: Likelihood, point: Array, free: list[int], hessian: Array, steps: Array, scaled: bool
 ) -> Array:
-    """The covariance of β, the free spatial parameters and (if `scaled`) log σ².
+    """The covariance of β (less its drift), the free spatial parameters and (if `scaled`) log σ².
 
     The curvature of the concentrated likelihood is the marginal information on ρ and λ; the other
     estimates follow them.
@@ -35,7 +35,7 @@ def observed(
     def concentrated(x: Array) -> Array:
         at = point.copy()
         at[free] = x
-        return np.r_[likelihood.regression(*at)[0], np.log(likelihood.sigma2(*at))]
+        return np.r_[likelihood.departure(*at)[0], np.log(likelihood.sigma2(*at))]
 
     root, p = likelihood.regression(*point)[2], likelihood.p
     conditional = block_diag(likelihood.sigma2(*point) * root @ root.T, 2 / likelihood.n)
@@ -44,11 +44,12 @@ def observed(
     return joint[np.ix_(order, order)]
 
 
-def expected(field: AutoregressiveField, beta: Array, free: list[int], scaled: bool) -> Array:
+def expected(field: AutoregressiveField, beta: Array, drift: Array, free: list[int], scaled: bool) -> Array:
     """The same covariance, from the expected information."""
     p, process = len(beta), field.process
     # The mean's part: the whitened derivatives of μ in β and ρ.
     spill = process.w @ (field.lattice.w.solve(process.rho, field.trend @ beta)) if 0 in free else np.zeros(field.size)
+    spill = spill + field.trend @ drift
     columns = np.column_stack([field.filtered_trend, spill - process.lam * (process.m @ spill)])
     r = triangle(field.project(columns)) / np.sqrt(field.sigma2)
     root = triangular_inverse(r[:p, :p])

@@ -9,7 +9,7 @@ import scipy.sparse as sp
 from ..._typing import Array, Sparse
 from ...fields.autoregressive import Lattice
 from ...linalg.cholesky import Cholesky
-from ...linalg.dense import triangle, triangular_inverse
+from ...linalg.dense import least_squares, triangle, triangular_inverse
 from ...linalg.sparse import selector
 
 
@@ -18,17 +18,33 @@ class Likelihood:
 
     With every response observed, one QR factorisation reduces the data to a few rows. Missing
     responses are integrated out: they join β in the least squares, and add −½ log |A_U'A_U|.
+
+    y and Wy are first replaced by their residuals on Z, so that a large mean or trend costs no digits.
+
+    Attributes
+    ----------
+    drift
+        The slope in ρ of the least-squares coefficients of y − ρWy on Z.
     """
 
     def __init__(self, lattice: Lattice, y: Array, sigma2: float | None = None) -> None:
         self.lattice, self._sigma2 = lattice, sigma2
         self.hidden = np.flatnonzero(np.isnan(y))
         self.n, self.p = len(y) - len(self.hidden), lattice.design.shape[1]
-        y = np.where(np.isnan(y), np.nanmean(y), y)
+        if len(self.hidden):  # any value will do for a missing response, and a plausible one costs no digits
+            seen = ~np.isnan(y)
+            y = np.where(seen, y, lattice.design @ least_squares(lattice.design[seen], y[seen]))
         columns = np.column_stack([lattice.design, y, lattice.w.w @ y])
         if lattice.recipe.error:
             columns = np.hstack([columns, lattice.m.w @ columns])
         self._columns = columns if len(self.hidden) else triangle(columns)
+        p = self.p
+        explained = least_squares(self._columns[:, :p], self._columns[:, p : p + 2])
+        for start in range(0, columns.shape[1], p + 2):
+            block = self._columns[:, start : start + p + 2]
+            block[:, p:] -= block[:, :p] @ explained
+        self._least_squares = explained[:, 0]
+        self.drift = -explained[:, 1]
         self._cache: dict[tuple[float, float], tuple[Array, float]] = {}
 
     @cached_property
@@ -76,6 +92,11 @@ class Likelihood:
 
     def regression(self, rho: float, lam: float) -> tuple[Array, float, Array]:
         """β, the sum of squared innovations, and a root of β's covariance at σ² = 1."""
+        departure, squares, root = self.departure(rho, lam)
+        return self._least_squares + rho * self.drift + departure, squares, root
+
+    def departure(self, rho: float, lam: float) -> tuple[Array, float, Array]:
+        """As `regression`, but with β less the least-squares coefficients of y − ρWy on Z."""
         r, p = self._reduced(rho, lam)[0], self.p
         response = r[:, p] - rho * r[:, p + 1]
         root = triangular_inverse(r[:p, :p])
@@ -85,4 +106,4 @@ class Likelihood:
         return self._reduced(rho, lam)[1]
 
     def sigma2(self, rho: float, lam: float) -> float:
-        return self._sigma2 or self.regression(rho, lam)[1] / self.n
+        return self._sigma2 or self.departure(rho, lam)[1] / self.n

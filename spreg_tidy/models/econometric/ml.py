@@ -5,8 +5,8 @@ import numpy as np
 from ..._typing import Array
 from ...errors import check_choice
 from ...fields.autoregressive import AutoregressiveField, Lattice
+from ..estimability import refuse_exact_fit
 from ..fit import Fit, Notes
-from ..model import refuse_exact_fit
 from . import information
 from .likelihood import Likelihood
 from .search import NAMES, Search
@@ -31,7 +31,7 @@ def maximum_likelihood(lattice: Lattice, y: Array, fixed: dict[str, float], cov_
     beta, sigma2 = likelihood.regression(rho, lam)[0], likelihood.sigma2(rho, lam)
     if cov_type == "expected":
         field = AutoregressiveField(lattice, rho, lam, sigma2, ~np.isnan(y))
-        cov = information.expected(field, beta, free, scaled)
+        cov = information.expected(field, beta, likelihood.drift, free, scaled)
     else:
         steps = np.array([1e-4 * (lattice.w, lattice.m)[k].margin(mode.point[k]) for k in free])
         cov = information.observed(likelihood, mode.point, free, mode.hessian, steps, scaled)
@@ -44,4 +44,6 @@ def maximum_likelihood(lattice: Lattice, y: Array, fixed: dict[str, float], cov_
     names = tuple(NAMES[k] for k in free) + ("sigma2",) * scaled
     theta = {"rho": rho, "lambda": lam, "sigma2": sigma2}
     facts = {"Information": cov_type}
-    return Fit("ml", beta, theta, names, cov, names, mode.llf, mode.converged, tuple(notes), facts)
+    return Fit(
+        "ml", beta, theta, names, cov, names, mode.llf, mode.converged, tuple(notes), facts, drift=likelihood.drift
+    )

@@ -2,6 +2,7 @@
 
 import copy
 from collections.abc import Mapping, Sequence
+from dataclasses import replace
 from typing import Any, ClassVar, Self
 
 import numpy as np
@@ -16,8 +17,10 @@ from ...inputs.neighbours import Neighbours
 from ...inputs.panel import Panel
 from ...inputs.rules import LinkRule
 from ...inputs.table import Table
+from ...linalg.basis import Basis
 from ..bayes.priors import Priors
-from ..lags import design_names, estimable_recipe, lagged_columns
+from ..estimability import check_response_varies, estimable_recipe
+from ..lags import design_names, lagged_columns
 from ..model import Model, parameter_values
 from ..panel import design, likelihood
 from ..panel.likelihood import EFFECTS, Effects
@@ -127,11 +130,23 @@ class EconometricModel(Model):
     def _settle(self, lattice: Lattice) -> None:
         """Adopt `lattice`, less the columns that the observed rows cannot estimate."""
         if self._panel is None:
-            recipe = estimable_recipe(lattice.recipe, self._table, lattice.design, tuple(self._spatial_params))
+            recipe = estimable_recipe(lattice.recipe, self._table, lattice.columns(), tuple(self._spatial_params))
         else:
-            recipe, self._design = design.settle(lattice, self._table, self._panel, self._effects, self._spatial_params)
-        self._lattice = lattice if recipe is lattice.recipe else lattice.with_recipe(recipe)
-        self.exog_names = design_names(recipe, self._table)
+            recipe = design.settle(lattice, self._table, self._panel, self._effects, self._spatial_params)
+        self._adopt(lattice.with_recipe(recipe))
+
+    def _adopt(self, lattice: Lattice) -> None:
+        self._lattice = lattice
+        self.exog_names = design_names(lattice.recipe, self._table)
+        if self._panel is not None:
+            self._design = self._basis.working(design.columns(lattice, self._table, self._panel))
+
+    @property
+    def _basis(self) -> Basis:
+        return self._lattice.recipe.basis
+
+    def _adopt_basis(self, basis: Basis) -> None:
+        self._adopt(self._lattice.with_recipe(replace(self._lattice.recipe, known_basis=basis)))
 
     def _hiding(self, units: Array) -> Self:
         other = self._copy(self._table.hiding(units))
@@ -182,6 +197,8 @@ class EconometricModel(Model):
             raise InputError(
                 f"method={method!r} takes every covariate as exogenous. For instruments, use method='gmm'."
             )
+        all_fixed = {*self._spatial_params, "sigma2"} <= set(self._fixed)
+        check_response_varies(self._table.y, self.endog_names, all_fixed)
         if self._panel is not None:
             check_choice("cov_type", cov_type, (None, "observed"))
             cells = self._panel.cells.T

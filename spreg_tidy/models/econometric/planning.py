@@ -51,6 +51,6 @@ class EconometricPlanner(GraphPlanner):
             field = WindowField(windows, field_at(base, theta, ~np.isnan(y)))
             if base.recipe.style is None:
                 field.check()
-            return Task(field, windows.targets, labels)
+            return Task(field, windows.targets, labels, base.recipe.basis)
 
         return Part(slots, task, y)

@@ -12,6 +12,7 @@ from ...fields.autoregressive import AutoregressiveField, Lattice
 from ...inputs.table import Table
 from ...linalg.dense import leverage
 from ...predictors.engine import Estimates, Plan
+from ...predictors.variances import standard_errors
 from ...tidiers.tables import wald_table
 from .. import impacts
 from ..lags import STYLES
@@ -69,7 +70,8 @@ class EconometricResults(Results):
     def _estimates(self) -> Estimates:
         fit, resolvents = self._fit, {"rho": self._lattice.w, "lambda": self._lattice.m}
         steps = {name: 1e-4 * resolvents[name].margin(fit.theta[name]) for name in fit.covered if name in resolvents}
-        return Estimates(fit.beta, fit.theta, fit.covariance(list(steps)), steps)
+        drift = {} if fit.drift is None else {"rho": fit.drift}
+        return Estimates(fit.beta, fit.theta, fit.covariance(list(steps)), steps, drift)
 
     def _plan(self, newdata: Any, w: Any = None, y_obs: Any = None, units: str = "auto") -> Plan:
         self._require_valid()
@@ -114,8 +116,8 @@ class EconometricResults(Results):
 
     def _other_effects(self, kind: str, level: float) -> pd.DataFrame:
         names = self._effect_names(kind)
-        variance = np.diag(self._fit.covariance(names))[len(self._fit.beta) :]
-        return wald_table(names, np.array([self._fit.theta[name] for name in names]), np.sqrt(variance), level)
+        errors = standard_errors(self._fit.covariance(names))[len(self._fit.beta) :]
+        return wald_table(names, np.array([self._fit.theta[name] for name in names]), errors, level)
 
     def impacts(self, *, level: float = 0.95, per_unit: bool = False) -> pd.DataFrame:
         """What a unit change in each covariate does to the expected response.
@@ -132,9 +134,9 @@ class EconometricResults(Results):
         check_level(level)
         self._require_valid()
         if per_unit:
-            return impacts.unit_impacts(self._lattice.recipe, self._lattice.w, self._entity_table, self._fit)
+            return impacts.unit_impacts(self._lattice.recipe, self._lattice.w, self._entity_table, self._reported)
         return impacts.average_impacts(
-            self._lattice.recipe, self._lattice.w, self._table, self._fit, level, self._posterior
+            self._lattice.recipe, self._lattice.w, self._table, self._reported, level, self._posterior
         )
 
     def specification_tests(self) -> pd.DataFrame:

@@ -11,6 +11,7 @@ from scipy.special import chdtrc, ndtr
 
 from ..._typing import Array, Sparse
 from ...fields.autoregressive import AutoregressiveField, Lattice
+from ...linalg.basis import Basis, distinct_columns
 from ...linalg.dense import independent_columns, triangle, triangular_inverse
 from ...linalg.resolvent import standardized
 from ...linalg.sparse import submatrix
@@ -52,7 +53,7 @@ def specification_tests(
     tests += walds(fit)
     if lattice.recipe.error and not lattice.recipe.lag and len(fit.beta) and fit.method == "ml":
         tests.append(_hausman(field, y, fit))
-    tests += _breusch_pagan(innovations[seen], field.filtered_trend[seen])
+    tests += _breusch_pagan(innovations[seen], field.filtered_trend[seen], lattice.recipe.basis.tolerance)
     if "anselin_kelejian" in fit.arrays:
         tests.append(
             Test("anselin_kelejian", "the instrumented fit needs no lambda", float(fit.arrays["anselin_kelejian"]), 1)
@@ -95,7 +96,8 @@ def _lagrange(w: Sparse, m: Sparse, x: Array, y: Array) -> list[Test]:
     spill -= q @ (q.T @ spill)
     ww, wm, mm = (a.multiply(b + b.T).sum() for a, b in ((w, w), (w, m), (m, m)))
     ww += spill @ spill / sigma2
-    lag, error = e @ (w @ y) / sigma2, e @ (m @ e) / sigma2
+    lag = e @ (spill + w @ e) / sigma2
+    error = e @ (m @ e) / sigma2
     apart = 1 - wm**2 / (ww * mm)  # zero when the data cannot tell a lag from an error
     apart = apart if apart > 1e-12 else np.nan
     robust_lag = (lag - wm / mm * error) ** 2 / (ww * apart)
@@ -118,7 +120,8 @@ def _groups(fit: Fit) -> list[list[str]]:
 def walds(fit: Fit) -> Iterator[Test]:
     p = len(fit.beta)
     for names in _groups(fit):
-        statistic = wald(np.array([fit.theta[name] for name in names]), fit.covariance(names)[p:, p:])[0]
+        estimates = np.array([fit.theta[name] for name in names])
+        statistic = wald(estimates, fit.covariance(names)[p:, p:], np.eye(len(names)))
         yield Test("wald_" + "_".join(names), " = ".join([*names, "0"]), statistic, len(names))
 
 
@@ -132,10 +135,11 @@ def _likelihood_ratios(lattice: Lattice, y: Array, fit: Fit, fixed: dict[str, fl
         return
     # The error model is the Durbin model with γ = −ρβ, provided that every covariate is lagged.
     varied = recipe.plain[(np.ptp(lattice.x[:, recipe.plain], axis=0) > 0) | (recipe.style != "row")]
-    full = lattice.with_recipe(replace(recipe, lag=True, error=False, lagged=varied))
-    lagged = varied[independent_columns(full.design[~np.isnan(y)])[len(recipe.plain) :]]
+    every_lag = lattice.with_recipe(replace(recipe, lagged=varied)).columns()[~np.isnan(y)]
+    lagged = varied[distinct_columns(every_lag, triangle(every_lag))[len(recipe.plain) :]]
     if len(lagged) and np.array_equal(recipe.lagged, lagged if recipe.lag else []):
         other = replace(recipe, lag=recipe.error, error=recipe.lag, lagged=lagged[: len(lagged) * recipe.error])
+        other = replace(other, known_basis=Basis.of(lattice.with_recipe(other).columns()))
         gain = (fit.llf - maximum(lattice.with_recipe(other), y, {})) * (1 if recipe.lag else -1)
         yield Test("common_factor", "the Durbin model reduces to the error model", 2 * gain, len(lagged))
 
@@ -145,7 +149,7 @@ def _hausman(field: AutoregressiveField, y: Array, fit: Fit) -> Test:
     x = np.where(field.observed[:, None], field.trend, 0.0)
     r = triangle(x)
     q = x @ triangular_inverse(r)  # in this basis the least-squares estimate is q'y
-    gap = q.T @ np.nan_to_num(y) - r @ fit.beta
+    gap = q.T @ (np.nan_to_num(y) - x @ fit.beta)
     spread = q.T @ field.dot(q) - np.linalg.inv(q[field.observed].T @ field.solve(q[field.observed]))
     values, vectors = np.linalg.eigh(spread / field.sigma2)
     real = values > 1e-10  # in other directions the two estimators coincide
@@ -155,10 +159,10 @@ def _hausman(field: AutoregressiveField, y: Array, fit: Fit) -> Test:
     )
 
 
-def _breusch_pagan(e: Array, x: Array) -> Iterator[Test]:
+def _breusch_pagan(e: Array, x: Array, tolerance: float) -> Iterator[Test]:
     """Koenker's studentised form, which does not need normal errors."""
     x = np.column_stack([np.ones(len(e)), x])
-    q, squares = _basis(x[:, independent_columns(x)]), e**2 - np.mean(e**2)
+    q, squares = _basis(x[:, independent_columns(x, tolerance)]), e**2 - np.mean(e**2)
     if q.shape[1] > 1:
         statistic = len(e) * ((q.T @ squares) ** 2).sum() / (squares @ squares)
         yield Test("breusch_pagan", "the innovations have one variance", statistic, q.shape[1] - 1)

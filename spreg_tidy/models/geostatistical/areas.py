@@ -19,7 +19,8 @@ from ...inputs.table import Rows, Table
 from ...linalg.resolvent import Resolvent, standardized
 from ...predictors.engine import Plan
 from ...predictors.engine import Theta as Values
-from ..lags import STYLES, design_names, estimable_recipe
+from ..estimability import estimable_recipe
+from ..lags import STYLES, design_names
 from ..planning import GraphPlanner
 from .domain import Domain
 from .likelihood import FieldLikelihood, Likelihood, Regression
@@ -66,18 +67,20 @@ class ArealDomain(Domain):
         return lower, upper, stats.uniform(lower, upper - lower)
 
     def _settle(self) -> None:
-        table, links = self.table, self.weights.links
-        w = standardized(links, self.recipe.style)
-        self.recipe = estimable_recipe(
-            self.recipe, table, self.recipe.design(table.x, w @ table.x[:, self.recipe.lagged])
-        )
-        self.areas = self.structure(table.x, links, [table.units])
-        self.design, self.names = self.areas.trend, design_names(self.recipe, table)
+        table = self.table
+        lags = standardized(self.weights.links, self.recipe.style) @ table.x[:, self.recipe.lagged]
+        self.adopt(estimable_recipe(self.recipe, table, self.recipe.columns(table.x, lags)))
         self.spcov, self.held = ["de", "ie"], {"none": {"de": 0.0}, "icar": {"ie": 0.0}}.get(self.name, {})
         if isinstance(self._spatial, Autoregression):
             # Only an observed island can tell its variance. Without one, islands take de.
             self.spcov += ["range"] + ["extra"] * bool((self._spatial.islands & table.observed).any())
             self.held = {"ie": 0.0}
+
+    def adopt(self, recipe: Recipe) -> None:
+        self.recipe = recipe
+        self.areas = self.structure(self.table.x, self.weights.links, [self.table.units])
+        self.design = self.areas.trend
+        self.names = design_names(recipe, self.table)
 
     def hiding(self, table: Table) -> "ArealDomain":
         other = copy.copy(self)
@@ -100,8 +103,8 @@ class ArealDomain(Domain):
             "Partition": ":".join(self.grouping.partition),
         }
 
-    def spillover(self) -> tuple[Recipe, Resolvent]:
-        return self.recipe, Resolvent(self.areas.links)
+    def spillover(self) -> Resolvent:
+        return Resolvent(self.areas.links)
 
     def noisy(self, theta: Theta) -> Callable[[Array | None], SparseField]:
         return ArealField(self.areas, theta | {"ie": self.nugget(theta)}, self.table.observed).with_noise

@@ -27,7 +27,7 @@ def sample(domain: Domain, y: Array, fixed: Theta, draws: int, chains: int, seed
     regression = regression_of(domain, y, fixed)
     likelihood = domain.likelihood(regression, True)
     free = [name for name in (*domain.spcov, *domain.randcov) if name not in fixed]
-    mean, precision, chosen = read_priors(priors, domain.names, free)
+    coefficient_prior, chosen = read_priors(priors, domain.names, free, domain.recipe.basis)
     variances = [name for name in free if name in domain.variances]
     relative = not any(name in chosen or fixed.get(name) for name in domain.variances)
     parameters = shape_parameters(domain, free, chosen)
@@ -49,5 +49,5 @@ def sample(domain: Domain, y: Array, fixed: Theta, draws: int, chains: int, seed
         return Conditional(-0.5 * (gls.logdet + gls.information_logdet), beta, root, gls.deviance)
 
     scaled = variances if unit else []
-    posterior = Collapsed(parameters, given, regression.n, mean, precision, scaled, None, regression.variance)
+    posterior = Collapsed(parameters, given, regression.n, coefficient_prior, scaled, None, regression.variance)
     return posterior.sample(fixed, draws, chains, generator(seed), nodes=(200, 36))

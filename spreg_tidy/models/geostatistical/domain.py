@@ -37,7 +37,8 @@ class Domain(ABC):
     name: str
     spcov: list[str]
     held: Theta
-    design: Array
+    recipe: Recipe
+    design: Array  # in the recipe's working basis
     names: list[str]
     groups: Groups
 
@@ -51,6 +52,10 @@ class Domain(ABC):
     @abstractmethod
     def hiding(self, table: Table) -> "Domain":
         """The same places for a table with fewer responses."""
+
+    @abstractmethod
+    def adopt(self, recipe: Recipe) -> None:
+        """Take these columns, in this basis, for the design."""
 
     @abstractmethod
     def noisy(self, theta: Theta) -> Callable[[Array | None], JointField]:
@@ -89,13 +94,17 @@ class Domain(ABC):
     def facts(self) -> dict[str, str]: ...
 
     @abstractmethod
-    def spillover(self) -> tuple[Recipe, Resolvent]:
-        """The design's own and lagged columns, and W."""
+    def spillover(self) -> Resolvent:
+        """The W that lags covariates."""
 
     @property
     def likelihood_kind(self) -> Hashable:
         """What approximates the likelihood, if anything."""
         return None
+
+    def restriction(self, method: str) -> float:
+        """What turns a log-likelihood for the working columns into that for the user's own."""
+        return -self.recipe.basis.log_determinant if method == "reml" else 0.0
 
     def coefficients(self, gls: Gls, theta: Theta) -> tuple[Array, Array]:
         """β and its covariance."""

@@ -7,8 +7,8 @@ from scipy.linalg import block_diag
 
 from ..._typing import Array
 from ...errors import InputError
+from ..estimability import check_response_varies, refuse_exact_fit
 from ..fit import Fit
-from ..model import refuse_exact_fit
 from .domain import Domain
 from .likelihood import Gls, Regression
 from .points import PointDomain
@@ -20,6 +20,7 @@ from .space import Theta
 def regression_of(domain: Domain, y: Array, fixed: Theta) -> Regression:
     seen = domain.table.observed
     regression = Regression(domain.design[seen], y[seen])
+    check_response_varies(y, domain.table.response_name, {*domain.spcov, *domain.randcov} <= set(fixed))
     if not set(domain.variances) <= set(fixed):
         refuse_exact_fit(regression.variance * regression.n, y)
     return regression
@@ -29,6 +30,7 @@ def assemble(domain: Domain, method: str, estimate: Estimate, fixed: Theta, beta
     free = tuple(name for name in estimate.theta if name not in fixed)
     notes = tuple(remarks(domain, estimate, free))
     cov = block_diag(cov, estimate.cov) if estimate.covered else cov
+    llf += domain.restriction(method)
     return Fit(method, beta, estimate.theta, free, cov, estimate.covered, llf, estimate.converged, notes)
 
 

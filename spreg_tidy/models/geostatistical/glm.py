@@ -10,6 +10,7 @@ from ...errors import InputError, check_choice, count, examples
 from ...inputs.groups import Grouping
 from ...inputs.table import Rows, Source
 from ..bayes.priors import Priors
+from ..estimability import check_response_varies
 from . import gaussian, latent
 from .domain import Domain
 from .families import FAMILIES, Poisson
@@ -91,13 +92,14 @@ class GeneralisedModel(CovarianceModel):
         """
         check_choice("method", method, ("reml", "ml", "bayes"))
         domain, counts = self._domain, self._counts
+        check_response_varies(counts.y, self.endog_names)
         if method == "bayes":
             options: dict[str, Any] = {"draws": draws, "chains": chains, "seed": seed, "priors": priors}
             return GeneralisedResults(
                 self, latent.sample(domain, counts, self._fixed, self._more_parameters, **options), **options
             )
         objective = Laplace(domain, counts, method == "reml")
-        refuse_separation(counts, objective.x, domain.names)
+        refuse_separation(counts, objective.x, domain.names, self._basis)
         variance = typical_variance(objective)
         search = Search(domain, self._space(self._fixed, variance), variance)
         # Overdispersion and a short range can explain the same data, and each may have its own mode.

@@ -12,6 +12,8 @@ import numpy as np
 
 from ..._typing import Array
 from ...errors import InputError, SingularError, examples
+from ...linalg.basis import Basis, is_constant
+from ...linalg.dense import least_squares
 from .domain import Domain
 from .families import Poisson
 from .likelihood import Gls, Objective, Regression
@@ -56,9 +58,8 @@ def _newton(step_from: Callable[[Array], Array], w: Array, most: int) -> tuple[A
     return w, False
 
 
-def refuse_separation(counts: Counts, x: Array, names: list[str]) -> None:
+def refuse_separation(counts: Counts, x: Array, names: list[str], working: Basis) -> None:
     """Where an ordinary GLM's coefficients run off to infinity, so do these."""
-    scaled = x / np.abs(x).max(axis=0)
     basis, steps = Regression(x, counts.y).columns[:, :-1], []
 
     def step_from(w: Array) -> Array:
@@ -69,7 +70,9 @@ def refuse_separation(counts: Counts, x: Array, names: list[str]) -> None:
 
     w, settled = _newton(step_from, counts.family.start(counts.y) - counts.offset, 40)
     if not settled and np.abs(w + counts.offset).max() > 20:
-        drift = np.abs(np.linalg.lstsq(scaled, steps[15], rcond=None)[0])
+        columns = working.original(x)
+        sizes = np.where(is_constant(x), np.abs(columns).max(axis=0), np.ptp(columns, axis=0))
+        drift = sizes * np.abs(working.transform @ least_squares(x, steps[15]))
         raise InputError(
             f"The data show separation in {examples(np.array(names)[drift > 0.05 * drift.max()])}: some rows' outcomes "
             "(all zeros, or all successes) can be fitted perfectly, so those coefficients have no finite estimate. "

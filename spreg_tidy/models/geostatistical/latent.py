@@ -11,6 +11,7 @@ from scipy.special import digamma
 from ..._typing import Array, Seed
 from ...errors import InputError, SingularError, generator
 from ...fields.effects import Autoregression
+from ...linalg.basis import is_constant
 from ...linalg.dense import DenseCholesky, triangle, triangular_inverse
 from ...linalg.logdet import interpolant
 from ..bayes import nuts
@@ -127,9 +128,8 @@ class Density:
         self._counts, self._fixed = counts, fixed
         x = domain.design[domain.table.observed]
         free = [name for name in (*domain.spcov, *domain.randcov, *more) if name not in fixed]
-        mean, precision, chosen = read_priors(priors, domain.names, free)
-        spread = np.where(np.ptp(x, axis=0) > 0, x.std(axis=0), np.abs(x).max(axis=0) / 100)
-        self._mean, self._precision = mean, np.where(precision > 0, precision, (spread / 10) ** 2)
+        prior, chosen = read_priors(priors, domain.names, free, domain.recipe.basis)
+        self._prior = prior.with_default(np.where(is_constant(x), 1000.0, 10.0) / np.sqrt(np.mean(x**2, axis=0)))
         self.parameters = shape_parameters(domain, free, chosen)
         for name in free:
             if name in domain.variances or name in more:
@@ -147,16 +147,16 @@ class Density:
         rows = np.vstack(
             [
                 np.c_[x, z] / np.sqrt(noise + 0.1)[:, None],
-                np.sqrt(self._precision)[:, None] * np.c_[np.eye(len(mean)), mean],
+                np.c_[self._prior.rows, self._prior.targets],
             ]
         )
         r = triangle(rows)
         self._basis = triangular_inverse(r[:-1, :-1])
         self._centre, self._x = self._basis @ r[:-1, -1], x
-        self.start = np.r_[0 * mean, [p.centre for p in self.parameters], np.zeros(self.effects.size)]
+        self.start = np.r_[np.zeros(x.shape[1]), [p.centre for p in self.parameters], np.zeros(self.effects.size)]
 
     def split(self, v: Array) -> tuple[Array, Array, Array]:
-        p, k = len(self._mean), len(self.parameters)
+        p, k = len(self._centre), len(self.parameters)
         return self._centre + self._basis @ v[:p], v[p : p + k], v[p + k :]
 
     def expand(self, v: Array) -> Array:
@@ -174,8 +174,9 @@ class Density:
         except SingularError:
             return -np.inf, 0 * v
         family, y, eta = self._counts.at(theta), self._counts.y, self._x @ beta + effects + self._counts.offset
-        gradient, gap = family.derivatives(y, eta)[0], beta - self._mean
-        total += family.log_density(y, eta).sum() - gap @ (self._precision * gap) / 2
+        gradient = family.derivatives(y, eta)[0]
+        gap = self._prior.rows @ beta - self._prior.targets
+        total += family.log_density(y, eta).sum() - gap @ gap / 2
         by_z, by_name = pullback(gradient)
         if "dispersion" in theta:
             k = theta["dispersion"]
@@ -186,7 +187,7 @@ class Density:
         for j, (p, (_, slope)) in enumerate(zip(self.parameters, natural, strict=True)):
             prior, prior_slope = p.log_prior(t[j])
             total, by_t[j] = total + prior, prior_slope + slope * by_name.get(p.name, 0.0)
-        return float(total), np.concatenate([(gradient @ self._x - self._precision * gap) @ self._basis, by_t, by_z])
+        return float(total), np.concatenate([(gradient @ self._x - gap @ self._prior.rows) @ self._basis, by_t, by_z])
 
 
 def sample(
@@ -202,7 +203,7 @@ def sample(
     density = Density(domain, counts, fixed, more, priors)
     found, divergences = nuts.sample(density, density.expand, density.start, draws, chains, generator(seed))
     values, latent = np.split(found, [-len(counts.y)], axis=2)
-    fit = posterior_fit(values, [p.name for p in density.parameters], fixed, divergences)
+    fit = posterior_fit(values, domain.recipe.basis, [p.name for p in density.parameters], fixed, divergences)
     latent = latent.reshape(-1, len(counts.y))
     kept = latent[:: -(-len(latent) // KEPT_LATENT)]
     return replace(fit, arrays=fit.arrays | {"mode": latent.mean(axis=0), "latent": kept})

@@ -20,6 +20,7 @@ from ...inputs.groups import Grouping
 from ...inputs.neighbours import Neighbours
 from ...inputs.rules import LinkRule
 from ...inputs.table import Rows, Source, Table
+from ...linalg.basis import Basis
 from ...tidiers.augment import simulation_frame
 from ..bayes.priors import Priors
 from ..lags import lagged_columns
@@ -63,6 +64,13 @@ class CovarianceModel(Model):
     def _adopt(self, domain: Domain) -> None:
         self._domain, self._table = domain, domain.table
         self._features, self.exog_names = domain.features, domain.names
+
+    @property
+    def _basis(self) -> Basis:
+        return self._domain.recipe.basis
+
+    def _adopt_basis(self, basis: Basis) -> None:
+        self._domain.adopt(replace(self._domain.recipe, known_basis=basis))
 
     def _hiding(self, units: Array) -> Self:
         other = self._copy(self._table.hiding(units))

@@ -28,7 +28,7 @@ def plan_points(domain: "PointDomain", results: Any, newdata: Any, w: Any, y_obs
     table, rows = domain.table, domain.table.read(newdata)
     n, every = len(table.rows), np.arange(len(rows.x))
     sites = domain.read_sites([table.units, rows])
-    design = np.vstack([domain.design, rows.x[:, domain.columns]])
+    design = np.vstack([domain.design, domain.design_of(rows.x)])
     offset = table.numbers("offset", rows)
     labels = table.index.append(rows.index)
     own = _own(table, rows, sites) if units != "new" else np.full(len(every), -1)
@@ -50,7 +50,8 @@ def plan_points(domain: "PointDomain", results: Any, newdata: Any, w: Any, y_obs
         def task(theta: Mapping[str, float]) -> Task:
             field = results._field_at(theta)
             field = field if changed is None else field.moved(*changed)
-            return Task(field.with_targets(sites.take(nodes), design[nodes], joint), targets, labels[nodes])
+            field = field.with_targets(sites.take(nodes), design[nodes], joint)
+            return Task(field, targets, labels[nodes], domain.recipe.basis)
 
         return Part(slots, task, np.r_[y[base], np.full(len(nodes) - len(base), np.nan)])
 

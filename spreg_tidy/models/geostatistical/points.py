@@ -27,7 +27,8 @@ from ...linalg.resolvent import Resolvent
 from ...linalg.sparse import selector
 from ...memory import require_memory
 from ...predictors.engine import Plan
-from ..model import estimable
+from ..estimability import estimable_recipe
+from ..lags import design_names
 from . import large
 from .domain import Domain
 from .likelihood import Gls, Likelihood, Regression
@@ -63,18 +64,25 @@ class PointDomain(Domain):
         self._layouts: dict[Any, Any] = {}
         self.sites = self.read_sites([table.units])
         self.groups = self.sites.groups
-        self._settle(np.arange(table.x.shape[1]))
+        self._settle(Recipe(False, False, None, np.arange(table.x.shape[1]), np.arange(0)))
 
-    def _settle(self, columns: Array) -> None:
-        table = self.table
-        self.columns = columns[estimable(table.x[table.observed][:, columns], [table.names[j] for j in columns])]
-        self.design, self.names = table.x[:, self.columns], [table.names[j] for j in self.columns]
+    def _settle(self, recipe: Recipe) -> None:
+        self.adopt(estimable_recipe(recipe, self.table, self.table.x[:, recipe.plain]))
+
+    def adopt(self, recipe: Recipe) -> None:
+        self.recipe = recipe
+        self.design = self.design_of(self.table.x)
+        self.names = design_names(recipe, self.table)
+
+    def design_of(self, x: Array) -> Array:
+        """The working design for rows of the formula's columns."""
+        return self.recipe.design(x, x[:, :0])
 
     def hiding(self, table: Table) -> "PointDomain":
         other = copy.copy(self)
         other.table, other._layouts = table, {}
         other.__dict__.pop("extent", None)
-        other._settle(self.columns)
+        other._settle(self.recipe)
         return other
 
     def read_sites(self, rows: list[Rows]) -> Sites:
@@ -95,8 +103,8 @@ class PointDomain(Domain):
             return hashlib.sha1(np.concatenate([np.r_[rows, -1] for rows in self._layout()]).tobytes()).hexdigest()
         return getattr(self.approximation, "label", None)
 
-    def spillover(self) -> tuple[Recipe, Resolvent]:
-        return Recipe(False, False, None, self.columns, np.arange(0)), Resolvent(sp.csr_array((len(self.sites),) * 2))
+    def spillover(self) -> Resolvent:
+        return Resolvent(sp.csr_array((len(self.sites),) * 2))
 
     # The covariance.
 

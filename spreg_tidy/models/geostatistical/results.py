@@ -15,6 +15,7 @@ from ...linalg.dense import leverage
 from ...linalg.sparse import selector
 from ...memory import require_memory
 from ...predictors.engine import Plan
+from ...predictors.variances import standard_errors
 from ...tidiers.summary import estimate_table
 from ...tidiers.tables import normal_quantile, wald_table
 from ..impacts import average_impacts
@@ -88,8 +89,8 @@ class CovarianceResults(Results):
         """Variances and ranges get limits on the log scale, and no test, since zero is their boundary."""
         names = self._effect_names(kind)
         estimate = np.array([self._fit.theta[name] for name in names])
-        variance = np.diag(self._fit.covariance(names))[len(self._fit.beta) :]
-        table = wald_table(names, estimate, np.sqrt(np.maximum(variance, 0)), level)
+        errors = standard_errors(self._fit.covariance(names))[len(self._fit.beta) :]
+        table = wald_table(names, estimate, errors, level)
         lower, upper = np.array([self._domain.valid(name) for name in names]).reshape(-1, 2).T
         positive = (lower >= 0) & (table["term"] != "rotate") & (estimate > 0)
         spread = normal_quantile(level) * table["std_error"] / table["estimate"].where(positive)
@@ -103,8 +104,8 @@ class CovarianceResults(Results):
 
     def impacts(self, *, level: float = 0.95) -> pd.DataFrame:
         """Direct, indirect and total effects on the linear predictor. Only lagged covariates have indirect ones."""
-        fit = replace(self._fit, theta={"rho": 0.0})
-        return average_impacts(*self._domain.spillover(), self._table, fit, level, self._posterior)
+        fit = replace(self._reported, theta={"rho": 0.0})
+        return average_impacts(self._domain.recipe, self._domain.spillover(), self._table, fit, level, self._posterior)
 
     def _facts(self) -> dict[str, Any]:
         held = [name for name, value in self.model._fixed.items() if self._domain.held.get(name) != value]
@@ -138,7 +139,7 @@ class CovarianceResults(Results):
 
         def llf(x: float) -> float:
             space = self.model._space(self.model._fixed | {name: line.theta(np.array([x]))[name]}, variance)
-            return -Search(domain, space, variance).run(objective, theta).value
+            return domain.restriction(self.method) - Search(domain, space, variance).run(objective, theta).value
 
         endless = domain.valid(name)[1] == np.inf
         return Profile(llf, centre, 0.3, lower, upper, natural)

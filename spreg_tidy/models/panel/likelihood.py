@@ -14,15 +14,15 @@ from ...errors import InputError, SingularError
 from ...fields.autoregressive import Lattice
 from ...fields.base import Process
 from ...linalg.cholesky import Cholesky
-from ...linalg.dense import DenseCholesky, triangle, triangular_inverse
+from ...linalg.dense import DenseCholesky, least_squares, triangle
 from ...linalg.differences import gradient_and_hessian, jacobian
 from ...linalg.newton import minimise
 from ...linalg.sparse import identity, selector
 from ...memory import require_memory
 from ..econometric.information import assemble
 from ..econometric.ml import switched_off
+from ..estimability import refuse_exact_fit
 from ..fit import Fit, Notes
-from ..model import refuse_exact_fit
 
 EFFECTS = ("individual", "time", "twoways", "random")
 
@@ -51,7 +51,15 @@ class Effects:
 
 
 class PanelLikelihood:
-    """`lattice` has the entities' weights; `design` is entities × periods × columns and `y` entities × periods."""
+    """`lattice` has the entities' weights; `design` is entities × periods × columns and `y` entities × periods.
+
+    y and Wy are first replaced by their residuals on the design, so that a large mean or trend costs no digits.
+
+    Attributes
+    ----------
+    drift
+        The slope in ρ of the least-squares coefficients of y − ρWy on the design.
+    """
 
     def __init__(self, lattice: Lattice, design: Array, y: Array, effects: Effects, sigma2: float | None) -> None:
         self.lattice, self.effects, self._sigma2 = lattice, effects, sigma2
@@ -64,16 +72,34 @@ class PanelLikelihood:
                 "The effects leave too few observations for these coefficients. Use fewer terms or more periods."
             )
         require_memory(4.0 * len(self._hidden[0]) ** 2, "A panel with so many missing responses", "Use fewer periods.")
-        y = np.where(np.isnan(y), np.nanmean(y), y)[..., None]
-        self._back = triangular_inverse(triangle(self._flat(design if self._random else effects.removed(design))))
-        columns = np.concatenate([design @ self._back, y, times(lattice.w.w, y)], axis=2)
-        if not self._random:  # levels that the effects absorb would only cost digits
-            columns -= columns.mean(axis=1, keepdims=True) if effects.by_entity else 0.0
+        y = self._filled(design, y)[..., None]
+        columns = self._beyond_effects(np.concatenate([design, y, times(lattice.w.w, y)], axis=2))
+        flat = self._flat(columns)
+        explained = least_squares(flat[:, : self.p], flat[:, self.p :])
+        columns[..., self.p :] -= columns[..., : self.p] @ explained
+        self._least_squares = explained[:, 0]
+        self.drift = -explained[:, 1]
         self._columns, self._lagged = columns, times(lattice.m.w, columns)
         within = np.concatenate([effects.removed(columns), effects.removed(self._lagged)], axis=2)
         self._within = np.split(triangle(self._flat(within)), 2, axis=1)
         m = lattice.m.w
         self._between = Cholesky(identity(n), m + m.T, m @ m.T) if self._random else None
+
+    def _beyond_effects(self, v: Array) -> Array:
+        """Levels that fixed effects absorb would only cost digits."""
+        return v if self._random else self.effects.removed(v)
+
+    def _filled(self, design: Array, y: Array) -> Array:
+        """Any value will do for a missing response, and a plausible one costs no digits."""
+        seen = ~np.isnan(y)
+        if seen.all():
+            return y
+        filled = np.where(seen, y, np.nanmean(y))
+        q = np.linalg.qr(self._flat(self._beyond_effects(design)))[0]
+        for _ in range(20):
+            left = self._beyond_effects(filled).ravel()
+            filled = np.where(seen, y, filled - (left - q @ (q.T @ left)).reshape(y.shape))
+        return filled
 
     @staticmethod
     def _flat(v: Array) -> Array:
@@ -112,14 +138,18 @@ class PanelLikelihood:
         return gram, share
 
     def fit(self, rho: float, lam: float, ratio: float) -> tuple[float, Array, float, Array]:
-        """The log-likelihood, β, σ², and the covariance of β given the rest."""
+        """The log-likelihood, β less `explained(rho)`, σ², and the covariance of β given the rest."""
         gram, share = self._gram(rho, lam, ratio)
         inverse = np.linalg.inv(gram[:-1, :-1])
         beta = inverse @ gram[:-1, -1]
         squares = max(gram[-1, -1] - beta @ gram[:-1, -1], 1e-300)
         sigma2 = self._sigma2 or squares / self.n
         llf = share - (self.n * np.log(2 * np.pi * sigma2) + squares / sigma2) / 2
-        return float(llf), self._back @ beta, float(sigma2), sigma2 * self._back @ inverse @ self._back.T
+        return float(llf), beta, float(sigma2), sigma2 * inverse
+
+    def explained(self, rho: float) -> Array:
+        """The least-squares coefficients of y − ρWy on the design."""
+        return self._least_squares + rho * self.drift
 
 
 def maximum_likelihood(lattice: Lattice, design: Array, y: Array, effects: Effects, fixed: dict[str, float]) -> Fit:
@@ -185,4 +215,7 @@ def maximum_likelihood(lattice: Lattice, design: Array, y: Array, effects: Effec
     notes.convergence(found.converged, cov)
     names = (*free, *["sigma2"] * ("sigma2" not in fixed))
     facts = {"Information": "observed", "Effects": effects.kind, "Entities × periods": f"{len(y):,} × {periods:,}"}
-    return Fit("ml", beta, theta, names, cov, covered, llf, found.converged, tuple(notes), facts)
+    beta = beta + likelihood.explained(theta["rho"])
+    return Fit(
+        "ml", beta, theta, names, cov, covered, llf, found.converged, tuple(notes), facts, drift=likelihood.drift
+    )

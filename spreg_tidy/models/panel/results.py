@@ -16,6 +16,7 @@ from ...errors import InputError, SpregTidyWarning, check_choice
 from ...inputs import frames
 from ...inputs import units as identity
 from ...inputs.table import Rows
+from ...linalg.basis import Basis
 from ...linalg.dense import leverage
 from ...predictors.base import Task
 from ...predictors.engine import Estimates, Forecast, Part, Plan, forecast
@@ -57,7 +58,12 @@ class PanelResults(EconometricResults):
         """β has a last element, 1, for the part of the effects that does not depend on it."""
         plain, p = super()._estimates, len(self._fit.beta)
         cov = np.insert(np.insert(plain.cov, p, 0.0, axis=0), p, 0.0, axis=1)
-        return replace(plain, beta=np.r_[plain.beta, 1.0], cov=cov)
+        drift = {name: np.r_[slope, 0.0] for name, slope in plain.drift.items()}
+        return replace(plain, beta=np.r_[plain.beta, 1.0], cov=cov, drift=drift)
+
+    @property
+    def _field_basis(self) -> Basis:
+        return self.model._basis.with_unit_column()
 
     @property
     def _gls_cov(self) -> Array:
@@ -75,11 +81,23 @@ class PanelResults(EconometricResults):
     @property
     def entity_effects(self) -> pd.Series:
         """The estimated fixed effects, or the random effects' best linear unbiased predictions."""
-        return pd.Series(self._periods().entity_effects()[0] @ self._estimates.beta, self.model._panel.entities)
+        effects = self._periods().entity_effects()[0] @ self._estimates.beta
+        return pd.Series(effects - (self._level if self._level_is_in_entities else 0.0), self.model._panel.entities)
 
     @property
     def period_effects(self) -> pd.Series:
-        return pd.Series(self._periods().period_effects @ self._estimates.beta, self.model._panel.periods)
+        """The estimated fixed effects of the periods, or zeros."""
+        effects = self._periods().period_effects @ self._estimates.beta
+        return pd.Series(effects - (0.0 if self._level_is_in_entities else self._level), self.model._panel.periods)
+
+    @property
+    def _level(self) -> float:
+        """What the effects gain because the working design is centred."""
+        return float(self.model._basis.centre @ self._reported.beta)
+
+    @property
+    def _level_is_in_entities(self) -> bool:
+        return not self.model._effects.by_period
 
     def _plan(self, newdata: Any, w: Any = None, y_obs: Any = None, units: str = "auto") -> Plan:
         check_choice("units", units, ("auto", "same", "new"))
@@ -109,7 +127,7 @@ class PanelResults(EconometricResults):
 
             def task(theta: Mapping[str, float]) -> Task:
                 field = self._periods(theta).field(own[k], design, y[k])
-                return Task(field, slots[here] % len(panel.entities), panel.entities)
+                return Task(field, slots[here] % len(panel.entities), panel.entities, self._field_basis)
 
             return Part(here, task, y[k])
 
@@ -172,7 +190,7 @@ class PanelResults(EconometricResults):
     def _simulate(self, rng: np.random.Generator, size: int) -> Array:
         """Fixed effects stay at their estimates; random ones are drawn afresh."""
         theta, (n, periods) = self._fit.theta, self._cells.shape
-        effects = (self.entity_effects.to_numpy()[:, None] + self.period_effects.to_numpy())[..., None]
+        effects = (self.entity_effects.to_numpy()[:, None] + self.period_effects.to_numpy() + self._level)[..., None]
         if self.model._effects.kind == "random":
             effects = np.sqrt(theta["ratio"] * self.scale) * rng.standard_normal((n, 1, size))
         errors = self._lattice.m.solve(theta["lambda"], np.sqrt(self.scale) * rng.standard_normal((n, periods * size)))

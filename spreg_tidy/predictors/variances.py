@@ -1,0 +1,32 @@
+"""Variances that come out of a subtraction, and so may come out negative."""
+
+from collections.abc import Callable
+
+import numpy as np
+
+from .._typing import Array
+from ..errors import count, warn
+
+ROUNDING = 1e-7  # of the terms subtracted, allowing for an ill-conditioned covariance
+
+
+def nonnegative(variance: Array, size: Callable[[], Array | float]) -> Array:
+    """The variances, with zero for those that are negative by rounding, and NaN and a warning for any others.
+
+    `size` gives the size of the terms whose difference they are. It is called only if some are negative.
+    """
+    negative = variance < 0
+    if not negative.any():
+        return variance
+    failed = variance < -ROUNDING * np.abs(size())
+    if failed.any():
+        warn(
+            f"{count(failed.sum(), 'variance')} came out negative (down to {np.nanmin(variance):.3g}), so those "
+            "standard errors are NaN. The covariance is all but singular: allow a nugget, or fit a simpler model."
+        )
+    return np.where(failed, np.nan, np.where(negative, 0.0, variance))
+
+
+def standard_errors(cov: Array) -> Array:
+    """The roots of a covariance matrix's diagonal."""
+    return np.sqrt(nonnegative(np.diag(cov), lambda: 0.0))
