@@ -28,6 +28,18 @@ class SingularError(InputError):
     """A covariance or precision matrix is not positive definite."""
 
 
+class NoPlaceError(InputError):
+    """New rows lack what tells where they lie: geometry, coordinates, links or groups."""
+
+
+class AmbiguousRowsError(NoPlaceError):
+    """New rows may be units of the fit, or other units that bear the same labels."""
+
+
+class NotAvailableError(InputError, AttributeError):
+    """This kind of fit has no such member. `hasattr` answers False."""
+
+
 class MissingExtraError(InputError, ImportError):
     """An optional dependency is not installed."""
 

@@ -8,7 +8,7 @@ import pandas as pd
 import shapely
 
 from .._typing import Array
-from ..errors import InputError
+from ..errors import InputError, NoPlaceError
 from .geometry import Places
 from .table import Rows, Table
 
@@ -41,7 +41,7 @@ class Coordinates:
             raise InputError(f"coords has {len(columns)} columns. Pass one to three, as in coords=['x', 'y'].")
         for axis, values in zip("xyz", columns, strict=False):
             self._keys.append(f"coords_{axis}")
-            table.add_numbers(self._keys[-1], values, scope)
+            table.add_numbers(self._keys[-1], values, scope, "coords")
 
     @property
     def dimensions(self) -> int:
@@ -60,7 +60,7 @@ class Coordinates:
         if not self.from_geometry:
             raw = np.column_stack([table.numbers(key, rows) for key in self._keys or ["none"]])
         elif rows.places is None:
-            raise InputError("The fit's sites came from its geometry, and newdata has none. Pass a GeoDataFrame.")
+            raise NoPlaceError("The fit's sites came from its geometry, and newdata has none. Pass a GeoDataFrame.")
         else:
             raw = rows.places.coordinates
         if self._frame is None:

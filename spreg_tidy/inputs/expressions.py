@@ -3,9 +3,11 @@
 import ast
 import builtins
 import inspect
+import re
 import unicodedata
 from collections.abc import Hashable, Mapping
 from dataclasses import dataclass
+from keyword import iskeyword
 from types import ModuleType
 from typing import Any
 
@@ -14,9 +16,12 @@ import pandas as pd
 
 from ..errors import InputError
 from .frames import missing_column
+from .integers import counted
+from .r_syntax import ADVICE
 
 R_FUNCTIONS = ("log", "log10", "log2", "log1p", "exp", "expm1", "sqrt", "abs", "sin", "cos", "tan")
 PROVIDED: dict[str, Any] = {"np": np, "pd": pd} | {name: getattr(np, name) for name in R_FUNCTIONS}
+PROVIDED["_counted"] = counted
 
 
 NUMPY_FUNCTIONS = frozenset(
@@ -64,7 +69,10 @@ class Resolver(ast.NodeTransformer):
         Variables of the caller with one value per row, which count as columns.
     """
 
-    def __init__(self, data: pd.DataFrame, scope: Mapping[str, Any], transforms: Mapping[str, Any]) -> None:
+    def __init__(
+        self, data: pd.DataFrame, scope: Mapping[str, Any], transforms: Mapping[str, Any], format_1: bool
+    ) -> None:
+        self._format_1 = format_1
         self._data, self._scope, self._transforms = data, scope, transforms
         self._factor = self._arithmetic = self._whole = False
         self._bound: set[str] = set()
@@ -81,9 +89,7 @@ class Resolver(ast.NodeTransformer):
         try:
             tree = ast.parse(code.strip(), mode="eval")
         except SyntaxError:
-            raise InputError(
-                f"The term {code!r} is not valid Python. For a column with such a name, write Q({code!r})."
-            ) from None
+            raise InputError(f"The term {code!r} is not valid Python. {self._syntax_advice(code)}") from None
         nodes = list(ast.walk(tree))
         self._bound = {n.arg for n in nodes if isinstance(n, ast.arg)}
         self._bound |= {n.id for n in nodes if isinstance(n, ast.Name) and isinstance(n.ctx, ast.Store)}
@@ -95,9 +101,26 @@ class Resolver(ast.NodeTransformer):
         rewritten, self._whole = ast.unparse(self.visit(tree)), False
         return rewritten
 
+    def _syntax_advice(self, code: str) -> str:
+        if (call := re.search(r"\b(as) ?\. ?(\w+)\(", code)) and f"as.{call[2]}" in ADVICE:
+            return ADVICE[f"as.{call[2]}"]
+        awkward = [name for name in self._spelled if name in code and (not name.isidentifier() or iskeyword(name))]
+        if not awkward:
+            return "Check its spelling. A column whose name has spaces or symbols is written as in Q('a b')."
+        name = max(awkward, key=len)
+        return f"Quote the column's name: write {code.replace('`', '').replace(name, f'Q({name!r})')}."
+
+    def _is_dotted_column(self, node: ast.AST) -> bool:
+        """Whether this is a name such as med.inc, which R allows."""
+        return not self._format_1 and isinstance(node, ast.Attribute) and ast.unparse(node) in self._spelled
+
     def _refuse_code(self, node: ast.AST, code: str) -> None:
         children = list(ast.iter_child_nodes(node))
-        if isinstance(node, ast.Attribute):
+        if isinstance(node, ast.Call) and self._is_dotted_column(node.func):
+            allowed = False
+        elif self._is_dotted_column(node):
+            return
+        elif isinstance(node, ast.Attribute):
             allowed, children = ast.unparse(node) in {f"np.{name}" for name in NUMPY_FUNCTIONS}, []
         elif isinstance(node, ast.Call) and isinstance(node.func, ast.Name):
             # Q looks up any name that it is given, so it must be given a column's.
@@ -142,6 +165,8 @@ class Resolver(ast.NodeTransformer):
         return node
 
     def visit_Attribute(self, node: ast.Attribute) -> ast.AST:
+        if self._is_dotted_column(node):
+            return self._column(self._spelled[ast.unparse(node)])
         name = node.value.id if isinstance(node.value, ast.Name) else ""
         if isinstance(PROVIDED.get(name), ModuleType) and hasattr(PROVIDED[name], node.attr):
             return node
@@ -154,6 +179,8 @@ class Resolver(ast.NodeTransformer):
         self._arithmetic = before or isinstance(node.op, ast.Pow | ast.Mult | ast.Add | ast.Sub)
         self.generic_visit(node)
         self._arithmetic = before
+        if isinstance(node.op, ast.Add | ast.Sub) and not self._format_1:
+            node.left = ast.Call(ast.Name("_counted", ast.Load()), [node.left], [])
         return node
 
     def visit_Call(self, node: ast.Call) -> ast.AST:
@@ -164,7 +191,9 @@ class Resolver(ast.NodeTransformer):
             if not isinstance(column, Hashable) or column not in self._data.columns:
                 raise missing_column(column or ast.unparse(quoted), self._data.columns, "the data")
             return self._column(column)
-        if name is None:
+        if name is None and self._is_dotted_column(node.func):  # a method, such as x.mean(), beside a column x.mean
+            self.generic_visit(node.func)
+        elif name is None:
             node.func = self.visit(node.func)
         else:
             node.func = ast.Name(name, ast.Load())
@@ -198,5 +227,5 @@ class Resolver(ast.NodeTransformer):
             if own is not PROVIDED.get(name) and own is not self._transforms.get(name):
                 self.namespace[name] = own
         elif not (name in PROVIDED or name in self._transforms or hasattr(builtins, name)):
-            advice = "Write C(...) for a factor." if name == "factor" else "Define or import it first."
+            advice = ADVICE.get(name, "Define or import it first.")
             raise InputError(f"The formula calls {name}(), which is not a known function. {advice}")

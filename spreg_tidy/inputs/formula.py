@@ -4,7 +4,7 @@ import importlib
 import re
 from collections.abc import Iterator, Mapping, Sequence
 from contextlib import contextmanager
-from functools import cached_property
+from functools import cache, cached_property
 from types import ModuleType
 from typing import Any
 
@@ -14,8 +14,8 @@ import patsy
 import patsy.builtins
 
 from .._typing import Array
-from ..errors import InputError, InputTypeError, count, examples
-from . import frames
+from ..errors import InputError, count, examples
+from . import frames, integers, r_syntax
 from .expressions import PROVIDED, Resolver
 
 TRANSFORMS = {name: getattr(patsy.builtins, name) for name in patsy.builtins.__all__}
@@ -23,11 +23,30 @@ _KEEP_ROWS = patsy.NAAction(on_NA="raise", NA_types=[])
 
 
 class _Factor(patsy.EvalFactor):
-    """Evaluates rewritten code under the name that the user wrote."""
+    """Evaluates rewritten code under the name that the user wrote, with some variables converted to `types`."""
 
-    def __init__(self, code: str, label: str) -> None:
+    def __init__(self, code: str, label: str, types: Mapping[str, type] | None = None) -> None:
         super().__init__(code)
         self.label = label
+        self._types = types or {}
+
+    def memorize_chunk(self, state: Any, which_pass: int, data: pd.DataFrame) -> None:
+        super().memorize_chunk(state, which_pass, integers.widened(data, self._types))
+
+    def eval(self, memorize_state: Any, data: pd.DataFrame) -> Any:
+        value = super().eval(memorize_state, integers.widened(data, self._types))
+        return integers.narrowed(value) if object in self._types.values() else value
+
+    def gives_numbers(self, variables: pd.DataFrame, environment: Any) -> bool:
+        """Whether the code runs on these variables, and gives numbers or truth values."""
+        state: dict[str, Any] = {}
+        try:
+            for which_pass in range(self.memorize_passes_needed(state, environment)):
+                self.memorize_chunk(state, which_pass, variables)
+                self.memorize_finish(state, which_pass)
+            return integers.is_numeric(self.eval(state, variables))
+        except (patsy.PatsyError, ArithmeticError, ValueError, TypeError):
+            return False
 
     def name(self) -> str:
         return self.label
@@ -46,8 +65,9 @@ class Terms:
     so the rows it learned from are kept and the design is rebuilt from them on demand.
     """
 
-    def __init__(self, terms: Sequence[Any], data: pd.DataFrame, scope: Mapping[str, Any]) -> None:
-        resolver = Resolver(data, scope, TRANSFORMS)
+    def __init__(self, terms: Sequence[Any], data: pd.DataFrame, scope: Mapping[str, Any], format_1: bool) -> None:
+        self._format_1 = format_1
+        resolver = Resolver(data, scope, TRANSFORMS, format_1)
         self._terms = [[(resolver.rewrite(f.code), f.name()) for f in term.factors] for term in terms]
         self._uses = resolver.uses
         found = resolver.namespace
@@ -69,7 +89,7 @@ class Terms:
     def learn(self, frame: pd.DataFrame, rows: Array) -> None:
         for name in {use.column for use in self._uses} - {use.column for use in self._uses if use.factor}:
             frames.refuse_numbers_as_text(frame[name].iloc[rows])
-        self._learned = {name: frames.plain(frame[name].iloc[rows]) for name in self.columns}
+        self._learned = {name: frames.plain(frame[name].iloc[rows], self._format_1) for name in self.columns}
         self._size = len(rows)
         self.__dict__.pop("_info", None)
         for use in self._uses:
@@ -84,9 +104,7 @@ class Terms:
         found = {}
         for use, alias in self._uses.items():
             values = columns[use.column]
-            if use.arithmetic and values.dtype.kind == "i":
-                values = values.astype(float)
-            elif not (use.bare or use.factor) and values.dtype == "category" and not values.cat.ordered:
+            if not (use.bare or use.factor) and values.dtype == "category" and not values.cat.ordered:
                 values = values.astype(object)  # inside an expression, text acts as text
             found[alias] = values
         return pd.DataFrame(found, index=pd.RangeIndex(size))
@@ -95,9 +113,17 @@ class Terms:
     def _info(self) -> Any:
         modules = {alias: importlib.import_module(name) for alias, name in self._modules.items()}
         environment = patsy.EvalEnvironment([self.namespace, modules, PROVIDED])
-        terms = [patsy.Term([_Factor(*factor) for factor in term]) for term in self._terms]
         variables = self._variables(self._learned, self._size)
+
+        @cache
+        def factor(code: str, label: str) -> _Factor:
+            for types in [] if self._format_1 else integers.candidate_types(code, variables):
+                if _Factor(code, label, types).gives_numbers(variables, environment):
+                    return _Factor(code, label, types)
+            return _Factor(code, label, {alias: float for use, alias in self._uses.items() if use.arithmetic})
+
         with self._explained():
+            terms = [patsy.Term([factor(*written) for written in term]) for term in self._terms]
             return patsy.design_matrix_builders([terms], lambda: iter([variables]), environment, _KEEP_ROWS)[0]
 
     @property
@@ -145,7 +171,7 @@ class Terms:
 
     def _conform(self, values: pd.Series, where: str) -> pd.Series:
         """Give a column the type that it had in the fit."""
-        learned, values = self._learned[values.name], frames.plain(values)
+        learned, values = self._learned[values.name], frames.plain(values, self._format_1)
         if learned.dtype == "category":
             if set(values.unique()) <= set(learned.cat.categories):
                 codes = learned.cat.categories.get_indexer(values.astype(object))
@@ -182,6 +208,15 @@ class Terms:
                         f"rows. The known levels are {examples(info.categories, 10)}."
                     )
 
+    def refuse_batch_terms(self) -> None:
+        """For new data, in which a term that depends on the batch would mean something else."""
+        if self.batch_terms:
+            raise InputError(
+                f"The term {self.batch_terms[0]} depends on all the rows it is given, so it would mean something else "
+                "in newdata. Use center() or standardize(), write the constant as a number, or compute the column "
+                "beforehand."
+            )
+
     @cached_property
     def batch_terms(self) -> list[str]:
         """Terms such as I(x - x.mean()), whose value for a row depends on the other rows."""
@@ -197,7 +232,7 @@ class Terms:
             try:
                 alone = self._build(variables.iloc[[row]].reset_index(drop=True), "the data")
             except InputError:
-                return ["of the formula"]
+                return [" + ".join(self.slices)]
             same &= np.abs(alone[0] - whole[row]) <= 1e-9 * np.abs(whole[row]) + 1e-12
         return [term for term, part in self.slices.items() if not same[part].all()]
 
@@ -220,10 +255,10 @@ class Terms:
             raise InputError(f"The formula's term{term} cannot be evaluated: {text}. {advice}") from None
 
 
-def parse(formula: str, data: pd.DataFrame, scope: Mapping[str, Any], response: bool) -> tuple[Terms, Terms]:
-    """The two sides of a formula."""
-    if not isinstance(formula, str):
-        raise InputTypeError(f'The formula is a {type(formula).__name__}. Pass text such as "y ~ x1 + x2".')
+def parse(
+    formula: str, data: pd.DataFrame, scope: Mapping[str, Any], response: bool, format_1: bool
+) -> tuple[Terms, Terms]:
+    """The two sides of a formula that has no random terms and no offsets."""
     try:
         description = patsy.ModelDesc.from_formula(formula)
     except patsy.PatsyError as error:
@@ -233,12 +268,21 @@ def parse(formula: str, data: pd.DataFrame, scope: Mapping[str, Any], response: 
         ) from None
     if response and len(description.lhs_termlist) != 1:
         raise InputError(f'The formula {formula!r} needs one response left of ~, as in "y ~ x1 + x2".')
-    return Terms(description.lhs_termlist, data, scope), Terms(description.rhs_termlist, data, scope)
+    if not format_1:
+        for code in dict.fromkeys(factor.code for term in description.rhs_termlist for factor in term.factors):
+            r_syntax.check_bars(code, data)
+    return Terms(description.lhs_termlist, data, scope, format_1), Terms(
+        description.rhs_termlist, data, scope, format_1
+    )
 
 
-def expression(code: str, data: pd.DataFrame, scope: Mapping[str, Any]) -> Terms:
-    """A single Python expression in the data's columns, such as an offset."""
-    return Terms([patsy.Term([patsy.EvalFactor(code)])], data, scope)
+def expression(code: str, label: str, data: pd.DataFrame, scope: Mapping[str, Any], format_1: bool) -> Terms:
+    """One number per row from a Python expression in the data's columns. Messages call it `label`."""
+    try:
+        factor = _Factor(f"I(1.0 * ({code}))", label)
+    except (patsy.PatsyError, SyntaxError):
+        raise InputError(f"{label} cannot be read. Check its brackets and its quotation marks.") from None
+    return Terms([patsy.Term([factor])], data, scope, format_1)
 
 
 def constraint(hypothesis: Any, names: Sequence[str]) -> tuple[Array, Array]:

@@ -57,7 +57,7 @@ def blank(values: pd.Series) -> Array:
     return out
 
 
-def plain(values: pd.Series) -> pd.Series:
+def plain(values: pd.Series, format_1: bool = False) -> pd.Series:
     """A column without blanks as bool, int64, float64, categorical or dates, on a fresh index."""
     values = values.reset_index(drop=True)
     if isinstance(values.dtype, pd.CategoricalDtype):
@@ -66,7 +66,8 @@ def plain(values: pd.Series) -> pd.Series:
     if kind == "boolean":
         return values.astype(bool)
     if kind == "integer":
-        return values.astype(np.int64)
+        fits = format_1 or not len(values) or -(2**63) <= int(values.min()) <= int(values.max()) < 2**63
+        return values.astype(np.int64 if fits else float)
     if kind in ("floating", "decimal", "mixed-integer-float", "empty"):
         return values.astype(float)
     if kind.startswith(("date", "time", "period")):

@@ -9,8 +9,9 @@ import numpy as np
 import pandas as pd
 
 from .._typing import Array
-from ..errors import InputError, InputTypeError, count
+from ..errors import InputError, InputTypeError, count, warn
 from . import frames
+from .r_syntax import split
 from .table import Rows, Table
 
 
@@ -22,18 +23,6 @@ class RandomTerm:
     @property
     def name(self) -> str:
         return f"{self.slope} | {':'.join(self.factors)}"
-
-
-def _split(text: str, separator: str) -> list[str]:
-    """Split outside brackets and quotes."""
-    parts, depth = [""], 0
-    for token in re.findall(r"""'[^']*'|"[^"]*"|.""", text, re.DOTALL):
-        depth += (token == "(") - (token == ")")
-        if token == separator and not depth:
-            parts.append("")
-        else:
-            parts[-1] += token
-    return [part.strip() for part in parts]
 
 
 def _bare(name: str) -> str:
@@ -49,36 +38,50 @@ def parse_random(random: Any) -> list[RandomTerm]:
         random = " + ".join(random)
     if not isinstance(random, str):
         raise InputTypeError(f"random is a {type(random).__name__}. Pass text such as '(1 | site) + (x | year)'.")
-    text, terms = random.strip().removeprefix("~").strip(), []
-    for part in [f"({text})"] if len(_split(text, "|")) == 2 else _split(text, "+"):
-        sides = _split(part[1:-1], "|") if part.startswith("(") and part.endswith(")") else ["1", part]
+    text, terms = random.strip().removeprefix("~").strip().replace("||", "|"), []
+    for part in [f"({text})"] if len(split(text, "|")) == 2 else split(text, "+"):
+        sides = split(part[1:-1], "|") if part.startswith("(") and part.endswith(")") else ["1", part]
         if len(sides) != 2 or not all(sides):
             raise InputError(f"random has the term {part!r}, which cannot be read. Write it as in '(1 | g)'.")
         left, minus = re.subn(r"-\s*1\s*(?=\+|$)", "", sides[0])
-        slopes = _split(left, "+")
+        slopes = split(left, "+")
         slopes = ["1"] * (not minus and "0" not in slopes) + [s for s in slopes if s not in ("", "0", "1")]
         factors: tuple[str, ...] = ()
-        for nested in _split(sides[1], "/"):
-            factors += tuple(_bare(name) for name in _split(nested, ":"))
+        for nested in split(sides[1], "/"):
+            factors += tuple(_bare(name) for name in split(nested, ":"))
             terms += [RandomTerm(slope, factors) for slope in slopes]
     return list(dict.fromkeys(terms))
+
+
+def _from_formula(written: tuple[str, ...]) -> list[RandomTerm]:
+    """In lme4 the effects in one bracket are correlated, and here they are not."""
+    terms = []
+    for text in written:
+        found = parse_random(text)
+        if len({term.slope for term in found}) > 1 and "||" not in text:
+            warn(
+                f"The random effects in {text} are fitted as independent, whereas lme4 would also estimate their "
+                f"correlation. Write {text.replace('|', '||')} to say so, and centre the slope's covariate."
+            )
+        terms += found
+    return terms
 
 
 class Grouping:
     """Declares the columns that random effects and a partition need, and numbers their levels."""
 
     def __init__(self, table: Table, random: Any, partition: Any, scope: Mapping[str, Any]) -> None:
-        self.terms = parse_random(random)
+        self.terms = list(dict.fromkeys(parse_random(random) + _from_formula(table.parts.random)))
         if partition is not None and not isinstance(partition, str):
             raise InputTypeError(f"partition is a {type(partition).__name__}. Pass the name of a column.")
         self.partition: tuple[str, ...] = () if partition is None else (partition,)
         if partition is not None and partition not in table.data.columns:
-            self.partition = tuple(_bare(name) for name in _split(partition.strip().removeprefix("~"), ":"))
+            self.partition = tuple(_bare(name) for name in split(partition.strip().removeprefix("~"), ":"))
         for name in (*self.partition, *[name for term in self.terms for name in term.factors]):
             table.add_labels(name)
         for term in self.terms:
             if term.slope != "1":
-                table.add_numbers(term.name, term.slope, scope)
+                table.add_numbers(term.name, term.slope, scope, "random")
 
     def read(self, table: Table, batches: list[Rows]) -> tuple[Array | None, dict[str, tuple[Array, Array]]]:
         """The partition's codes and each term's codes and slopes, for the batches end to end."""

@@ -1,19 +1,23 @@
 """A model's data: the user's frame beside the numbers that a formula makes of it."""
 
 import copy
-from collections.abc import Mapping, Sequence
-from dataclasses import dataclass
+from collections.abc import Collection, Mapping, Sequence
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
 from .._typing import Array
-from ..errors import DataWarning, InputError, check_choice, count, examples, warn
+from ..errors import DataWarning, InputError, InputTypeError, NoPlaceError, check_choice, count, examples, warn
 from ..linalg.basis import distinct_columns
 from ..linalg.dense import independent_columns, triangle, triangular_inverse
 from . import formula, frames
 from .geometry import Places
+from .quantities import Quantity
+from .r_syntax import Parts, take_apart
+
+PLACE = "place"  # among what rows lack: their geometry and groups
 
 
 @dataclass(frozen=True)
@@ -62,13 +66,14 @@ class Rows:
     rows: Array  # positions of the rows that lack nothing
     x: Array
     places: Places | None
+    absent: frozenset[str] = frozenset()  # the keys of the numbers that the frame lacks, and perhaps `PLACE`
 
     @property
     def index(self) -> pd.Index:
         return self.frame.index[self.rows]
 
     def take(self, which: Array) -> "Rows":
-        return Rows(self.frame, self.rows[which], self.x[which], self.places and self.places.take(which))
+        return replace(self, rows=self.rows[which], x=self.x[which], places=self.places and self.places.take(which))
 
 
 class Table:
@@ -95,8 +100,12 @@ class Table:
         self.given_names = source.names
         self.labelled = source.labelled
         self.format_1 = source.format_1
-        self._lhs, self.terms = formula.parse(source.formula, self.data, source.scope, response)
-        self._others: dict[str, formula.Terms] = {}
+        if not isinstance(source.formula, str):
+            kind = type(source.formula).__name__
+            raise InputTypeError(f'The formula is a {kind}. Pass text such as "y ~ x1 + x2".')
+        self.parts = Parts(source.formula) if self.format_1 else take_apart(source.formula, self.data, source.scope)
+        self._lhs, self.terms = formula.parse(self.parts.fixed, self.data, source.scope, response, self.format_1)
+        self._quantities: dict[str, Quantity] = {}
         self.declared: dict[str, str | float] = {}  # how to ask for each of `add_numbers` again
         self._constants: dict[str, float] = {}
         self.labels: list[Any] = []
@@ -113,24 +122,49 @@ class Table:
                 values = values.reindex(self.data.index)
             self.data[name] = values.array.copy() if isinstance(values, pd.Series) else np.array(values)
 
-    def add_numbers(self, key: str, values: Any, scope: Mapping[str, Any]) -> None:
-        """Declare one more number per row: a column, an expression in columns, or an array."""
-        if not isinstance(values, str):
-            if np.ndim(values) == 0:
-                self.declared[key] = self._constants[key] = float(frames.numbers(values, key))
-                return
-            if np.shape(values) != (len(self.data),):
-                raise InputError(
-                    f"{key} has shape {np.shape(values)}, but the data has {count(len(self.data), 'row')}. "
-                    "Pass a column name, an expression in columns, or one value per row."
-                )
-            name = key + "_" * (key in self.data.columns)
-            self._adopt({name: values})
-            values = name
-        self.declared[key] = values
-        code = f"Q({values!r})" if values in self.data.columns else values
-        self._others[key] = terms = formula.expression(f"I(1.0 * ({code}))", self.data, scope)
+    def add_numbers(
+        self, key: str, values: Any, scope: Mapping[str, Any], argument: str, *, optional: bool = False
+    ) -> None:
+        """Declare one more number per row: a column, an expression in columns, an array, or None for no such number.
+
+        The formula's own offsets are added to the one with the key `"offset"`. See `Quantity` for the other arguments.
+        """
+        more = list(self.parts.offsets) if key == "offset" else []
+        if values is not None:
+            self.declared[key] = values = self._as_declared(key, values, argument)
+        if not isinstance(values, str) and not more:
+            self._constants |= {} if values is None else {key: values}
+            return
+        written = ([] if values is None else [str(values)]) + more
+        if len({text.replace(" ", "") for text in written}) < len(written):
+            warn(f"The offset {more[-1]} is given twice, and offsets add up. Give it in the formula or in offset=.")
+        code = " + ".join(f"Q({text!r})" if text in self.data.columns else f"({text})" for text in written)
+        terms = formula.expression(code, f"{argument}={' + '.join(written)!r}", self.data, scope, self.format_1)
         self._adopt(terms.vectors)
+        as_array = values if isinstance(values, str) and values.rstrip("_") == key else None
+        self._quantities[key] = Quantity(terms, argument, as_array, argument in ("coords", "random"), optional)
+
+    def _as_declared(self, key: str, values: Any, argument: str) -> str | float:
+        """Text or a number. An array becomes a column of the data."""
+        if isinstance(values, str):
+            return values
+        if np.ndim(values) == 0:
+            return float(frames.numbers(values, argument))
+        if np.shape(values) != (len(self.data),):
+            raise InputError(
+                f"{argument} has shape {np.shape(values)}, but the data has {count(len(self.data), 'row')}. "
+                "Pass a column name, an expression in columns, or one value per row."
+            )
+        name = key
+        while name in self.data.columns:
+            name += "_"
+        self._adopt({name: values})
+        return name
+
+    @property
+    def _every_terms(self) -> list[formula.Terms]:
+        """The response's, the design's, and then those of the other numbers."""
+        return [self._lhs, self.terms, *[quantity.terms for quantity in self._quantities.values()]]
 
     def add_labels(self, name: Any) -> None:
         """Declare a column of group labels that every row needs."""
@@ -161,16 +195,19 @@ class Table:
                 DataWarning,
             )
         self.rows = np.flatnonzero(complete & (answered | (missing == "keep")))
-        for terms in (self.terms, *self._others.values()):
+        for terms in self._every_terms[1:]:
             terms.learn(self.data, self.rows)
         self.x = self.terms.matrix(self.data, self.rows, "the data")
         self.places = self.all_places and self.all_places.take(self.rows)
         self._lhs.learn(self.data, self.rows[answered[self.rows]])
         self.y = self.response(self.data, "the data")[self.rows]
 
-    def _complete(self, frame: pd.DataFrame, places: Places | None, where: str) -> Array:
-        marks = [terms.complete(frame, where) for terms in (self.terms, *self._others.values())]
-        marks += [~frames.blank(frames.column(frame, name, where)) for name in self.labels]
+    def _complete(self, frame: pd.DataFrame, places: Places | None, where: str, absent: Collection[str] = ()) -> Array:
+        marks = [self.terms.complete(frame, where)]
+        for key, quantity in self._quantities.items():
+            if key not in absent:
+                marks.append(quantity.terms.complete(quantity.supplied(frame, self.data), where))
+        marks += [~frames.blank(frames.column(frame, name, where)) for name in self.labels if PLACE not in absent]
         if self._needs_geometry and places is not None:
             marks.append(places.present)
         return np.all(marks, axis=0)
@@ -227,20 +264,25 @@ class Table:
     @property
     def columns(self) -> list[Any]:
         """Every column of the data that the model uses."""
-        used = [name for terms in (self._lhs, self.terms, *self._others.values()) for name in terms.columns]
+        used = [name for terms in self._every_terms for name in terms.columns]
         return list(dict.fromkeys(used + self.labels))
 
     @property
     def borrowed(self) -> dict[str, Any]:
         """What the formula and the other expressions took from the caller's scope."""
-        return {k: v for terms in (self._lhs, self.terms, *self._others.values()) for k, v in terms.borrowed.items()}
+        return {k: v for terms in self._every_terms for k, v in terms.borrowed.items()}
 
     def numbers(self, key: str, rows: Rows, default: float = 0.0) -> Array:
-        """The values declared by `add_numbers`."""
-        if key not in self._others:
+        """The values declared by `add_numbers`, or `default` where there are none."""
+        if key not in self._quantities or key in rows.absent:
             return np.full(len(rows.rows), self._constants.get(key, default))
-        where = "the data" if rows.frame is self.data else "newdata"
-        return self._others[key].matrix(rows.frame, rows.rows, where)[:, 0]
+        return self._quantities[key].values(rows.frame, rows.rows, self.data)
+
+    def evaluate(self, code: str) -> Array:
+        """Part of the response's expression, for the observed rows."""
+        terms = formula.expression(code, code, self.data, self.borrowed, self.format_1)
+        terms.learn(self.data, self.rows[self.observed])
+        return terms.matrix(self.data, self.rows[self.observed], "the data")[:, 0]
 
     def more_columns(self, terms: Sequence[str] | str, scope: Mapping[str, Any]) -> Array:
         """The units' values of further terms, such as instruments: column names, or a formula's right side."""
@@ -248,7 +290,7 @@ class Table:
         text = " + ".join(
             ["1", *[f"Q({name!r})" if name in self.data.columns else name.lstrip("~ ") for name in names]]
         )
-        more = formula.parse(text, self.data, scope, False)[1]
+        more = formula.parse(text, self.data, scope, False, self.format_1)[1]
         if (blank := ~more.complete(self.data, "the data")[self.rows]).any():
             raise InputError(
                 f"{text[4:]} is missing in {count(blank.sum(), 'row')} ({examples(self.index[blank])}). Drop them."
@@ -267,24 +309,69 @@ class Table:
             raise InputError(f"newdata has shape {x.shape}. Pass {count(len(self.given_names), 'column')}, like exog.")
         return pd.DataFrame(x, columns=self.given_names, index=self.data.index if len(x) == len(self.data) else None)
 
-    def read(self, newdata: Any) -> Rows:
-        """The usable rows of `newdata` (by default, the data), with geometry in the fit's CRS."""
+    def read(self, newdata: Any, located: bool = True) -> Rows:
+        """The usable rows of `newdata` (by default, the data), with geometry in the fit's CRS.
+
+        Unless `located`, they need no geometry, coordinates or groups.
+        """
         if newdata is None and len(self.rows) == len(self.data):
             self._warn_of_unknown_columns(self.x, self.index)
             return self.units
         frame = self.data if newdata is None else self.frame(newdata)
-        places = Places.of(frame) if self.all_places is not None else None
+        absent = self._absent(frame, located)
+        places = Places.of(frame) if self.all_places is not None and located else None
         if places is not None and self.all_places is not None:
             places = self.all_places.conform(places)
-        rows = np.flatnonzero(self._complete(frame, places, "newdata"))
-        x = self.terms.matrix(frame, rows, "newdata")
-        if not np.array_equal(x, self.x) and self.terms.batch_terms:
-            raise InputError(
-                f"The term {self.terms.batch_terms[0]} depends on all the rows it is given, so it would mean "
-                "something else in newdata. Use center() or standardize(), or compute the column beforehand."
-            )
-        self._warn_of_unknown_columns(x, frame.index[rows])
-        return Rows(frame, rows, x, places and places.take(rows))
+        usable = np.flatnonzero(self._complete(frame, places, "newdata", absent))
+        rows = Rows(frame, usable, self.terms.matrix(frame, usable, "newdata"), places and places.take(usable), absent)
+        # The fit's own rows, all together, are the one batch in which every term means what it did.
+        if not np.array_equal(rows.x, self.x):
+            self.terms.refuse_batch_terms()
+        for key, quantity in self._quantities.items():
+            is_suspect = key not in absent and quantity.terms.batch_terms
+            if is_suspect and not np.array_equal(self.numbers(key, rows), self.numbers(key, self.units)):
+                quantity.terms.refuse_batch_terms()
+        self._warn_of_unknown_columns(rows.x, rows.index)
+        return rows
+
+    def _absent(self, frame: pd.DataFrame, located: bool) -> frozenset[str]:
+        """The keys of the numbers that `frame` lacks and can do without. Lacking any other is an error."""
+        self.terms.complete(frame[:0], "newdata")
+        absent = set() if located else {PLACE}
+        for key, quantity in self._quantities.items():
+            lacking = quantity.lacking(frame, self.data)
+            lacks_all = set(lacking) >= set(quantity.terms.columns) - set(self.terms.columns)
+            if lacking and not ((quantity.locates and not located) or (quantity.optional and lacks_all)):
+                raise quantity.missing(lacking[0], frame)
+            absent |= {key} if lacking else set()
+        for name in self.labels:
+            if located and name not in frame.columns:
+                raise NoPlaceError(str(frames.missing_column(name, frame.columns, "newdata")))
+        return frozenset(absent)
+
+    def warn_of_rates(self, rows: Rows) -> None:
+        """Without exposures or trials the predictions are rates. Say so if the frame may hold them by another name."""
+        frame = rows.frame
+        expected = [*self.columns, getattr(frame, "active_geometry_name", None)]
+        for key, quantity in self._quantities.items():
+            if key in rows.absent and quantity.optional and not frame.columns.isin(expected).all():
+                warn(
+                    f"The predictions are rates, for one unit of exposure or one trial, and not counts. "
+                    f"{quantity.missing(quantity.lacking(frame, self.data)[0], frame)} If rates are what you want, "
+                    "pass only the columns that the model uses.",
+                    DataWarning,
+                )
+
+    def has_covariates_alone(self, frame: pd.DataFrame) -> bool:
+        """Whether `frame` has no geometry, and none of the model's columns for coordinates or groups."""
+        locating = list(self.labels)
+        for quantity in self._quantities.values():
+            if quantity.locates:
+                locating += [name for name in quantity.terms.columns if name in quantity.supplied(frame, self.data)]
+                if quantity.given_as_array in locating:  # perhaps through a column that stands in for it
+                    return False
+        spare = [name for name in locating if name in frame.columns and name not in self.terms.columns]
+        return not spare and Places.of(frame) is None
 
     def distinct_columns(self, x: Array, reduced: Array, sizes: Array | None = None) -> Array:
         """Mark the columns of a design that are no combination of earlier ones. `reduced` is `triangle(x)`."""

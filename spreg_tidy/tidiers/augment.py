@@ -7,6 +7,7 @@ import pandas as pd
 
 from .._typing import Array, Seed
 from ..errors import DataWarning, check_choice, check_count, examples, generator, warn
+from ..inputs.logarithm import read_logarithm
 from ..predictors import lognormal
 from . import lazy
 from .predictive import predict
@@ -110,7 +111,7 @@ def augment(
     if result.se is not None and interval:
         columns[".lower"], columns[".upper"] = result.limits(level)
     if back_transform:
-        columns |= lognormal.back_transform(result, fit._table.response_name, reach if interval else None)
+        columns |= lognormal.back_transform(result, read_logarithm(fit._table), reach if interval else None)
     out = beside(fit, result.frame, columns, drop)
     out.attrs["predictor"] = result.predictor.name
     return out

@@ -5,9 +5,11 @@ from typing import Any
 import numpy as np
 
 from .._typing import Array
+from ..errors import DataWarning, count, examples, warn
 from ..linalg.dense import quadratic_rows
 from ..predictors import KP3
 from ..predictors.engine import Forecast, apply, target_moments, value
+from ..predictors.variances import nonnegative
 from ..tidiers.protocol import Fitted, fitted
 
 
@@ -44,7 +46,8 @@ def leave_one_out(fit: Fitted, predictor: Any = None, moments: bool = False) -> 
         reach = mean - rule.design + (0.0 if rule.bias is None else rule.bias())
         extra[:, 3] -= sway * (reach * pull).sum(axis=1) / room
     fitted_values = value(rule, beta, part.y) - sway * step + plan.offsets
-    return Forecast(plan.rows.frame, chosen, fitted_values, np.sqrt(variance + sway**2 / room), extra)
+    errors = np.sqrt(nonnegative(variance + sway**2 / room, task.prior_variance))
+    return Forecast(plan.rows.frame, chosen, fitted_values, errors, extra)
 
 
 def loocv(res: Any) -> float:
@@ -55,4 +58,12 @@ def loocv(res: Any) -> float:
         fit._leave_one_out(None, False).fitted,
         fit._observation(fit._own_plan(np.flatnonzero(table.observed))),
     )
-    return float(np.nanmean((table.y[table.observed] - (found if family is None else family.mean(found))) ** 2))
+    errors = table.y[table.observed] - (found if family is None else family.mean(found))
+    failed = np.isnan(errors)
+    if failed.any():
+        warn(
+            f"The score leaves out {count(failed.sum(), 'row')} ({examples(table.index[table.observed][failed])}), "
+            "which alone decide a coefficient and so cannot be predicted from the others. Merge rare levels.",
+            DataWarning,
+        )
+    return float(np.mean(errors[~failed] ** 2))

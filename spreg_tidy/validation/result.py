@@ -6,8 +6,8 @@ import numpy as np
 import pandas as pd
 
 from .._typing import Array, Seed
-from ..errors import InputError, check_choice, check_level, count, generator
-from ..predictors import lognormal
+from ..errors import InputError, check_choice, check_level, count, examples, generator, warn_unused
+from ..inputs.logarithm import Logarithm
 from .forecasts import Draws, Normal, Predictive
 from .scores import curves, error_statistics, row_scores
 
@@ -31,9 +31,13 @@ class CrossValidation:
         `fold, outcome, message` for each fold that failed or warned.
     """
 
-    def __init__(self, predictions: pd.DataFrame, problems: pd.DataFrame, response: str, draws: Array | None) -> None:
+    def __init__(
+        self, predictions: pd.DataFrame, problems: pd.DataFrame, logarithm: Logarithm | None, draws: Array | None
+    ) -> None:
         self._draws = draws
-        self._predictions, self.problems, self._response = predictions, problems, response
+        self._predictions = predictions
+        self._logarithm = logarithm
+        self.problems = problems
 
     @property
     def predictions(self) -> pd.DataFrame:
@@ -47,7 +51,7 @@ class CrossValidation:
     def _scored(self, back_transform: bool = False, rows: Array | None = None) -> tuple[Array, Predictive, Array]:
         """The observations that have a prediction, their predictions, and their batch for standard errors."""
         frame = self._predictions
-        if back_transform and ".lgn_fitted" not in frame:
+        if back_transform and self._logarithm is None:
             raise InputError("These folds have no back-transform. Pass back_transform=True to cross_validate.")
         rows = np.flatnonzero(frame[".fitted"].notna()) if rows is None else rows
         names = [".observed", ".lgn_fitted", ".lgn_se"] if back_transform else [".observed", ".fitted", ".se_fit"]
@@ -57,7 +61,9 @@ class CrossValidation:
             batch = batch % min(BATCHES, max(len(rows) // 2, 1))
         if self._draws is not None and not back_transform:
             return y, Draws(self._draws[:, rows]), batch
-        return lognormal.undo(y, self._response) if back_transform else y, Normal(mean, se), batch
+        if back_transform and self._logarithm is not None:
+            y = self._logarithm.undo(y)
+        return y, Normal(mean, se), batch
 
     def _table(self, level: float, back_transform: bool, by_fold: bool, rows: Array | None = None) -> pd.DataFrame:
         """The statistics of all the rows together, then those of each fold."""
@@ -115,6 +121,8 @@ class CrossValidation:
         check_choice("kind", kind, KINDS)
         if kind == "map":
             return plots.map(self._predictions, ".resid", ax=ax)
+        if back_transform and kind not in KINDS[:2]:
+            warn_unused("back_transform=True", f"it concerns the plots {examples(KINDS[:2])}")
         y, predictive, _ = self._scored(back_transform and kind in KINDS[:2])
         where: dict[str, Any] = {"ax": ax, "label": label}
         if kind == "scatter":

@@ -10,6 +10,7 @@ import pandas as pd
 
 from .._typing import Array, Seed
 from ..errors import InputError, check_count, count, examples, generator, warn
+from ..inputs.logarithm import Logarithm, read_logarithm, written_logarithm
 from ..linalg.threads import one_thread
 from ..predictors import Predictor, lognormal
 from ..predictors.engine import Forecast, Plan
@@ -65,7 +66,7 @@ def cross_validate(
     groups
         For a splitter that needs them.
     back_transform
-        Also predict the exponential of the response. The default does so if it is written as a logarithm.
+        Also predict a logged response on its original scale. The default does so if the formula takes the logarithm.
     """
     fit, rng = fitted(res), generator(seed)
     split = None if is_loo(folds) and not refit else make_folds(fit, folds, groups, rng)
@@ -84,10 +85,12 @@ def run(
     table = fit._table
     units = np.flatnonzero(table.observed)
     chosen = [fit._own_plan(units[:0]).choose(predictor) for predictor in predictors]
-    logged = lognormal.logarithm(table.response_name) is not None if back_transform is None else back_transform
+    logarithm = _logarithm(fit, back_transform)
     if folds is None:
         rows, labels = np.arange(len(units)), np.arange(len(units))
-        columns = [_columns(fit, fit._own_plan(units), fit._leave_one_out(p, logged)) for p in chosen]
+        columns = [
+            _columns(fit, fit._own_plan(units), fit._leave_one_out(p, logarithm is not None), logarithm) for p in chosen
+        ]
         problems = [
             (k, "failed", "this row alone decides a coefficient") for k in rows[np.isnan(columns[0][".fitted"])]
         ]
@@ -98,7 +101,7 @@ def run(
 
         if refit is None:
             refit = any(len(fold.test) > 1 for fold in folds)
-        jobs = (delayed(_one_fold)(fit, units[f.hidden], units[f.test], chosen, refit, logged) for f in folds)
+        jobs = (delayed(_one_fold)(fit, units[f.hidden], units[f.test], chosen, refit, logarithm) for f in folds)
         outcomes = list(track(Parallel(n_jobs, return_as=_return_as())(jobs), "Cross-validating", len(folds)))
         done = [outcome for outcome in outcomes if outcome.failure is None]
         if not done:
@@ -141,10 +144,19 @@ def run(
         }
         predictions = beside(fit, frame, {name: values[order] for name, values in found.items()}, False)
         predictions.attrs["predictor"] = predictor.name
-        results.append(
-            CrossValidation(predictions, report, table.response_name, None if draws is None else draws[order].T)
-        )
+        results.append(CrossValidation(predictions, report, logarithm, None if draws is None else draws[order].T))
     return results
+
+
+def _logarithm(fit: Fitted, back_transform: bool | None) -> Logarithm | None:
+    """The transformation to undo, if any."""
+    if fit._observation(fit._own_plan(np.arange(0))) is not None:
+        if back_transform:
+            raise InputError("back_transform is for a logged Gaussian response. Counts are scored as counts anyway.")
+        return None
+    if back_transform is None:
+        return written_logarithm(fit._table)
+    return read_logarithm(fit._table) if back_transform else None
 
 
 def _return_as() -> str:
@@ -154,12 +166,12 @@ def _return_as() -> str:
     return "generator" if getattr(get_active_backend()[0], "supports_return_generator", False) else "list"
 
 
-def _columns(fit: Fitted, plan: Plan, result: Forecast) -> dict[str, Array]:
+def _columns(fit: Fitted, plan: Plan, result: Forecast, logarithm: Logarithm | None) -> dict[str, Array]:
     """With `DRAWS`, rows × draws of the response, where the prediction is not a normal distribution."""
     assert result.se is not None
     columns = {".fitted": result.fitted, ".se_fit": result.se}
-    if result.moments is not None:
-        columns |= lognormal.back_transform(result, fit._table.response_name, None)
+    if logarithm is not None:
+        columns |= lognormal.back_transform(result, logarithm, None)
     family, rng = fit._observation(plan), np.random.default_rng(0)
     if family is not None or result.sample is not None:
         sample = result.fitted + result.se * rng.standard_normal((SIZE, 1)) if result.sample is None else result.sample
@@ -168,7 +180,9 @@ def _columns(fit: Fitted, plan: Plan, result: Forecast) -> dict[str, Array]:
     return columns
 
 
-def _one_fold(fit: Fitted, hidden: Array, test: Array, chosen: list[Predictor], refit: bool, logged: bool) -> _Outcome:
+def _one_fold(
+    fit: Fitted, hidden: Array, test: Array, chosen: list[Predictor], refit: bool, logarithm: Logarithm | None
+) -> _Outcome:
     outcome = _Outcome()
     # One BLAS thread, as in joblib's workers, so that n_jobs changes no digit.
     with warnings.catch_warnings(record=True) as caught, silenced(), one_thread():
@@ -176,8 +190,11 @@ def _one_fold(fit: Fitted, hidden: Array, test: Array, chosen: list[Predictor], 
         try:
             blind = fit._without(hidden, refit)
             plan = blind._own_plan(test)
-            outcome.columns = [_columns(blind, plan, predict(blind, plan, p, se=True, moments=logged)) for p in chosen]
+            for predictor in chosen:
+                result = predict(blind, plan, predictor, se=True, moments=logarithm is not None)
+                outcome.columns.append(_columns(blind, plan, result, logarithm))
         except Exception as error:  # whatever went wrong, the other folds still count
+            outcome.columns = []
             outcome.failure = f"{type(error).__name__}: {error}"
     outcome.notes = list(dict.fromkeys(str(warning.message) for warning in caught))
     return outcome

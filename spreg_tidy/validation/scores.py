@@ -6,7 +6,18 @@ import numpy as np
 import pandas as pd
 
 from .._typing import Array, Seed
-from ..errors import InputError, check_choice, check_count, check_level, count, examples, generator
+from ..errors import (
+    DataWarning,
+    InputError,
+    check_choice,
+    check_count,
+    check_level,
+    count,
+    examples,
+    generator,
+    warn,
+    warn_unused,
+)
 from ..inputs import frames
 from ..progress import track
 from .forecasts import Draws, Normal, Predictive
@@ -25,7 +36,7 @@ def validate_predictions(
     level: float = 0.95,
     seed: Seed = 0,
 ) -> Any:
-    """Score predictions against what was observed. Rows with a missing value are left out.
+    """Score predictions against what was observed. Rows that lack a prediction are left out, with a warning.
 
     Parameters
     ----------
@@ -48,6 +59,10 @@ def validate_predictions(
     """
     check_choice("statistic", statistic, (*SCORES, "pit", "st", "mc", "bs"))
     check_level(level)
+    if ncutoff is not None and statistic not in ("mc", "bs"):
+        warn_unused("ncutoff=", "it concerns the statistics 'mc' and 'bs'")
+    if level != 0.95 and statistic not in ("interval", "coverage"):
+        warn_unused("level=", "it concerns the statistics 'interval' and 'coverage'")
     values, predictive, index = _read(y, pred, se)
     if statistic == "pit":
         return pd.Series(predictive.pit(values, generator(seed)), index, name="pit")
@@ -84,6 +99,13 @@ def _read(y: Any, pred: Any, se: Any) -> tuple[Array, Predictive, pd.Index]:
     complete = ~np.isnan(np.vstack(list(arrays.values()))).any(axis=0)
     if not complete.any():
         raise InputError("No row has both an observation and a prediction, so there is nothing to score.")
+    failed = ~complete & ~np.isnan(arrays["y"])
+    if failed.any():
+        warn(
+            f"The score leaves out {count(failed.sum(), 'observed row')} without a prediction "
+            f"({examples(index[failed])}). Compare it only with scores for the same rows.",
+            DataWarning,
+        )
     values, *rest = (value[..., complete] for value in arrays.values())
     return values, Draws(*rest) if se is None else Normal(*rest), index[complete]
 

@@ -13,6 +13,7 @@ from ...errors import InputError, check_choice
 from ...fields.autoregressive import Lattice, Recipe
 from ...inputs import neighbours
 from ...inputs.expressions import caller_scope
+from ...inputs.groups import RandomTerm, parse_random
 from ...inputs.neighbours import Neighbours
 from ...inputs.panel import Panel
 from ...inputs.rules import LinkRule
@@ -81,6 +82,8 @@ class EconometricModel(Model):
         match: str = "auto",
     ) -> None:
         self._table = table = Table(self._source(endog, exog))
+        if self._formula_has_random_entities(entity, effects):
+            effects = "random"
         if panel := any(argument is not None for argument in (entity, time, effects)):
             if entity is None or time is None:
                 raise InputError("A panel needs both entity= and time=. Pass the name of a column for each.")
@@ -122,6 +125,24 @@ class EconometricModel(Model):
         self._unsettled = Lattice(recipe, x, *links)
         self._settle(self._unsettled)
         self._lattice.check(self._fixed.get("rho", 0.0), self._fixed.get("lambda", 0.0))
+
+    def _formula_has_random_entities(self, entity: Any, effects: str | None) -> bool:
+        """Of R's special terms, these models have only a panel's random intercept. Refuse any other."""
+        name = type(self).__name__
+        parts = self._table.parts
+        if parts.offsets:
+            raise InputError(
+                f"The formula has offset({parts.offsets[0]}), and {name} takes no offset. ArealLM, PointLM, ArealGLM "
+                "and PointGLM do, in the formula or as offset=. Use one of those, or enter it here as a covariate."
+            )
+        terms = parse_random(parts.random) if parts.random else []
+        if terms and (terms != [RandomTerm("1", (entity,))] or effects not in (None, "random")):
+            raise InputError(
+                f"The formula has {' + '.join(parts.random)}, and the only random effect that {name} has is an "
+                "intercept for each entity of a panel: pass entity=, time= and effects='random'. ArealLM and PointLM "
+                "take any random terms, in the formula or as random=. For fixed effects, write C(g)."
+            )
+        return bool(terms)
 
     @property
     def _spatial_params(self) -> list[str]:

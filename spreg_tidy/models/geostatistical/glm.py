@@ -33,6 +33,7 @@ class GeneralisedModel(CovarianceModel):
         if trials is not None and name != "binomial":
             raise InputError(f"trials= is for family='binomial', not {name!r}. For an exposure, use offset='log(n)'.")
         self.family, self._trials = name, trials
+        self._offset_is_exposure = name != "binomial"
         self._more_parameters = ("dispersion",) * (name == "nbinomial")
         super().__init__(endog, exog, *args, **options)  # type: ignore[safe-super]
         del self._trials
@@ -46,8 +47,7 @@ class GeneralisedModel(CovarianceModel):
 
     def _open(self, source: Source, random: Any, partition: Any, offset: Any) -> Grouping:
         grouping = super()._open(source, random, partition, offset)
-        if self._trials is not None:
-            self._table.add_numbers("trials", self._trials, source.scope)
+        self._table.add_numbers("trials", self._trials, source.scope, "trials", optional=True)
         self._arguments |= {"family": self.family, "trials": self._table.declared.get("trials")}
         return grouping
 

@@ -40,11 +40,11 @@ class CovarianceModel(Model):
 
     _domain: Domain
     _more_parameters: tuple[str, ...] = ()
+    _offset_is_exposure = False
 
     def _open(self, source: Source, random: Any, partition: Any, offset: Any) -> Grouping:
         self._table = Table(source)
-        if offset is not None:
-            self._table.add_numbers("offset", offset, source.scope)
+        self._table.add_numbers("offset", offset, source.scope, "offset", optional=self._offset_is_exposure)
         self._arguments = {
             "random": copy.copy(random),
             "partition": partition,

@@ -1,0 +1,70 @@
+"""Numbers that a model needs for each row beside its design: an offset, trials, a coordinate or a random slope."""
+
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from .._typing import Array
+from ..errors import InputError, NoPlaceError
+from . import frames
+from .formula import Terms
+
+
+@dataclass(frozen=True)
+class Quantity:
+    """One such number.
+
+    Attributes
+    ----------
+    argument
+        The argument that gave it, for messages.
+    given_as_array
+        The column in which the model keeps it, if it came as an array.
+    locates
+        Whether it concerns the row's place or groups, which an expected value can do without.
+    optional
+        Whether new data may lack it altogether, as an exposure that a rate does not need.
+    """
+
+    terms: Terms
+    argument: str
+    given_as_array: str | None = None
+    locates: bool = False
+    optional: bool = False
+
+    def supplied(self, frame: pd.DataFrame, data: pd.DataFrame) -> pd.DataFrame:
+        """`frame`, in which a column that equalled the array in the fit's `data` stands in for that array."""
+        name = self.given_as_array
+        if name is None or name in frame.columns:
+            return frame
+        twin = next((other for other in frame.columns if _same_numbers(data, other, name)), None)
+        return frame if twin is None else frame.assign(**{name: frame[twin]})
+
+    def lacking(self, frame: pd.DataFrame, data: pd.DataFrame) -> list[Any]:
+        """The columns that it needs and `frame` does not have."""
+        supplied = self.supplied(frame, data)
+        return [name for name in self.terms.columns if name not in supplied.columns]
+
+    def missing(self, name: Any, frame: pd.DataFrame) -> InputError:
+        """The error for a column that new data lacks."""
+        message = str(frames.missing_column(name, frame.columns, "newdata"))
+        if name == self.given_as_array:
+            message = (
+                f"newdata has no values for {self.argument}=. Give it a column called {name}. If the fit got an "
+                "array, you can instead fit again with the name of a column, which newdata then supplies."
+            )
+        return NoPlaceError(message) if self.locates else InputError(message)
+
+    def values(self, frame: pd.DataFrame, rows: Array, data: pd.DataFrame) -> Array:
+        where = "the data" if frame is data else "newdata"
+        return self.terms.matrix(self.supplied(frame, data), rows, where)[:, 0]
+
+
+def _same_numbers(data: pd.DataFrame, first: Any, second: Any) -> bool:
+    if list(data.columns).count(first) != 1 or not pd.api.types.is_numeric_dtype(data[first]):
+        return False
+    values = data[[first, second]].to_numpy(dtype=float, na_value=np.nan)
+    # A constant column, such as one of zeros, could equal the array by chance.
+    return np.array_equal(values[:, 0], values[:, 1], equal_nan=True) and np.nanmin(values) < np.nanmax(values)
