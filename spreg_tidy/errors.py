@@ -98,9 +98,13 @@ def check_choice(name: str, value: Any, choices: Collection[Any]) -> None:
 
 
 def check_level(level: float, name: str = "level") -> None:
-    """Refuse a probability outside (0, 1)."""
+    """Refuse a probability outside (0, 1), and warn if `level` and `alpha` seem to have been confused."""
     if not isinstance(level, int | float) or not 0 < level < 1:
         raise InputError(f"{name}={level!r} is not a probability. Pass a number between 0 and 1, as in 0.95.")
+    if (level <= 0.1) if name == "level" else (level >= 0.9):
+        coverage = level if name == "level" else 1 - level
+        advice = f"For a {1 - coverage:.0%} one, pass {name}={1 - level:g}."
+        warn(f"{name}={level:g} gives a {coverage:.0%} interval. {advice}")
 
 
 def check_count(name: str, value: Any, least: int = 1) -> None:

@@ -11,6 +11,7 @@ from numpy.typing import NDArray
 
 from .canvas import Map, Scale, encode
 from .chrome import View, control, html_table, note, row
+from .scene import response_scale
 
 
 class ScenarioView(View):
@@ -90,8 +91,8 @@ class ScenarioView(View):
         changed = self.data.copy()
         changed[name] = changed[name].astype(float) + amount * chosen
         if self._baseline is None:
-            self._baseline = self.res.predict(self.data, "TC", scale="response").to_numpy()
-        return self.res.predict(changed, "TC", scale="response").to_numpy() - self._baseline
+            self._baseline = self.res.predict(self.data, "TC", scale=response_scale(self.res)).to_numpy()
+        return self.res.predict(changed, "TC", scale=response_scale(self.res)).to_numpy() - self._baseline
 
     def refresh(self, change: Any = None) -> None:
         chosen, amount = np.isin(np.arange(len(self.data)), self.selection), self.change.value

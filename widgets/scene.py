@@ -77,7 +77,7 @@ class Scene:
                 se_fit=True,
                 interval="prediction",
                 level=level,
-                scale="response",
+                scale=response_scale(self.models[choice[0]]),
             )
         return self._cache[key]
 
@@ -129,3 +129,8 @@ def cross_validate(res: Any, folds: Any, predictor: Any) -> Any:
     """For counts, BP's leave-one-out is optimistic, and KP3's is the same predictor without that."""
     honest = "KP3" if counts(res) and predictor.name == "BP" else predictor
     return spreg_tidy.cross_validate(res, folds, honest, back_transform=False)
+
+
+def response_scale(res: Any) -> str:
+    """The `scale=` that gives predictions of the formula's left side."""
+    return "response" if counts(res) else "link"

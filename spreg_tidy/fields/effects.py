@@ -109,13 +109,13 @@ class Autoregression(Effect):
         return np.tile(np.where(self.islands & ("extra" in theta), "extra", "de"), self._copies).astype(object)
 
 
-def intrinsic(links: Sparse, style: str | None) -> Scaled:
+def intrinsic(links: Sparse, style: str | None, cov: str) -> Scaled:
     """The intrinsic CAR as BYM2 scales it: on each component it sums to zero, and its variances have geometric mean de.
 
     Islands are independent with variance de. The effect is written in differences along a spanning
     forest, which sum to zero by themselves.
     """
-    links, n = symmetric_links(links, style, "icar"), links.shape[0]
+    links, n = symmetric_links(links, style, cov), links.shape[0]
     parent, islands = spanning_forest(links), find_islands(links)
     nodes = np.flatnonzero((parent != np.arange(n)) | islands)
     basis = (selector(nodes, n) - scale_rows(selector(parent[nodes], n), 1.0 * ~islands[nodes])).T.tocsr()
@@ -152,4 +152,4 @@ def spatial_effect(cov: str, links: Sparse, style: str | None, partition: Array 
         return Autoregression(cov, links, style, partition)
     if cov != "none" and partition is not None:
         raise InputError(f"cov={cov!r} takes no partition. Use cov='car', or cut the links between the levels.")
-    return None if cov == "none" else eigenvector_filter(links) if cov == "esf" else intrinsic(links, style)
+    return None if cov == "none" else eigenvector_filter(links) if cov == "esf" else intrinsic(links, style, cov)

@@ -22,7 +22,10 @@ from .kernel import PANEL, Kernel, Sites
 
 T = TypeVar("T")
 EXACT_DRAWS = 6000  # sites; more are simulated by the Vecchia approximation
-APPROXIMATE = "Fit with approximation=Vecchia()."
+APPROXIMATE = (
+    "PointLM fits with approximation=Vecchia(), or LocalIndex() if it has random effects. PointGLM has no "
+    "approximation: use fewer sites, or sum the counts into areas for ArealGLM."
+)
 
 
 class PointField(JointField):

@@ -4,13 +4,23 @@ from abc import ABC, abstractmethod
 from collections.abc import Iterable
 from dataclasses import dataclass
 from functools import cached_property
-from typing import Any
+from typing import Any, cast
 
 import numpy as np
 import pandas as pd
 
 from .._typing import Array, Sparse
-from ..errors import DataWarning, InputError, IslandWarning, check_choice, count, examples, warn, warn_unused
+from ..errors import (
+    DataWarning,
+    InputError,
+    IslandWarning,
+    NoPlaceError,
+    check_choice,
+    count,
+    examples,
+    warn,
+    warn_unused,
+)
 from ..linalg.additions import Additions
 from ..linalg.resolvent import standardized
 from ..linalg.sparse import entry_rows, keep_entries, pattern, same_matrix, submatrix
@@ -295,11 +305,17 @@ class Neighbours:
             why = f"the {self.name} passed has {count(len(source), 'unit')} and does not cover them and the fit's"
         else:
             why = f"the fit's {self.name} does not cover them, and no rule is known to reproduce it"
-        return InputError(
+        return NoPlaceError(
             f"newdata has {count(len(labels), 'new unit')} ({examples(labels)}) whose links are unknown: {why}. "
             f"Pass w= with a graph over the fit's units and the new ones (a bare matrix has the data's rows, "
             "then newdata's), or with a rule such as 'queen' or weights.KNN(k)."
         )
+
+    def adds_every_row(self, rows: Rows, w: Any) -> bool:
+        """Whether `w` has a unit for each row of the data and another for each of `rows`, which must then be new."""
+        source = None if w is None else weights.read(w, self.name)
+        is_bare = isinstance(source, Graph) and (source.ids is None or bool(source.possible_starts))
+        return is_bare and len(cast(Graph, source)) == len(self._labels) + len(rows.frame)
 
     def elsewhere(self, rows: Rows, w: Any, own: bool) -> Sparse | None:
         """The links among `rows`, if `w` covers them and no unit of the fit.

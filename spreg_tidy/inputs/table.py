@@ -162,6 +162,11 @@ class Table:
         return name
 
     @property
+    def offset_text(self) -> str:
+        """The offset as it was written."""
+        return " + ".join(str(part) for part in (self.declared.get("offset"), *self.parts.offsets) if part is not None)
+
+    @property
     def _every_terms(self) -> list[formula.Terms]:
         """The response's, the design's, and then those of the other numbers."""
         return [self._lhs, self.terms, *[quantity.terms for quantity in self._quantities.values()]]

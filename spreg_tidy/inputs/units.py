@@ -7,9 +7,11 @@ import numpy as np
 import pandas as pd
 
 from .._typing import Array
-from ..errors import InputError, check_choice, count, examples
+from ..errors import AmbiguousRowsError, DataWarning, InputError, NoPlaceError, check_choice, count, examples, warn
 from . import frames
 from .table import Rows, Table
+
+CHANCE = 1e-3  # an agreement that is less likely than this is no coincidence
 
 
 @dataclass(frozen=True)
@@ -36,7 +38,11 @@ class Identity:
 
 def same_values(a: Array, b: Array) -> Array:
     """Mark the rows that are equal, up to rounding in the formula's transforms."""
-    return (np.abs(a - b) <= 1e-11 * np.abs(b).max(axis=0, initial=0.0)).all(axis=1)
+    return (np.abs(a - b) <= 1e-13 * np.abs(b).max(axis=0, initial=0.0) + 1e-11 * _spans(b)).all(axis=1)
+
+
+def _spans(x: Array) -> Array | float:
+    return np.ptp(x, axis=0) if len(x) else 0.0
 
 
 def identify(table: Table, rows: Rows, units: str) -> Identity:
@@ -58,11 +64,13 @@ def identify(table: Table, rows: Rows, units: str) -> Identity:
     changed = own & ~same_values(rows.x, table.x[unit])
     blind = rows.places is None or table.places is None
     if units == "auto" and blind and changed.any() and not (own.all() and _covers(table, rows)):
-        raise InputError(
+        raise (AmbiguousRowsError if table.places is None else NoPlaceError)(
             f"newdata has some of the fit's labels with other covariates ({examples(rows.index[changed])}), and "
             "no geometry to tell why. Pass units='new' if these are new units with a reset index, or "
             "units='same' if this is a scenario for the fit's units."
         )
+    if units == "auto" and blind and own.any() and not changed.any():
+        _check_equal_rows(table, rows.take(own), unit[own])
     for name in table.labels:
         theirs = pd.Index(rows.frame[name].iloc[rows.rows[own]].tolist())
         ours = pd.Index(table.data[name].iloc[table.rows[unit[own]]].tolist())
@@ -87,16 +95,83 @@ def _covers(table: Table, rows: Rows) -> bool:
     return bool((frames.locate(table.index, rows.frame.index) >= 0).all())
 
 
+def _chance_of_equality(known: Array, unit: Array) -> Array:
+    """For each of these units, the share of the other units whose row of `known` is the same."""
+    if not known.shape[1]:
+        return np.ones(len(unit))
+    kinds = pd.factorize(pd.util.hash_pandas_object(pd.DataFrame(known), index=False))[0]
+    return (np.bincount(kinds)[kinds[unit]] - 1) / max(len(known) - 1, 1)
+
+
+def _check_equal_rows(table: Table, rows: Rows, unit: Array) -> None:
+    """Rows with the fit's labels and covariates may yet be new ones, if the index was reset and covariates are few."""
+    is_reset = rows.frame.index.equals(pd.RangeIndex(len(rows.frame))) and rows.frame.index.name is None
+    if not is_reset or _chance_of_equality(table.x, unit).prod() < CHANCE:
+        return
+    differing = []
+    for name in rows.frame.columns.intersection(table.data.columns):
+        fitted = table.data[[name]].iloc[table.rows].astype(str).to_numpy()
+        given = rows.frame[[name]].iloc[rows.rows].astype(str).to_numpy()
+        equal = (fitted[unit] == given).all(axis=1) if fitted.shape[1] == given.shape[1] else np.zeros(1, bool)
+        if equal.all() and _chance_of_equality(fitted, unit).prod() < CHANCE:
+            return
+        if not equal.any() and name not in table.columns:
+            differing.append(name)
+    facts = (
+        f"newdata counts its rows from 0 and they have the covariates of the fit's rows with those labels "
+        f"({examples(rows.index)}), but many units share those covariates"
+    )
+    advice = "Pass units='new' if these are new units, or units='same' if they are the fit's."
+    if differing:
+        raise AmbiguousRowsError(f"{facts}, and they differ in {examples(differing)}. {advice}")
+    warn(f"{facts}. They were taken for those units of the fit. {advice}", DataWarning)
+
+
+def without_chance_matches(table: Table, rows: Rows, labelled: Array, same_point: Array) -> Array:
+    """The fit's unit for each row that has its label and its point, or −1.
+
+    Where labels lead to other points at least as often as to the same, the index was reset and some points coincide by
+    chance, as flats in one building do. A row is then the fit's only if it also has covariates that no other unit has.
+    """
+    unit = np.where((labelled >= 0) & same_point, labelled, -1)
+    matched = np.flatnonzero(unit >= 0)
+    if len(matched) and 2 * len(matched) <= (labelled >= 0).sum():
+        is_proven = same_values(rows.x[matched], table.x[unit[matched]])
+        is_proven &= _chance_of_equality(table.x, unit[matched]) == 0
+        unit[matched[~is_proven]] = -1
+    return unit
+
+
 def same_place(table: Table, rows: Rows) -> Array:
     """The fit's unit with each row's polygon, or its label and point; or −1."""
-    here, there, labelled = table.places, rows.places, frames.locate(rows.index, table.index)
+    here = table.places
+    there = rows.places
+    labelled = frames.locate(rows.index, table.index)
     if here is None or there is None:
         return labelled
     unknown = ~there.present | ~here.present[labelled]
-    unit = np.where((labelled >= 0) & (here.same(labelled, there) | unknown), labelled, -1)
-    if here.polygonal and (unit < 0).any():
-        unit[unit < 0] = here.find(there.take(np.flatnonzero(unit < 0)))
+    same = here.same(labelled, there) | unknown
+    if not here.polygonal:
+        return without_chance_matches(table, rows, labelled, same)
+    unit = np.where((labelled >= 0) & same, labelled, -1)
+    sought = np.flatnonzero(unit < 0)
+    if len(sought):
+        unit[sought] = _among_copies(table, rows.x[sought], here.find(there.take(sought)))
     return unit
+
+
+def _among_copies(table: Table, x: Array, found: Array) -> Array:
+    """A polygon that the fit has several times names no unit, unless one of the copies has the row's covariates."""
+    assert table.places is not None
+    if not (found >= 0).any():
+        return found
+    original = table.places.copies()
+    is_repeated = np.bincount(original)[original] > 1
+    for row in np.flatnonzero((found >= 0) & is_repeated[found]):
+        copies = np.flatnonzero(original == original[found[row]])
+        equal = copies[same_values(x[[row]], table.x[copies])]
+        found[row] = equal[0] if len(equal) == 1 else -1
+    return found
 
 
 def _distinct_new(rows: Rows, unit: Array, n: int) -> Array:

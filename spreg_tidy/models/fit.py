@@ -86,7 +86,10 @@ class Notes(list[str]):
 
     def convergence(self, converged: bool, cov: Array | None = None) -> None:
         if not converged:
-            self.warn("The search did not converge. Try a simpler model, or other starts.", errors.ConvergenceWarning)
+            self.warn(
+                "The search did not converge. Try a simpler model, or hold a parameter with fixed=.",
+                errors.ConvergenceWarning,
+            )
         if cov is not None and np.isnan(cov).any():
             self.warn(
                 "The likelihood is flat at the estimates, so there are no standard errors: the data cannot tell "

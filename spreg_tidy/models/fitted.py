@@ -2,24 +2,32 @@
 
 from abc import ABC, abstractmethod
 from collections.abc import Mapping
-from functools import cached_property
+from functools import cache, cached_property
 from typing import Any, cast
 
 import numpy as np
 
 from .._typing import Array, Sparse
+from ..errors import AmbiguousRowsError, NoPlaceError, check_choice
 from ..fields.base import JointField
+from ..fields.typical import TypicalField
 from ..inputs.table import Rows, Table
 from ..inputs.units import same_place, same_values
 from ..linalg.basis import Basis
 from ..linalg.dense import triangle, triangular_inverse
-from ..linalg.sparse import batches, submatrix
-from ..predictors.base import Task
+from ..linalg.sparse import batches, selector, submatrix
+from ..predictors.base import Predictor, Task
 from ..predictors.engine import TARGET_BUDGET, Estimates, Forecast, Part, Plan
 from ..tidiers.protocol import Fitted, Observation
 from ..validation.loo import leave_one_out
 from .bayes.posterior import FOR_SUMMARIES, Posterior
 from .fit import Fit
+
+
+def _ignores_responses(predictor: Predictor) -> str | None:
+    if predictor.condset == "XWy":
+        return None
+    return f"y_obs= has no effect here: {predictor.name} gives an expected value, which uses no response."
 
 
 class FittedModel(ABC):
@@ -43,7 +51,57 @@ class FittedModel(ABC):
         """The distribution at these parameters, whose first nodes are the units."""
 
     @abstractmethod
-    def _plan(self, newdata: Any, w: Any = None, y_obs: Any = None, units: str = "auto") -> Plan: ...
+    def _placed_plan(self, newdata: Any, w: Any, y_obs: Any, units: str) -> Plan:
+        """The plan for rows whose places can be told. It raises `NoPlaceError` for others."""
+
+    @property
+    @abstractmethod
+    def _has_local_mean(self) -> bool:
+        """Whether a row's expected value follows from its own covariates."""
+
+    def _plan(self, newdata: Any, w: Any = None, y_obs: Any = None, units: str = "auto") -> Plan:
+        check_choice("units", units, ("auto", "same", "new"))
+        try:
+            plan = self._placed_plan(newdata, w, y_obs, units)
+        except NoPlaceError as error:
+            if not self._has_local_mean or w is not None or y_obs is not None or units == "same":
+                raise
+            plan = self._unplaced_plan(self._table.read(newdata, located=False), error)
+        self._table.warn_of_rates(plan.rows)
+        if y_obs is not None and "periods" not in self._features:  # a panel's y_obs may tell a new period's effect
+            plan = plan.noting(_ignores_responses)
+        return plan
+
+    def _unplaced_plan(self, rows: Rows, reason: NoPlaceError) -> Plan:
+        """Expected values, with spatial and random effects of zero."""
+        table = self._table
+        recipe = self.model._recipe
+        design = recipe.design(rows.x, rows.x[:, :0])
+        design = np.pad(design, ((0, 0), (0, len(self._estimates.beta) - design.shape[1])))
+        every = np.arange(len(design))
+
+        def task(theta: Mapping[str, float]) -> Task:
+            field = TypicalField(design, cache(lambda: self._typical_variance(dict(theta), rows)))
+            return Task(field, every, rows.index, self._field_basis)
+
+        return Plan(
+            rows,
+            every,
+            lambda joint: [Part(every, task, np.full(len(every), np.nan))],
+            self._features,
+            table.numbers("offset", rows),
+            blind="newdata has covariates but no places",
+            nugget=self._fit.theta.get("ie", 0.0),
+            unplaced=reason,
+            has_default=table.has_covariates_alone(rows.frame) and not isinstance(reason, AmbiguousRowsError),
+        )
+
+    def _typical_variance(self, theta: dict[str, float], rows: Rows) -> Array:
+        """For each row, the variance about the expected value, averaged over the places of the fit."""
+        field = self._field_at(theta)
+        units = np.arange(len(self._table.rows))
+        variances = field.covariance(selector(units, field.size))
+        return np.full(len(rows.x), np.mean(variances - (0.0 if field.noise is None else field.noise[units])))
 
     @property
     def _table(self) -> Table:

@@ -9,7 +9,8 @@ from typing import Any, ClassVar, Self
 import numpy as np
 
 from .._typing import Array
-from ..errors import InputError, count, examples
+from ..errors import InputError, NotAvailableError, count, examples
+from ..fields.autoregressive import Recipe
 from ..inputs.expressions import caller_scope
 from ..inputs.frames import as_frame
 from ..inputs.geometry import Places
@@ -76,8 +77,13 @@ class Model(ABC):
 
     @property
     @abstractmethod
+    def _recipe(self) -> Recipe:
+        """The columns of the design."""
+
+    @property
     def _basis(self) -> Basis:
         """That in which the estimators and the predictors see the design."""
+        return self._recipe.basis
 
     @abstractmethod
     def _adopt_basis(self, basis: Basis) -> None:
@@ -101,7 +107,8 @@ class Model(ABC):
     def __getattr__(self, name: str) -> Any:
         if name in _VERBS:
             return getattr(self._default_results, name)
-        raise AttributeError(f"{type(self).__name__} has no attribute {name!r}. Estimates come from .fit().")
+        error = AttributeError if name.startswith("_") else NotAvailableError
+        raise error(f"{type(self).__name__} has no attribute {name!r}. Estimates come from .fit().")
 
     @property
     def formula(self) -> str:

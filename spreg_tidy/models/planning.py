@@ -1,22 +1,30 @@
 """Plans for models on a graph: what the rows of new data are, and how they join it."""
 
 from abc import ABC, abstractmethod
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
 from .._typing import Array, Sparse
-from ..errors import InputError, check_choice
+from ..errors import InputError, count, examples, warn_unused
 from ..fields.base import Field
 from ..inputs import units as identity
 from ..inputs.neighbours import Extension, Neighbours
 from ..inputs.table import Rows, Table
 from ..linalg.basis import Basis
-from ..predictors.base import Task
-from ..predictors.engine import Part, Plan, Theta
+from ..predictors.base import Predictor, Task
+from ..predictors.engine import Caveat, Part, Plan, Theta
 from ..progress import track
+
+
+def blank_rows_warning(labels: pd.Index) -> str:
+    return (
+        f"newdata lacks a covariate or geometry in {count(len(labels), 'row')} ({examples(labels)}). Such a row gets "
+        "NaN, and it also changes its neighbours' predictions: a new unit is left out of the graph, and a unit of the "
+        "fit keeps the fit's covariates. Fill in those values, or drop the rows to accept that."
+    )
 
 
 class GraphPlanner(ABC):
@@ -27,6 +35,7 @@ class GraphPlanner(ABC):
 
     def __init__(self, results: Any, weights: list[Neighbours], linked: bool = True) -> None:
         self.table: Table = results._table
+        self._local_mean: bool = results._has_local_mean
         self.basis: Basis = results._field_basis
         self._response: Array = results._response
         self._features, self._weights, self._linked = results._features, weights, linked
@@ -45,14 +54,20 @@ class GraphPlanner(ABC):
         return None
 
     def plan(self, newdata: Any, w: Any, y_obs: Any, units: str) -> Plan:
-        check_choice("units", units, ("auto", "same", "new"))
         table, rows = self.table, self.table.read(newdata)
         offset = table.numbers("offset", rows)
         if not self._linked:  # independent units: who they are does not matter
+            for name, argument in (("w=", w), ("y_obs=", y_obs)):
+                if argument is not None:
+                    warn_unused(name, "in this model no row tells anything about another")
             return self._region(rows, [], None, offset, None)
         given = list(w) if isinstance(w, tuple) else [w] + [None] * (len(self._weights) - 1)
         if len(given) != len(self._weights):
             raise InputError("w= is a tuple, which stands for (w, w_error), but this model has one set of weights.")
+        has_geometry = rows.places is not None and table.places is not None
+        is_reset = rows.frame.index.equals(pd.RangeIndex(len(rows.frame)))
+        if units == "auto" and is_reset and not has_geometry and self._weights[0].adds_every_row(rows, given[0]):
+            units = "new"
         who = identity.identify(table, rows, units)
         own = bool((who.unit < len(table.rows)).any())
         regions = [weights.elsewhere(rows, part, own) for weights, part in zip(self._weights, given, strict=True)]
@@ -75,7 +90,26 @@ class GraphPlanner(ABC):
         self._labels = table.index.append(new.index) if len(new.x) else table.index
         self._targets, target = np.unique(who.unit, return_inverse=True)
         blind = "newdata changes the covariates of the fit's units" if scenario and y_obs is None else None
-        return Plan(rows, target, self._parts, self._features, offset, blind)
+        plan = Plan(rows, target, self._parts, self._features, offset, blind)
+        if scenario or len(new.x):
+            return plan.noting(
+                self._blank_rows(rows, lambda predictor: scenario or predictor.joint or y_obs is not None)
+            )
+        return plan
+
+    def _blank_rows(self, rows: Rows, affects: Callable[[Predictor], bool]) -> Caveat:
+        """A row that lacks a covariate is left out of the graph, or out of the scenario."""
+        blank = np.ones(len(rows.frame), bool)
+        blank[rows.rows] = False
+        if rows.frame.index.equals(self.table.data.index):  # the rows that the fit dropped were never in its graph
+            blank[np.delete(np.arange(len(blank)), self.table.rows)] = False
+        labels = rows.frame.index[blank]
+
+        def caveat(predictor: Predictor) -> str | None:
+            uses_neighbours = predictor.condset == "XWy" or (predictor.condset == "XW" and not self._local_mean)
+            return blank_rows_warning(labels) if len(labels) and uses_neighbours and affects(predictor) else None
+
+        return caveat
 
     def _region(self, rows: Rows, links: list[Sparse], y_obs: Any, offset: Array, why: str | None) -> Plan:
         every = np.arange(len(rows.x))
@@ -91,7 +125,8 @@ class GraphPlanner(ABC):
             labels = table.index.append(rows.index)
             return [self._joint(structure, np.r_[table.y, y], labels, len(table.y) + every, every)]
 
-        return Plan(rows, every, parts, self._features, offset, why if y_obs is None else None)
+        plan = Plan(rows, every, parts, self._features, offset, why if y_obs is None else None)
+        return plan.noting(self._blank_rows(rows, lambda predictor: True)) if links else plan
 
     def _joint(self, structure: Any, y: Array, labels: pd.Index, targets: Array, slots: Array) -> Part:
         def task(theta: Theta) -> Task:

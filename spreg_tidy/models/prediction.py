@@ -1,5 +1,6 @@
 """`get_prediction`, in the manner of statsmodels."""
 
+from dataclasses import replace
 from functools import cached_property, partial
 from typing import Any
 
@@ -7,7 +8,7 @@ import pandas as pd
 
 from ..errors import check_level
 from ..predictors.engine import Forecast, Plan
-from ..tidiers.predictive import predict
+from ..tidiers.predictive import choose, predict
 from ..tidiers.protocol import Fitted
 
 
@@ -23,7 +24,8 @@ class Prediction:
     """
 
     def __init__(self, fit: Fitted, plan: Plan, predictor: Any, **options: Any) -> None:
-        self._predict = partial(predict, fit, plan, plan.choose(predictor), se=True, **options)
+        chosen = choose(plan, predictor)
+        self._predict = partial(predict, fit, replace(plan, caveats=()), chosen, se=True, **options)
         self._index = plan.rows.frame.index
 
     @cached_property

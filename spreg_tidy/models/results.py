@@ -24,6 +24,7 @@ from . import drawing, inspection
 from .bayes import criteria
 from .bayes.posterior import quantile_table
 from .fitted import FittedModel
+from .members import lacking_member
 from .prediction import Prediction
 from .profile import Profile
 
@@ -57,7 +58,7 @@ class Results(FittedModel):
         """The parameters that `tidy` lists as `"spcov"` or `"randcov"`."""
 
     @abstractmethod
-    def impacts(self, *, level: float = 0.95) -> pd.DataFrame: ...
+    def impacts(self, *, level: float = 0.95, per_unit: bool = False) -> pd.DataFrame: ...
 
     @abstractmethod
     def _profile(self, name: str) -> Profile: ...
@@ -159,13 +160,22 @@ class Results(FittedModel):
         """
         check_level(level)
         if np.isnan(self.llf):
-            raise InputError(f"A {self.method!r} fit has no likelihood to profile. Fit with method='ml'.")
+            raise InputError(f"This fit has no likelihood to profile. {self._likelihood_advice}")
         known = [name for name in self._fit.free if name != "sigma2"]
         rows = []
         for name in track(known if params is None else [params] if isinstance(params, str) else params, "Profiling"):
             check_choice("params", name, known)
             rows.append((name, self._fit.theta[name], *self._profile(name).limits(self.llf, level)))
         return pd.DataFrame(rows, columns=["term", "estimate", "conf_low", "conf_high"])
+
+    @property
+    def _likelihood_advice(self) -> str:
+        """What to do about a fit without a likelihood."""
+        if self._options.get("tuning") is not None:
+            return "A robust fit solves equations instead; leave out tuning= to get one."
+        if self._posterior is not None:
+            return "Its posterior is in tidy(conf_int=True), waic() and psis_loo(); or fit with method='ml'."
+        return f"It was made by method={self.method!r}; fit with method='ml'."
 
     def wald_test(self, r_matrix: Any, scalar: bool = True) -> Any:
         """Test linear restrictions, such as `"INC = 0, rho = 0.5"`, against χ².
@@ -295,10 +305,13 @@ class Results(FittedModel):
         y_obs: Any = None,
         units: str = "auto",
         scale: str = "link",
+        effects: Any = None,
         alpha: Any = None,
     ) -> pd.Series:
         """One value per row of `newdata`, or of the data. The arguments are those of `augment`."""
-        result = predictive.predict(self, self._plan(newdata, w, y_obs, units), predictor, scale=scale, alpha=alpha)
+        effects = predictive.given_effects(effects, alpha)
+        predictive.warn_of_logged_response(self, scale)
+        result = predictive.predict(self, self._plan(newdata, w, y_obs, units), predictor, scale=scale, effects=effects)
         return pd.Series(result.fitted, result.frame.index)
 
     def get_prediction(
@@ -314,6 +327,7 @@ class Results(FittedModel):
     ) -> Prediction:
         """Predictions with both kinds of interval; see `summary_frame()`. The arguments are `augment`'s."""
         plan = self._plan(newdata, w, y_obs, units)
+        predictive.warn_of_logged_response(self, scale)
         return Prediction(self, plan, predictor, parameter_uncertainty=parameter_uncertainty, scale=scale)
 
     def specification_tests(self) -> pd.DataFrame:
@@ -322,6 +336,12 @@ class Results(FittedModel):
             f"The specification tests concern the econometric models, not {type(self.model).__name__}. Test its "
             "covariance with anova(small, large) or profile_intervals(), or run the tests on OLS with the same formula."
         )
+
+    def __getattr__(self, name: str) -> Any:
+        """Say which fits have a member that this one lacks."""
+        if hasattr(type(self), name):  # a property that raised AttributeError itself: let it say why
+            return object.__getattribute__(self, name)
+        raise lacking_member(name, type(self.__dict__.get("model")).__name__)
 
     def save(self, path: Any) -> None:
         """Write the fit and its data to one file, which `spreg_tidy.load` opens. It holds no pickle."""

@@ -20,6 +20,7 @@ from .means import KP1, TC
 from .variances import nonnegative
 
 Theta = Mapping[str, float]
+Caveat = Callable[[Predictor], str | None]
 TARGET_BUDGET = 1e7  # numbers held at once for a batch of targets
 
 
@@ -61,6 +62,12 @@ class Plan:
         Why no response can be conditioned on, if none can.
     nugget
         The variance of a target that no other row shares.
+    unplaced
+        What keeps the rows from having a place, if they have none. Only the expected value can then be predicted.
+    has_default
+        False if the rows may have been meant to have a place, so that an expected value must be asked for.
+    caveats
+        Each gives a warning for the predictors that it concerns, and None for the others.
     """
 
     rows: Rows
@@ -70,6 +77,12 @@ class Plan:
     offset: Array | float = 0.0
     blind: str | None = None
     nugget: float = 0.0
+    unplaced: InputError | None = None
+    has_default: bool = True
+    caveats: tuple[Caveat, ...] = ()
+
+    def noting(self, caveat: Caveat) -> "Plan":
+        return replace(self, caveats=(*self.caveats, caveat))
 
     def choose(self, predictor: Any) -> Predictor:
         """The predictor that the argument names, if it has meaning here."""
@@ -78,6 +91,10 @@ class Plan:
             raise InputError(
                 f"{chosen.name} has no meaning for this model, which has no {chosen.needs}. "
                 f"Use one of {examples(registry.usable(self.features), 40)}, or Conditional(on=...)."
+            )
+        if self.unplaced is not None and (chosen.condset == "XWy" or (predictor is None and not self.has_default)):
+            raise type(self.unplaced)(
+                f"{self.unplaced} For the expected value, which needs no place, pass predictor='TC'."
             )
         if chosen.condset == "XWy" and self.blind:
             raise InputError(

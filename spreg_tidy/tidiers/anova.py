@@ -51,8 +51,9 @@ def anova(res: Any, other: Any = None) -> pd.DataFrame:
 
 def _likelihood_ratio(*pair: Any) -> pd.DataFrame:
     (small_name, small), (large_name, large) = sorted(named(pair, {}).items(), key=lambda item: _size(item[1]))
-    if np.isnan([small.llf, large.llf]).any():
-        raise InputError("One of these fits has no likelihood, so there is no ratio. Fit both with method='ml'.")
+    for name, fit in ((small_name, small), (large_name, large)):
+        if np.isnan(fit.llf):
+            raise InputError(f"The fit {name} has no likelihood, so there is no ratio. {fit._likelihood_advice}")
     if unlike := differences([small, large]):
         raise InputError(
             f"These likelihoods cannot be compared: the fits differ in {' and in '.join(unlike)}. "

@@ -6,11 +6,11 @@ import numpy as np
 import pandas as pd
 
 from .._typing import Array, Seed
-from ..errors import DataWarning, check_choice, check_count, examples, generator, warn
+from ..errors import DataWarning, check_choice, check_count, examples, generator, warn, warn_unused
 from ..inputs.logarithm import read_logarithm
 from ..predictors import lognormal
 from . import lazy
-from .predictive import predict
+from .predictive import given_effects, predict, warn_of_logged_response
 from .protocol import Fitted, fitted
 from .tables import normal_quantile
 
@@ -31,6 +31,7 @@ def augment(
     nugget: bool = True,
     back_transform: bool = False,
     scale: str = "link",
+    effects: Any = None,
     alpha: Any = None,
 ) -> pd.DataFrame:
     """The data with predictions or diagnostics beside it, keeping index, geometry and CRS.
@@ -47,8 +48,8 @@ def augment(
         The rows to predict; by default, the fit's data. Its response is never read. A Dask DataFrame
         gives a lazy one.
     predictor
-        A name, a conditioning set or a `Predictor`. The default is BP, or TC where there is no
-        response to condition on.
+        A name, a conditioning set or a `Predictor`. The default is BP. Where there is no response to condition
+        on it is TC, with a warning.
     se_fit
         Add `.se_fit`, the root mean squared error under the fitted model.
     interval
@@ -73,22 +74,34 @@ def augment(
         `.lgn_se` and any limits, `.lgn_lower` and `.lgn_upper`.
     scale
         For a generalised model: `"link"`, or `"response"`, where a prediction interval bounds a new count.
-    alpha
+    effects
         Spatial and random effects to add to an expected value, where they are otherwise zero: a number, a
-        value per row, or an array of draws × rows.
+        value per row, or an array of draws × rows. The default predictor is then TC.
+    alpha
+        Another name for `effects`. It is not a significance level: for that, see `level`.
     """
     fit = fitted(res)
     check_choice("interval", interval, (None, "prediction", "confidence"))
     reach = normal_quantile(level)
+    effects = given_effects(effects, alpha, interval is not None)
+    has_errors = se_fit or back_transform or interval is not None
+    if level != 0.95 and interval is None:
+        warn_unused(f"level={level:g}", "pass interval='prediction' or 'confidence' for limits")
+    if not nugget and not (has_errors and hasattr(fit, "spcov")):
+        warn_unused("nugget=False", "it concerns the errors and limits of models that have a nugget, ie")
+    if not parameter_uncertainty and not has_errors and fit._posterior is None:
+        warn_unused("parameter_uncertainty=False", "it concerns errors and limits, and none were asked for")
+    if not back_transform:
+        warn_of_logged_response(fit, scale)
     if lazy.is_lazy(newdata):
         options = {"predictor": predictor, "se_fit": se_fit, "interval": interval, "level": level, "drop": drop}
         options |= {"parameter_uncertainty": parameter_uncertainty, "w": w, "y_obs": y_obs, "units": units}
-        options |= {"nugget": nugget, "back_transform": back_transform, "scale": scale, "alpha": alpha}
+        options |= {"nugget": nugget, "back_transform": back_transform, "scale": scale, "effects": effects}
         return lazy.by_partition(augment, fit, newdata, options)
-    if all(argument is None for argument in (newdata, predictor, interval, w, y_obs, alpha)) and not (
-        se_fit or back_transform
-    ):
+    if all(argument is None for argument in (newdata, predictor, interval, w, y_obs, effects)) and not has_errors:
         check_choice("scale", scale, ("link", "response"))
+        if units != "auto":
+            warn_unused(f"units={units!r}", "it concerns newdata")
         table, columns = fit._table, fit._diagnostics()
         if scale == "response" and (family := fit._observation(fit._own_plan(np.flatnonzero(table.observed)))):
             columns[".fitted"] = family.mean(columns[".fitted"])
@@ -97,13 +110,13 @@ def augment(
         fit,
         fit._plan(newdata, w, y_obs, units),
         predictor,
-        se=se_fit or back_transform or interval is not None,
+        se=has_errors,
         confidence=interval == "confidence",
         parameter_uncertainty=parameter_uncertainty,
         nugget=nugget,
         moments=back_transform,
         scale=scale,
-        alpha=alpha,
+        effects=effects,
     )
     columns = {".fitted": result.fitted}
     if result.se is not None and se_fit:

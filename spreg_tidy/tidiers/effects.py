@@ -6,8 +6,8 @@ import numpy as np
 import pandas as pd
 import scipy.sparse as sp
 
-from ..errors import InputError, check_choice
-from .predictive import predict
+from ..errors import InputError, check_choice, examples, warn_unused
+from .predictive import given_effects, predict
 from .protocol import fitted
 
 
@@ -20,6 +20,7 @@ def marginal_effect(
     at: dict[Any, Any] | None = None,
     level: float = 0.95,
     scale: str = "response",
+    effects: Any = None,
     alpha: Any = None,
 ) -> pd.DataFrame:
     """A grid over one covariate with `.fitted, .se_fit, .lower, .upper` for the expected response.
@@ -34,7 +35,7 @@ def marginal_effect(
         `"TC"` includes every spillover, `"trend"` only lagged covariates, and `"X"` none.
     at
         Values for other columns, which otherwise take their median, or their commonest level.
-    scale, alpha
+    scale, effects, alpha
         As for `augment`.
     """
     fit = fitted(res)
@@ -42,6 +43,11 @@ def marginal_effect(
     check_choice("covariate", covariate, table.terms.columns)
     if "periods" in fit._features:
         raise InputError("In a panel the level depends on the entity, so there is no typical unit. Use impacts().")
+    for name in at or {}:
+        if name == covariate or name not in table.columns:
+            warn_unused(
+                f"at={{{name!r}: ...}}", f"it sets the model's other columns, among {examples(table.columns[1:], 12)}"
+            )
     data = table.data.iloc[table.rows]
     if values is None:
         own = data[covariate]
@@ -58,12 +64,16 @@ def marginal_effect(
     for name, value in (typical | (at or {}) | {covariate: np.repeat(values, 2)}).items():
         grid[name] = value
     links, w = fit._links, None
-    if links is not None:
+    if links is not None and fit._has_local_mean:
+        grid = pd.DataFrame(grid)
+    elif links is not None:
         w = sp.kron(sp.eye_array(len(values)), [[0, 1], [1, 0]]) * (links.sum() / len(data))
         grid, w = pd.DataFrame(grid), (w,) * fit._weight_count
-    alpha = np.repeat(alpha, 2, axis=-1) if np.ndim(alpha) and np.shape(alpha)[-1] > 1 else alpha
+    effects = given_effects(effects, alpha, interval=True)
+    if np.ndim(effects) and np.shape(effects)[-1] > 1:
+        effects = np.repeat(np.asarray(effects), 2, axis=-1)
     plan = fit._plan(grid, w, None, "new")
-    result = predict(fit, plan, predictor, se=True, confidence=True, scale=scale, alpha=alpha)
+    result = predict(fit, plan, predictor, se=True, confidence=True, scale=scale, effects=effects)
     columns = dict(
         zip((".fitted", ".se_fit", ".lower", ".upper"), (result.fitted, result.se, *result.limits(level)), strict=True)
     )

@@ -25,7 +25,7 @@ def by_partition(work: Callable[..., pd.DataFrame], fit: Fitted, newdata: Any, o
     """The fit travels once, as a task of its own."""
     dask = require("dask", "dask")
     predictor = registry.get(options["predictor"] or "BP")  # a worker may not know a registered name
-    if options["y_obs"] is not None or np.ndim(options["alpha"]):
+    if options["y_obs"] is not None or np.ndim(options["effects"]):
         raise InputError(
             "A value per row concerns all the rows at once, and Dask takes them in parts. Pass a pandas frame."
         )
@@ -34,6 +34,6 @@ def by_partition(work: Callable[..., pd.DataFrame], fit: Fitted, newdata: Any, o
             f"{predictor.name} links the new units to each other, but Dask takes them in parts, which would cut those "
             "links. Use a one-at-a-time predictor (KP1, KP2, KP3), or pass a pandas frame."
         )
-    options = options | {"predictor": predictor}
+    options = options | ({} if options["predictor"] is None else {"predictor": predictor})
     meta = work(fit, newdata._meta, **options)
     return newdata.map_partitions(_partition, work, dask.delayed(fit, traverse=False), options, meta=meta)

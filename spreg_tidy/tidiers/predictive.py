@@ -4,32 +4,80 @@ from dataclasses import replace
 from typing import Any
 
 import numpy as np
+import pandas as pd
 from scipy.special import ndtri
 
 from .._typing import Array, Seed
-from ..errors import InputError, check_choice, check_count, generator
+from ..errors import DataWarning, InputError, check_choice, check_count, generator, warn, warn_unused
 from ..inputs import frames
+from ..inputs.logarithm import written_logarithm
 from ..predictors import draws as drawing
+from ..predictors.base import Predictor
 from ..predictors.engine import Forecast, Plan, forecast, mean_predictor
 from .protocol import Fitted, Observation, fitted
 
 
-def _effects(alpha: Any, plan: Plan) -> Array:
-    """`alpha=` as draws × rows."""
-    values, n = frames.numbers(alpha, "alpha"), len(plan.rows.frame)
+def given_effects(effects: Any, alpha: Any, interval: bool = False) -> Any:
+    """`effects=`, or `alpha=`, which is another name for it and is easily taken for a significance level."""
+    if alpha is None:
+        return effects
+    if effects is not None:
+        raise InputError("alpha= is another name for effects=, and both were given. Pass effects= alone.")
+    if isinstance(alpha, float) and 0 < alpha < (1 if interval else 0.21):
+        warn(
+            f"alpha={alpha:g} is not a significance level here: it adds a latent effect of {alpha:g} to the expected "
+            f"value. For the interval's coverage, pass level={1 - alpha:g}. For the effect, pass effects={alpha:g}."
+        )
+    return alpha
+
+
+def _effects(effects: Any, plan: Plan) -> Array:
+    """`effects=` as draws × rows."""
+    n = len(plan.rows.frame)
+    if isinstance(effects, pd.Series) and not effects.index.equals(plan.rows.frame.index):
+        found = frames.locate(plan.rows.frame.index, effects.index)
+        effects = effects.iloc[found] if effects.index.is_unique and (found >= 0).all() else effects
+    values = frames.numbers(effects, "effects")
     if values.ndim > 2 or values.shape[-1:] not in ((), (1,), (n,)):
         raise InputError(
-            f"alpha has shape {values.shape}, for {n:,} rows. Pass a number, a value per row, or draws as an "
-            "array of draws × rows or draws × 1."
+            f"effects (or alpha) has shape {values.shape}, for {n:,} rows. Pass a number, a value per row, or draws "
+            "as an array of draws × rows or draws × 1."
         )
     return np.atleast_2d(values)
 
 
-def _chosen(plan: Plan, predictor: Any, alpha: Any) -> Any:
-    chosen = plan.choose("TC" if predictor is None and alpha is not None else predictor)
-    if alpha is not None and chosen.condset == "XWy":
-        raise InputError(f"{chosen.name} predicts the effects that alpha= would give. Pass one, or predictor='TC'.")
+def choose(plan: Plan, predictor: Any, confidence: bool = False, effects: Any = None) -> Predictor:
+    """The predictor to use, after any warning that it calls for."""
+    wants_mean = effects is not None or (confidence and plan.blind is not None)
+    chosen = plan.choose("TC" if predictor is None and wants_mean else predictor)
+    if effects is not None and chosen.condset == "XWy":
+        raise InputError(
+            f"{chosen.name} predicts the effects that effects= (or alpha=) would give. Pass one, or predictor='TC'."
+        )
+    if predictor is None and plan.blind and not wants_mean:
+        message = (
+            f"The default predictor is TC here, and not BP, because {plan.blind}. TC is the expected value and uses "
+            "no response, so compare it only with other TC predictions. Pass predictor='TC' to confirm it."
+        )
+        warn(message if plan.unplaced is None else f"{message} What BP lacks: {plan.unplaced}")
+    for caveat in plan.caveats:
+        if (warning := caveat(mean_predictor(chosen) if confidence else chosen)) is not None:
+            warn(warning, DataWarning)
     return chosen
+
+
+def warn_of_logged_response(fit: Fitted, scale: str) -> None:
+    """`scale="response"` undoes a link, and is easily expected to undo the formula's logarithm too."""
+    if scale == "response" and not hasattr(fit, "dispersion") and written_logarithm(fit._table) is not None:
+        warn_unused(
+            "scale='response'",
+            f"the predictions are of {fit._table.response_name}. To undo that, use augment(back_transform=True)",
+        )
+
+
+def _gives_rates(plan: Plan) -> bool:
+    """Whether the rows lack their exposure or their trials."""
+    return bool({"offset", "trials"} & plan.rows.absent)
 
 
 def observe(family: Observation, link: Array, rng: np.random.Generator) -> Array:
@@ -51,12 +99,14 @@ def predict(
     nugget: bool = True,
     moments: bool = False,
     scale: str = "link",
-    alpha: Any = None,
+    effects: Any = None,
 ) -> Forecast:
     """Any draws in it come from a fixed seed, so it is a function of its arguments."""
     check_choice("scale", scale, ("link", "response"))
-    chosen, family, rng = _chosen(plan, predictor, alpha), fit._observation(plan), np.random.default_rng(0)
-    known = confidence or alpha is not None  # no latent effect is left to predict
+    chosen = choose(plan, predictor, confidence, effects)
+    family = fit._observation(plan)
+    rng = np.random.default_rng(0)
+    known = confidence or effects is not None  # no latent effect is left to predict
     if moments and family is not None:
         raise InputError("back_transform is for a logged Gaussian response. For counts, pass scale='response'.")
     if fit._posterior is None or not parameter_uncertainty or moments:
@@ -68,18 +118,20 @@ def predict(
         scores = rng.permutation(ndtri((np.arange(len(mean)) + 0.5) / len(mean)))[:, None]
         error = np.sqrt(mean.var(axis=0) + (sd**2).mean(axis=0)) if se else None
         result = Forecast(plan.rows.frame, chosen, mean.mean(axis=0), error, None, known, mean + sd * scores)
-    if alpha is not None:
-        effects = _effects(alpha, plan)
-        sample = None if result.sample is None else result.sample + _spread_out(effects, len(result.sample))
+    if effects is not None:
+        given = _effects(effects, plan)
+        sample = None if result.sample is None else result.sample + _spread_out(given, len(result.sample))
         error = (
             None
             if result.se is None
-            else np.hypot(result.se, effects.std(axis=0))
+            else np.hypot(result.se, given.std(axis=0))
             if sample is None
             else sample.std(axis=0)
         )
-        result = replace(result, fitted=result.fitted + effects.mean(axis=0), se=error, sample=sample)
-    return result if family is None or scale == "link" else on_response_scale(result, family, confidence, rng)
+        result = replace(result, fitted=result.fitted + given.mean(axis=0), se=error, sample=sample)
+    if family is None or scale == "link":
+        return result
+    return on_response_scale(result, family, confidence or _gives_rates(plan), rng)
 
 
 def on_response_scale(link: Forecast, family: Observation, confidence: bool, rng: np.random.Generator) -> Forecast:
@@ -96,16 +148,23 @@ def on_response_scale(link: Forecast, family: Observation, confidence: bool, rng
 
 
 def draw(
-    fit: Fitted, plan: Plan, predictor: Any, size: int | None, rng: np.random.Generator, alpha: Any = None
+    fit: Fitted, plan: Plan, predictor: Any, size: int | None, rng: np.random.Generator, effects: Any = None
 ) -> Array:
-    chosen, family, posterior = _chosen(plan, predictor, alpha), fit._observation(plan), fit._posterior
-    noise = family is None or alpha is None
+    if _gives_rates(plan):
+        raise InputError(
+            "A new count depends on its exposure or its trials, which newdata lacks. Add that column, or use "
+            "augment(scale='response', interval='prediction') for the rate."
+        )
+    chosen = choose(plan, predictor, effects=effects)
+    family = fit._observation(plan)
+    posterior = fit._posterior
+    noise = family is None or effects is None
     if posterior is None:
         link = drawing.around_estimates(plan, chosen, fit._estimates, rng, size or 1000, noise)
     else:
         link = np.add(*drawing.from_posterior(plan, chosen, posterior.groups(size), rng, "joint" if noise else None))
-    if alpha is not None:
-        link += _spread_out(_effects(alpha, plan), len(link))
+    if effects is not None:
+        link += _spread_out(_effects(effects, plan), len(link))
     if family is not None and posterior is not None and "dispersion" in posterior.names:
         family = replace(family, dispersion=posterior.values("dispersion")[posterior.chosen(size)[0], None])  # type: ignore[type-var]
     return link if family is None else observe(family, link, rng)
@@ -122,6 +181,7 @@ def posterior_predict(
     w: Any = None,
     y_obs: Any = None,
     units: str = "auto",
+    effects: Any = None,
 ) -> Array:
     """Draws × rows of new observations: the predictor's value, the estimates' uncertainty and the noise.
 
@@ -135,4 +195,6 @@ def posterior_predict(
     """
     fit = fitted(res)
     check_count("draws", 1 if draws is None else draws)
-    return draw(fit, fit._plan(newdata, w, y_obs, units), predictor, draws, generator(seed), alpha)
+    return draw(
+        fit, fit._plan(newdata, w, y_obs, units), predictor, draws, generator(seed), given_effects(effects, alpha)
+    )

@@ -49,6 +49,10 @@ class Fitted(Protocol):
         """What the model has, for `Predictor.needs`."""
 
     @property
+    def _has_local_mean(self) -> bool:
+        """Whether a row's expected value follows from its own covariates."""
+
+    @property
     def _coordinates(self) -> Array | None:
         """The units' places, for spatial folds."""
 

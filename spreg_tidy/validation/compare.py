@@ -7,11 +7,11 @@ import numpy as np
 import pandas as pd
 
 from .._typing import Array, Seed
-from ..errors import InputError, check_level, generator
+from ..errors import InputError, check_level
 from ..predictors import registry
 from ..tidiers.protocol import Fitted
 from ..tidiers.tables import named
-from .folds import Fold, is_loo, make_folds
+from .folds import Fold, folds_unless_closed_form
 from .run import run
 
 PAIRED = ("rmse", "crps", "log_score")
@@ -49,7 +49,7 @@ def compare(
         raise InputError("compare() got no models. Pass some, as in compare({'lag': res1, 'error': res2}).")
     wanted: Sequence[Any] = predictors if isinstance(predictors, list | tuple) else [predictors or "BP"]
     first = next(iter(fits.values()))
-    shared = None if is_loo(folds) and not refit else make_folds(first, folds, groups, generator(seed))
+    shared = folds_unless_closed_form(first, folds, groups, refit, seed)
     names, results = [], []
     for name, fit in fits.items():
         place = _places(first, fit, name)

@@ -8,8 +8,8 @@ import numpy as np
 import pandas as pd
 from scipy.spatial import KDTree
 
-from .._typing import Array
-from ..errors import InputError, check_count, count
+from .._typing import Array, Seed
+from ..errors import InputError, check_count, count, generator, warn_unused
 from ..inputs.groups import row_labels
 from ..linalg.clusters import clusters
 from ..tidiers.protocol import Fitted
@@ -75,6 +75,20 @@ def is_loo(folds: Any) -> bool:
     return isinstance(folds, str) and folds.lower() == "loo"
 
 
+def warn_of_unused_groups(groups: Any) -> None:
+    if groups is not None:
+        warn_unused("groups=", "it serves a scikit-learn splitter. To hold out each group in turn, pass it as folds=")
+
+
+def folds_unless_closed_form(fit: Fitted, folds: Any, groups: Any, refit: bool | None, seed: Seed) -> list[Fold] | None:
+    """The folds, or None for leave-one-out without refitting, which needs none."""
+    rng = generator(seed)
+    if is_loo(folds) and not refit:
+        warn_of_unused_groups(groups)
+        return None
+    return make_folds(fit, folds, groups, rng)
+
+
 def make_folds(fit: Fitted, folds: Any, groups: Any, rng: np.random.Generator) -> list[Fold]:
     table = fit._table
     n = int(table.observed.sum())
@@ -91,6 +105,7 @@ def make_folds(fit: Fitted, folds: Any, groups: Any, rng: np.random.Generator) -
         ]
     if hasattr(folds, "split") and not isinstance(folds, str):
         return list(_from_splitter(fit, folds, groups))
+    warn_of_unused_groups(groups)
     if is_loo(folds):
         labels = np.arange(n)
     elif isinstance(folds, SpatialBlocks):

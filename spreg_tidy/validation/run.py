@@ -9,7 +9,7 @@ import numpy as np
 import pandas as pd
 
 from .._typing import Array, Seed
-from ..errors import InputError, check_count, count, examples, generator, warn
+from ..errors import InputError, check_count, count, examples, warn
 from ..inputs.logarithm import Logarithm, read_logarithm, written_logarithm
 from ..linalg.threads import one_thread
 from ..predictors import Predictor, lognormal
@@ -18,7 +18,7 @@ from ..progress import silenced, track
 from ..tidiers.augment import beside
 from ..tidiers.predictive import observe, predict
 from ..tidiers.protocol import Fitted, fitted
-from .folds import Fold, is_loo, make_folds
+from .folds import Fold, folds_unless_closed_form
 from .result import CrossValidation
 
 DRAWS, SIZE = "draws", 1000
@@ -68,8 +68,8 @@ def cross_validate(
     back_transform
         Also predict a logged response on its original scale. The default does so if the formula takes the logarithm.
     """
-    fit, rng = fitted(res), generator(seed)
-    split = None if is_loo(folds) and not refit else make_folds(fit, folds, groups, rng)
+    fit = fitted(res)
+    split = folds_unless_closed_form(fit, folds, groups, refit, seed)
     return run(fit, split, [predictor], refit, n_jobs, back_transform)[0]
 
 

@@ -16,7 +16,10 @@ from .posterior import Posterior, arviz
 
 def _posterior(res: Any) -> Posterior:
     if res._posterior is None:
-        raise InputError(f"A {res.method!r} fit has no posterior draws. Fit with method='bayes'.")
+        advice = "Fit with method='bayes'" + (", and without tuning=." if res._options.get("tuning") else ".")
+        if "periods" in res._features:
+            advice = "Panels have no Bayesian fit: compare them by glances() or cross_validate()."
+        raise InputError(f"A {res.method!r} fit has no posterior draws. {advice}")
     return res._posterior
 
 

@@ -9,7 +9,7 @@ import numpy as np
 import scipy.sparse as sp
 
 from ..._typing import Array, Seed
-from ...errors import InputError, check_choice
+from ...errors import InputError, check_choice, warn_unused
 from ...fields.autoregressive import Lattice, Recipe
 from ...inputs import neighbours
 from ...inputs.expressions import caller_scope
@@ -23,6 +23,7 @@ from ..bayes.priors import Priors
 from ..estimability import check_response_varies, estimable_recipe
 from ..lags import design_names, lagged_columns
 from ..model import Model, parameter_values
+from ..options import BAYES, used_options
 from ..panel import design, likelihood
 from ..panel.likelihood import EFFECTS, Effects
 from ..panel.results import PanelResults
@@ -102,6 +103,8 @@ class EconometricModel(Model):
         if w_error is not None:
             sources["w_error"] = neighbours.choose(w_error, table, "w_error")
         neighbours.check_match(match, sources.values())
+        if not sources and standardize != "row" and not (table.all_places and table.all_places.polygonal):
+            warn_unused(f"standardize={standardize!r}", "it concerns the weights, and this model has none")
         table.select(missing, geometry=any(isinstance(source, LinkRule) for source in sources.values()))
         self._panel = Panel(table, entity, time) if panel else None
         self._effects = Effects(effects or "individual")
@@ -163,8 +166,8 @@ class EconometricModel(Model):
             self._design = self._basis.working(design.columns(lattice, self._table, self._panel))
 
     @property
-    def _basis(self) -> Basis:
-        return self._lattice.recipe.basis
+    def _recipe(self) -> Recipe:
+        return self._lattice.recipe
 
     def _adopt_basis(self, basis: Basis) -> None:
         self._adopt(self._lattice.with_recipe(replace(self._lattice.recipe, known_basis=basis)))
@@ -213,37 +216,51 @@ class EconometricModel(Model):
         draws, chains, seed, priors
             For `"bayes"`: the draws in all, over so many chains; and scipy distributions by parameter name.
         """
-        check_choice("method", method, ("ml", "gmm", "bayes") if self._panel is None else ("ml",))
+        check_choice("method", method, ("ml", "gmm", "bayes"))
+        if self._panel is not None and method != "ml":
+            raise InputError(f"A panel is fitted by maximum likelihood only, and not by {method!r}. Leave out method=.")
         if method != "gmm" and (len(endogenous) or len(instruments)):
-            raise InputError(
-                f"method={method!r} takes every covariate as exogenous. For instruments, use method='gmm'."
-            )
-        all_fixed = {*self._spatial_params, "sigma2"} <= set(self._fixed)
-        check_response_varies(self._table.y, self.endog_names, all_fixed)
+            advice = "Panels take no instruments." if self._panel else "For instruments, use method='gmm'."
+            raise InputError(f"method={method!r} takes every covariate as exogenous. {advice}")
+        options = used_options(
+            EconometricModel.fit,
+            self._options_of(method, bool(len(endogenous))),
+            cov_type=cov_type,
+            endogenous=endogenous,
+            instruments=instruments,
+            w_lags=w_lags,
+            draws=draws,
+            chains=chains,
+            seed=seed,
+            priors=priors,
+        )
+        y = self._table.y
+        check_response_varies(y, self.endog_names, {*self._spatial_params, "sigma2"} <= set(self._fixed))
         if self._panel is not None:
             check_choice("cov_type", cov_type, (None, "observed"))
             cells = self._panel.cells.T
             fit = likelihood.maximum_likelihood(
-                self._lattice, self._design[cells], self._table.y[cells], self._effects, self._fixed
+                self._lattice, self._design[cells], y[cells], self._effects, self._fixed
             )
             return PanelResults(self, fit)
         if method == "gmm":
             check_choice("cov_type", cov_type, (None, "nonrobust", "robust"))
             marks = gmm.endogenous_columns(self._lattice.recipe, self._table, endogenous)
             outside = self._table.more_columns(instruments, caller_scope())
-            fit = gmm.generalised_moments(
-                self._lattice, self._table.y, self._fixed, cov_type == "robust", w_lags, marks, outside
-            )
-            return EconometricResults(
-                self, fit, cov_type=cov_type, endogenous=endogenous, instruments=instruments, w_lags=w_lags
-            )
-        if method == "bayes":
-            options: dict[str, Any] = {"draws": draws, "chains": chains, "seed": seed, "priors": priors}
-            fit = bayes.sample(self._lattice, self._table.y, self.exog_names, self._fixed, **options)
-            return EconometricResults(self, fit, **options)
-        return EconometricResults(
-            self, maximum_likelihood(self._lattice, self._table.y, self._fixed, cov_type), cov_type=cov_type
-        )
+            fit = gmm.generalised_moments(self._lattice, y, self._fixed, cov_type == "robust", w_lags, marks, outside)
+        elif method == "bayes":
+            fit = bayes.sample(self._lattice, y, self.exog_names, self._fixed, **options)
+        else:
+            fit = maximum_likelihood(self._lattice, y, self._fixed, cov_type)
+        return EconometricResults(self, fit, **options)
+
+    def _options_of(self, method: str, has_endogenous: bool) -> Sequence[str]:
+        """The options of `fit` that a method uses."""
+        if method != "gmm":
+            return BAYES if method == "bayes" else ["cov_type"]
+        if self._lag and "rho" not in self._fixed:
+            return ["cov_type", "endogenous", "instruments", "w_lags"]
+        return ["cov_type", "endogenous", "instruments"] if has_endogenous else ["cov_type", "endogenous"]
 
 
 class OLS(EconometricModel):

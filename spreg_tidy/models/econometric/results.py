@@ -7,7 +7,7 @@ import numpy as np
 import pandas as pd
 
 from ..._typing import Array
-from ...errors import check_level
+from ...errors import check_choice, check_level
 from ...fields.autoregressive import AutoregressiveField, Lattice
 from ...inputs.table import Table
 from ...linalg.dense import leverage
@@ -73,7 +73,11 @@ class EconometricResults(Results):
         drift = {} if fit.drift is None else {"rho": fit.drift}
         return Estimates(fit.beta, fit.theta, fit.covariance(list(steps)), steps, drift)
 
-    def _plan(self, newdata: Any, w: Any = None, y_obs: Any = None, units: str = "auto") -> Plan:
+    @property
+    def _has_local_mean(self) -> bool:
+        return not self._lattice.recipe.lag and not len(self._lattice.recipe.lagged)
+
+    def _placed_plan(self, newdata: Any, w: Any, y_obs: Any, units: str) -> Plan:
         self._require_valid()
         return EconometricPlanner(self).plan(newdata, w, y_obs, units)
 
@@ -102,6 +106,13 @@ class EconometricResults(Results):
         share = np.maximum(1 - hat - absorbed, 1e-300) / np.maximum(1 - hat, 1e-300)
         columns = {".fitted": self.fittedvalues.to_numpy(), ".resid": self._residuals}
         return columns | influence(self._residuals / np.sqrt(self.scale * share), hat, len(self._fit.beta))
+
+    def residuals(self, kind: str = "response") -> pd.Series:
+        """`"response"` (the innovations, as in `resid`), `"pearson"` (those over σ) or `"standardized"`."""
+        check_choice("kind", kind, ("response", "pearson", "standardized"))
+        if kind == "standardized":
+            return self._series(self._diagnostics()[".std_resid"])
+        return self.resid / (np.sqrt(self.scale) if kind == "pearson" else 1.0)
 
     def _simulate(self, rng: np.random.Generator, size: int) -> Array:
         self._require_valid()

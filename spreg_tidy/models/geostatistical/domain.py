@@ -118,6 +118,10 @@ class Domain(ABC):
         """The estimates as they are reported."""
         return theta
 
+    def shared_sites(self, theta: Theta) -> str | None:
+        """A warning, if rows share a place and these parameters leave them no way to differ."""
+        return None
+
     def remote(self, theta: Theta) -> bool:
         """Whether the range lies far beyond the data."""
         return False

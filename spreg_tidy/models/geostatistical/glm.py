@@ -12,10 +12,11 @@ from ...inputs.table import Rows, Source
 from ..bayes.priors import Priors
 from ..estimability import check_response_varies
 from . import gaussian, latent
+from .count_checks import check_offset, refuse_separation
 from .domain import Domain
 from .families import FAMILIES, Poisson
 from .glm_results import GeneralisedResults, typical_variance
-from .laplace import Counts, Laplace, refuse_separation
+from .laplace import Counts, Laplace
 from .model import ArealModel, CovarianceModel, PointModel
 from .points import FLOOR
 from .search import Search
@@ -93,8 +94,9 @@ class GeneralisedModel(CovarianceModel):
         check_choice("method", method, ("reml", "ml", "bayes"))
         domain, counts = self._domain, self._counts
         check_response_varies(counts.y, self.endog_names)
+        check_offset(counts, self._table.offset_text, self.family != "binomial")
+        options = self._sampler_options(method, draws=draws, chains=chains, seed=seed, priors=priors)
         if method == "bayes":
-            options: dict[str, Any] = {"draws": draws, "chains": chains, "seed": seed, "priors": priors}
             return GeneralisedResults(
                 self, latent.sample(domain, counts, self._fixed, self._more_parameters, **options), **options
             )

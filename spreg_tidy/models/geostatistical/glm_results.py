@@ -68,10 +68,10 @@ class GeneralisedResults(CovarianceResults):
     def _smooth(self, pull: Array) -> Array:
         return self._departures - self._working[1] * pull
 
-    def _plan(self, newdata: Any, w: Any = None, y_obs: Any = None, units: str = "auto") -> Plan:
+    def _placed_plan(self, newdata: Any, w: Any, y_obs: Any, units: str) -> Plan:
         if y_obs is not None:
             raise InputError("A generalised model cannot take y_obs=: other counts move its mode. Fit it to them.")
-        return super()._plan(newdata, w, None, units)
+        return super()._placed_plan(newdata, w, None, units)
 
     def _observation(self, plan: Plan) -> Poisson:
         family = self.model._family(self._fit.theta, plan.rows)

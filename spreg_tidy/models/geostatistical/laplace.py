@@ -11,9 +11,7 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from ..._typing import Array
-from ...errors import InputError, SingularError, examples
-from ...linalg.basis import Basis, is_constant
-from ...linalg.dense import least_squares
+from ...errors import SingularError
 from .domain import Domain
 from .families import Poisson
 from .likelihood import Gls, Objective, Regression
@@ -46,7 +44,7 @@ class Mode:
     penalty: float  # w'Pw
 
 
-def _newton(step_from: Callable[[Array], Array], w: Array, most: int) -> tuple[Array, bool]:
+def newton(step_from: Callable[[Array], Array], w: Array, most: int) -> tuple[Array, bool]:
     """The last point tried, and whether its step had shrunk to rounding."""
     before = np.inf
     for _ in range(most):
@@ -56,28 +54,6 @@ def _newton(step_from: Callable[[Array], Array], w: Array, most: int) -> tuple[A
             return w, True
         w, before = w + step * min(1.0, 3 / size), size
     return w, False
-
-
-def refuse_separation(counts: Counts, x: Array, names: list[str], working: Basis) -> None:
-    """Where an ordinary GLM's coefficients run off to infinity, so do these."""
-    basis, steps = Regression(x, counts.y).columns[:, :-1], []
-
-    def step_from(w: Array) -> Array:
-        z, noise = counts.working({}, w)
-        root = noise**-0.5
-        steps.append(basis @ np.linalg.lstsq(basis * root[:, None], z * root, rcond=None)[0] - w)
-        return steps[-1]
-
-    w, settled = _newton(step_from, counts.family.start(counts.y) - counts.offset, 40)
-    if not settled and np.abs(w + counts.offset).max() > 20:
-        columns = working.original(x)
-        sizes = np.where(is_constant(x), np.abs(columns).max(axis=0), np.ptp(columns, axis=0))
-        drift = sizes * np.abs(working.transform @ least_squares(x, steps[15]))
-        raise InputError(
-            f"The data show separation in {examples(np.array(names)[drift > 0.05 * drift.max()])}: some rows' outcomes "
-            "(all zeros, or all successes) can be fitted perfectly, so those coefficients have no finite estimate. "
-            "Merge or drop those terms, or use method='bayes', whose priors hold them in."
-        )
 
 
 class Laplace(Objective):
@@ -103,7 +79,7 @@ class Laplace(Objective):
             found[:] = [Mode(z - noise * pull, noise, gls, float(pull @ (z - noise * pull)))]
             return found[0].w - w
 
-        if not _newton(step_from, self._w, 100)[1]:
+        if not newton(step_from, self._w, 100)[1]:
             raise SingularError("The latent values have no mode at these parameters. Try other values in fixed=.")
         self._w = found[0].w
         return found[0]

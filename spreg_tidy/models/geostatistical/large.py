@@ -8,7 +8,7 @@ import numpy as np
 import pandas as pd
 
 from ..._typing import Array
-from ...errors import InputError, check_choice, check_count
+from ...errors import InputError, check_choice, check_count, warn_unused
 from ...fields.blocked import BlockedField
 from ...fields.kernel import Kernel, Sites
 from ...fields.vecchia import Vecchia, compiled_form, singular, tabulated
@@ -110,6 +110,9 @@ class LocalIndex:
             raise InputError("LocalIndex got both size and groups, and each decides the other. Pass one.")
         for name in ("size", "groups"):
             check_count(name, 1 if getattr(self, name) is None else getattr(self, name))
+        is_given = not (isinstance(self.index, str) and self.index in ("kmeans", "random"))
+        if is_given and (self.size is not None or self.groups is not None):
+            warn_unused("LocalIndex's size= or groups=", "index= gives the blocks themselves")
         check_choice("variance", self.variance, (None, "theoretical", "none", "pooled", "empirical"))
 
     @property

@@ -9,7 +9,7 @@ import numpy as np
 import pandas as pd
 
 from ..._typing import Array, Seed
-from ...errors import InputError, check_choice, check_count, examples, generator
+from ...errors import InputError, check_choice, check_count, examples, generator, warn_unused
 from ...fields.autoregressive import Recipe
 from ...fields.covariance import INDEPENDENT, Covariance, covariance
 from ...fields.vecchia import Vecchia
@@ -25,6 +25,7 @@ from ...tidiers.augment import simulation_frame
 from ..bayes.priors import Priors
 from ..lags import lagged_columns
 from ..model import Model
+from ..options import BAYES, used_options
 from . import bayes, gaussian
 from .areas import ArealDomain
 from .domain import Domain
@@ -57,17 +58,29 @@ class CovarianceModel(Model):
         fixed = domain.read_values(fixed, "fixed", self._more_parameters)
         start = domain.read_values(start, "start", self._more_parameters)
         self._start = {name: value for name, value in start.items() if name not in fixed}
-        # Starting a parameter that is held by default asks for it to be estimated.
-        release += tuple(name for name, value in start.items() if value != domain.held.get(name))
+        overruled = [name for name in start if name in fixed and start[name] != fixed[name]]
+        if overruled:
+            warn_unused(f"The start for {examples(overruled)}", "fixed= holds it at another value")
+        # Starting a parameter that is held by default asks for it to be estimated. Its held value does not, if it comes
+        # among the starts of others, as it does when they are an earlier fit's estimates.
+        only_held = set(start) <= set(domain.held)
+        release += tuple(name for name, value in start.items() if only_held or value != domain.held.get(name))
+        if {"rotate", "scale"} & set(release):  # a circle has no angle, and an ellipse needs one
+            release += ("rotate", "scale")
         self._fixed = {name: value for name, value in domain.held.items() if name not in release} | fixed
+        if self._fixed.get("scale") == 1 and "rotate" not in self._fixed:
+            warn_unused("Estimating rotate", "scale is fixed at 1, and a circle has no angle")
+            self._fixed["rotate"] = 0.0
+        elif self._fixed.get("scale") == 1 and "scale" not in fixed and self._fixed.get("rotate"):
+            warn_unused("fixed={'rotate': ...}", "a circle has no angle. Fix scale too, or pass anisotropy=True")
 
     def _adopt(self, domain: Domain) -> None:
         self._domain, self._table = domain, domain.table
         self._features, self.exog_names = domain.features, domain.names
 
     @property
-    def _basis(self) -> Basis:
-        return self._domain.recipe.basis
+    def _recipe(self) -> Recipe:
+        return self._domain.recipe
 
     def _adopt_basis(self, basis: Basis) -> None:
         self._domain.adopt(replace(self._domain.recipe, known_basis=basis))
@@ -122,6 +135,12 @@ class CovarianceModel(Model):
         draws = np.full((len(data), size), np.nan)
         draws[model._table.rows] = model._draw(domain, model._fixed, np.zeros(0), generator(seed), size)
         return simulation_frame(draws, data.index)
+
+    def _sampler_options(self, method: str, **given: Any) -> dict[str, Any]:
+        """The options of `fit` for the sampler; none, after any warning, for another method."""
+        if method == "bayes" and self._start:
+            warn_unused("start=", "the sampler finds its own starting values")
+        return used_options(ArealLM.fit, BAYES if method == "bayes" else (), **given)
 
     def _bayes(self, **options: Any) -> LinearResults:
         return LinearResults(self, bayes.sample(self._domain, self._response, self._fixed, **options), **options)
@@ -211,7 +230,11 @@ class ArealModel(CovarianceModel):
         self._arguments |= {"w": weights.source, "cov": cov, "standardize": standardize, "nugget": nugget}
         self._arguments |= {"negative_range": negative_range, "durbin": copy.copy(durbin), "missing": missing}
         self._arguments["match"] = match
-        self._close(domain, fixed, start, ("ie",) * nugget)
+        self._close(domain, fixed, start, ("ie",) if nugget else ())
+        if nugget and "ie" in self._fixed:
+            warn_unused("nugget=True", "fixed= holds ie")
+        if negative_range and ("range" not in domain.spcov or "range" in self._fixed):
+            warn_unused("negative_range=True", "no range is estimated")
 
 
 class PointLM(PointModel):
@@ -277,6 +300,9 @@ class PointLM(PointModel):
             For `"bayes"`: the draws in all, over so many chains; and scipy distributions by parameter name.
         """
         check_choice("method", method, ("reml", "ml", "sv-wls", "sv-cl", "bayes"))
+        sampler = self._sampler_options(method, draws=draws, chains=chains, seed=seed, priors=priors)
+        binned = ("weights", "bins", "cutoff") if method == "sv-wls" else ()
+        options = used_options(PointLM.fit, binned, weights=weights, bins=bins, cutoff=cutoff)
         if tuning is not None:
             if method != "reml" or approximation not in (None, "exact"):
                 raise InputError("tuning= makes exact REML robust. Leave out method= and approximation=.")
@@ -285,7 +311,7 @@ class PointLM(PointModel):
         if method == "bayes":
             if self._domain.approximated(approximation, {}).approximation != "exact":
                 raise InputError("method='bayes' takes no approximation. Over 5,000 sites, pass approximation='exact'.")
-            return self._bayes(draws=draws, chains=chains, seed=seed, priors=priors)
+            return self._bayes(**sampler)
         domain, y = self._domain.approximated(approximation, self._fixed), self._response
         if method.startswith("sv"):
             fit = gaussian.by_semivariogram(domain, y, method, self._fixed, self._start, weights, bins, cutoff)
@@ -296,7 +322,7 @@ class PointLM(PointModel):
                 domain = domain.approximated(domain.approximation, fit.theta)
                 fit = gaussian.by_likelihood(domain, y, method, self._fixed, fit.theta)
         fit = replace(fit, arrays=fit.arrays | {"ellipse": np.array(list(domain.ellipse.values()))})
-        return LinearResults(self, fit, approximation=domain.approximation, weights=weights, bins=bins, cutoff=cutoff)
+        return LinearResults(self, fit, approximation=domain.approximation, **options)
 
     def semivariogram(
         self, bins: int = 15, cutoff: float | None = None, robust: bool = False, max_sites: int = 10_000, seed: Seed = 0
@@ -344,7 +370,8 @@ class ArealLM(ArealModel):
     ) -> LinearResults:
         """Estimate the parameters by `"reml"`, `"ml"` or `"bayes"`, whose arguments are as for `PointLM.fit`."""
         check_choice("method", method, ("reml", "ml", "bayes"))
+        sampler = self._sampler_options(method, draws=draws, chains=chains, seed=seed, priors=priors)
         if method == "bayes":
-            return self._bayes(draws=draws, chains=chains, seed=seed, priors=priors)
+            return self._bayes(**sampler)
         y = self._response
         return LinearResults(self, gaussian.by_likelihood(self._domain, y, method, self._fixed, self._start))

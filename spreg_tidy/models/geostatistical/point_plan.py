@@ -6,7 +6,7 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 
 from ..._typing import Array
-from ...errors import InputError, check_choice
+from ...errors import InputError, warn_unused
 from ...fields.kernel import Sites
 from ...inputs import frames
 from ...inputs import units as identity
@@ -22,7 +22,6 @@ if TYPE_CHECKING:
 
 def plan_points(domain: "PointDomain", results: Any, newdata: Any, w: Any, y_obs: Any, units: str) -> Plan:
     """Every row is a fresh measurement, except that a one-at-a-time predictor leaves a row of the fit out."""
-    check_choice("units", units, ("auto", "same", "new"))
     if w is not None:
         raise InputError("A point model has no weights: distances link its rows. Leave out w=.")
     table, rows = domain.table, domain.table.read(newdata)
@@ -32,6 +31,8 @@ def plan_points(domain: "PointDomain", results: Any, newdata: Any, w: Any, y_obs
     offset = table.numbers("offset", rows)
     labels = table.index.append(rows.index)
     own = _own(table, rows, sites) if units != "new" else np.full(len(every), -1)
+    if units == "same" and (own < 0).any():
+        warn_unused("units='same'", "a row is a point model's own only if it has its label, site and covariates")
     y = np.r_[results._response, np.full(len(every), np.nan)]
     base = np.arange(n)
     if y_obs is not None:  # rows with a value in y_obs join the data
@@ -72,4 +73,5 @@ def _own(table: Table, rows: Rows, sites: Sites) -> Array:
     unit = np.arange(n) if rows.index.equals(table.index) else frames.locate(rows.index, table.index)
     here = sites.coordinates
     near = np.abs(here[n:] - here[unit]).max(axis=1, initial=0.0) <= 1e-8 * np.abs(here[:n]).max()
-    return np.where((unit >= 0) & near & identity.same_values(rows.x, table.x[unit]), unit, -1)
+    unit = identity.without_chance_matches(table, rows, unit, near)
+    return np.where(identity.same_values(rows.x, table.x[unit]), unit, -1)

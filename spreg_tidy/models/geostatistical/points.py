@@ -13,7 +13,7 @@ import scipy.sparse as sp
 from scipy.spatial import KDTree
 
 from ..._typing import Array, Seed
-from ...errors import InputError, check_count, generator
+from ...errors import InputError, check_count, count, examples, generator
 from ...fields.autoregressive import Recipe
 from ...fields.blocked import BlockedField
 from ...fields.covariance import INDEPENDENT, Covariance
@@ -276,6 +276,23 @@ class PointDomain(Domain):
         if self.spatial and "rotate" not in fixed:
             theta["rotate"] %= np.pi
         return theta
+
+    def shared_sites(self, theta: Theta) -> str | None:
+        if not self.spatial or self.least_nugget or theta["ie"] > self._floor(theta):
+            return None
+        known = self.known
+        extent = np.ptp(known.coordinates, axis=0).max() or 1.0
+        keys = [*np.round(known.coordinates.T / (1e-7 * extent)), *[codes for codes, _ in known.groups.random.values()]]
+        keys += [] if known.groups.partition is None else [known.groups.partition]
+        shared = pd.DataFrame(np.column_stack(keys)).duplicated(keep=False).to_numpy()
+        if not shared.any():
+            return None
+        labels = self.table.index[self.table.observed][shared]
+        return (
+            f"{count(len(labels), 'row')} lie at duplicate sites ({examples(labels, 6)}), and without a nugget rows at "
+            "the same site must have the same error, which distorts every estimate. If they are separate measurements, "
+            "let ie be estimated; if they are copies, keep one of each."
+        )
 
     def remote(self, theta: Theta) -> bool:
         return self.kernel(theta).values["log_length"] > np.log(50 * self.extent[1])

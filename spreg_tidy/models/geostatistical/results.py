@@ -9,8 +9,9 @@ import numpy as np
 import pandas as pd
 
 from ..._typing import Array, Seed
-from ...errors import InputError, check_choice
+from ...errors import InputError, check_choice, check_level
 from ...fields.base import JointField
+from ...inputs.table import Rows
 from ...linalg.dense import leverage
 from ...linalg.sparse import selector
 from ...memory import require_memory
@@ -18,7 +19,7 @@ from ...predictors.engine import Plan
 from ...predictors.variances import standard_errors
 from ...tidiers.summary import estimate_table
 from ...tidiers.tables import normal_quantile, wald_table
-from ..impacts import average_impacts
+from ..impacts import average_impacts, unit_impacts
 from ..profile import Profile
 from ..results import Results, influence
 from .domain import Domain
@@ -79,7 +80,19 @@ class CovarianceResults(Results):
         """The observed units' response less its mean."""
         return (self._response - self._domain.design @ self._fit.beta)[self._table.observed]
 
-    def _plan(self, newdata: Any, w: Any = None, y_obs: Any = None, units: str = "auto") -> Plan:
+    @property
+    def _has_local_mean(self) -> bool:
+        return not len(self._domain.recipe.lagged)
+
+    def _typical_variance(self, theta: dict[str, float], rows: Rows) -> Array:
+        """A random slope's share depends on the row's own covariate."""
+        variance = super()._typical_variance(theta, rows)
+        for name in [name for name in self._domain.randcov if name not in rows.absent]:
+            typical_square = np.mean(self._domain.groups.random[name][1] ** 2)
+            variance += theta[name] * (self._table.numbers(name, rows, 1.0) ** 2 - typical_square)
+        return variance
+
+    def _placed_plan(self, newdata: Any, w: Any, y_obs: Any, units: str) -> Plan:
         return replace(self._domain.plan(self, newdata, w, y_obs, units), nugget=self._fit.theta["ie"])
 
     def _simulate(self, rng: np.random.Generator, size: int) -> Array:
@@ -102,9 +115,15 @@ class CovarianceResults(Results):
             conf_high=np.minimum(np.where(positive, estimate * factor, table["conf_high"]), upper),
         )
 
-    def impacts(self, *, level: float = 0.95) -> pd.DataFrame:
-        """Direct, indirect and total effects on the linear predictor. Only lagged covariates have indirect ones."""
+    def impacts(self, *, level: float = 0.95, per_unit: bool = False) -> pd.DataFrame:
+        """Direct, indirect and total effects on the linear predictor. Only lagged covariates have indirect ones.
+
+        `per_unit` is as for the econometric models.
+        """
+        check_level(level)
         fit = replace(self._reported, theta={"rho": 0.0})
+        if per_unit:
+            return unit_impacts(self._domain.recipe, self._domain.spillover(), self._table, fit)
         return average_impacts(self._domain.recipe, self._domain.spillover(), self._table, fit, level, self._posterior)
 
     def _facts(self) -> dict[str, Any]:

@@ -13,7 +13,7 @@ import pandas as pd
 
 from ..._typing import Array
 from ...errors import InputError
-from ...fields.points import APPROXIMATE, PointField
+from ...fields.points import PointField
 from ...fields.robust import RobustField
 from ...linalg.dense import DenseCholesky, scaled_inverse
 from ...memory import require_memory
@@ -39,7 +39,9 @@ def constants(tuning: float) -> tuple[float, float]:
 class Equations:
     def __init__(self, domain: PointDomain, regression: Regression, tuning: float) -> None:
         require_memory(
-            12.0 * regression.n**2, f"A robust fit to {regression.n:,} sites", APPROXIMATE + " That is not robust."
+            12.0 * regression.n**2,
+            f"A robust fit to {regression.n:,} sites",
+            "Use a sample of them, or leave out tuning=.",
         )
         self._domain, self._sites, self._tuning = domain, domain.known, tuning
         self._x, self._y = regression.columns[:, :-1], regression.residuals

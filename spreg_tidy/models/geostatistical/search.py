@@ -5,7 +5,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from ..._typing import Array
-from ...errors import BoundaryWarning, InputError
+from ...errors import BoundaryWarning, DataWarning, InputError
 from ...linalg.dense import scaled_inverse
 from ...linalg.newton import Minimum, minimise
 from ..fit import Notes
@@ -116,7 +116,9 @@ class Search:
 def remarks(domain: Domain, estimate: Estimate, free: tuple[str, ...]) -> Notes:
     """Warn of whatever in the estimate needs a look."""
     notes, theta, edges = Notes(), estimate.theta, estimate.edges
-    if "de" in free and domain.vanishes(theta):
+    if (clash := domain.shared_sites(theta)) is not None:
+        notes.warn(clash, DataWarning)
+    elif "de" in free and domain.vanishes(theta):
         notes.warn(
             "The fit is a pure nugget, on the boundary of this model: even the nearest places are all but "
             "uncorrelated, so the spatial parameters mean little. cov='none' says the same more simply.",

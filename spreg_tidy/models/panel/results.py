@@ -12,7 +12,7 @@ import pandas as pd
 import scipy.sparse as sp
 
 from ..._typing import Array
-from ...errors import InputError, SpregTidyWarning, check_choice
+from ...errors import InputError, SpregTidyWarning, warn_unused
 from ...inputs import frames
 from ...inputs import units as identity
 from ...inputs.table import Rows
@@ -21,8 +21,10 @@ from ...linalg.dense import leverage
 from ...predictors.base import Task
 from ...predictors.engine import Estimates, Forecast, Part, Plan, forecast
 from ..econometric import specification
+from ..econometric.planning import field_at
 from ..econometric.results import EconometricResults
 from ..econometric.search import NAMES
+from ..planning import blank_rows_warning
 from ..profile import Profile
 from ..results import influence
 from .likelihood import Effects, times
@@ -99,8 +101,19 @@ class PanelResults(EconometricResults):
     def _level_is_in_entities(self) -> bool:
         return not self.model._effects.by_period
 
-    def _plan(self, newdata: Any, w: Any = None, y_obs: Any = None, units: str = "auto") -> Plan:
-        check_choice("units", units, ("auto", "same", "new"))
+    @property
+    def _has_local_mean(self) -> bool:
+        """A fixed effect is part of the mean, and belongs to an entity or a period."""
+        return super()._has_local_mean and self.model._effects.kind == "random"
+
+    def _typical_variance(self, theta: dict[str, float], rows: Rows) -> Array:
+        n = len(self._cells)
+        errors = field_at(self._lattice, theta, np.zeros(n, bool)).covariance(sp.eye_array(n, format="csr"))
+        return np.full(len(rows.x), errors.mean() + theta["ratio"] * theta["sigma2"])
+
+    def _placed_plan(self, newdata: Any, w: Any, y_obs: Any, units: str) -> Plan:
+        if units != "auto":
+            warn_unused(f"units={units!r}", "a panel's rows are told by their entity and period")
         if w is not None:
             raise InputError("A panel predicts its own entities, so it takes no w=. Leave it out.")
         return self._plan_rows(self._table.read(newdata), y_obs)
@@ -135,7 +148,11 @@ class PanelResults(EconometricResults):
             return (part(k) for k in range(len(periods)))
 
         blind = "newdata changes the covariates of the fit's periods" if changed.any() and y_obs is None else None
-        return Plan(rows, target, parts, self._features, 0.0, blind)
+        plan = Plan(rows, target, parts, self._features, 0.0, blind)
+        blank = rows.frame.index.delete(rows.rows)
+        if changed.any() and len(blank) and (recipe.lag or len(recipe.lagged)):
+            return plan.noting(lambda predictor: None if predictor.condset == "X" else blank_rows_warning(blank))
+        return plan
 
     def _rows(self, rows: Rows) -> dict[str, Array]:
         """For `rows`: a row is the fit's if its entity and period are."""
