@@ -29,7 +29,7 @@ from .validation.loo import loocv
 from .validation.run import cross_validate
 from .validation.scores import validate_predictions
 
-__version__ = "1.0.0"
+__version__ = "1.1.0"
 
 __all__ = [
     "GNS",

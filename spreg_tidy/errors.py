@@ -97,10 +97,15 @@ def check_choice(name: str, value: Any, choices: Collection[Any]) -> None:
         raise InputError(f"{name}={shown} is not an option here. Use one of {examples(choices, 30)}.")
 
 
-def check_level(level: float, name: str = "level") -> None:
-    """Refuse a probability outside (0, 1), and warn if `level` and `alpha` seem to have been confused."""
+def check_probability(level: float, name: str = "level") -> None:
+    """Refuse a probability outside (0, 1)."""
     if not isinstance(level, int | float) or not 0 < level < 1:
         raise InputError(f"{name}={level!r} is not a probability. Pass a number between 0 and 1, as in 0.95.")
+
+
+def check_level(level: float, name: str = "level") -> None:
+    """Check a user's `level` or `alpha`, and warn if one seems to have been taken for the other."""
+    check_probability(level, name)
     if (level <= 0.1) if name == "level" else (level >= 0.9):
         coverage = level if name == "level" else 1 - level
         advice = f"For a {1 - coverage:.0%} one, pass {name}={1 - level:g}."

@@ -87,7 +87,7 @@ class Resolver(ast.NodeTransformer):
         if code in self._data.columns:
             return self._column(code, bare=True).id
         try:
-            tree = ast.parse(code.strip(), mode="eval")
+            tree = ast.parse(self._with_numbered_names_quoted(code).strip(), mode="eval")
         except SyntaxError:
             raise InputError(f"The term {code!r} is not valid Python. {self._syntax_advice(code)}") from None
         nodes = list(ast.walk(tree))
@@ -100,6 +100,14 @@ class Resolver(ast.NodeTransformer):
         self._whole = isinstance(tree.body, ast.Name) or getattr(getattr(tree.body, "func", None), "id", "") == "Q"
         rewritten, self._whole = ast.unparse(self.visit(tree)), False
         return rewritten
+
+    def _with_numbered_names_quoted(self, code: str) -> str:
+        """R allows names such as pop.2020, which are not Python."""
+
+        def quoted(found: re.Match[str]) -> str:
+            return f"Q({found[0]!r})" if found[0] in self._spelled else found[0]
+
+        return re.sub(r"""'[^']*'|"[^"]*"|[^\W\d][\w.]*\.\d[\w.]*""", quoted, code)
 
     def _syntax_advice(self, code: str) -> str:
         if (call := re.search(r"\b(as) ?\. ?(\w+)\(", code)) and f"as.{call[2]}" in ADVICE:
@@ -181,6 +189,14 @@ class Resolver(ast.NodeTransformer):
         self._arithmetic = before
         if isinstance(node.op, ast.Add | ast.Sub) and not self._format_1:
             node.left = ast.Call(ast.Name("_counted", ast.Load()), [node.left], [])
+        return node
+
+    def visit_Subscript(self, node: ast.Subscript) -> ast.AST:
+        node.value = self.visit(node.value)
+        before = self._arithmetic
+        self._arithmetic = False  # an index must stay an integer
+        node.slice = self.visit(node.slice)
+        self._arithmetic = before
         return node
 
     def visit_Call(self, node: ast.Call) -> ast.AST:

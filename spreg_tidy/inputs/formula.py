@@ -5,6 +5,7 @@ import re
 from collections.abc import Iterator, Mapping, Sequence
 from contextlib import contextmanager
 from functools import cache, cached_property
+from keyword import iskeyword
 from types import ModuleType
 from typing import Any
 
@@ -58,6 +59,15 @@ class _Factor(patsy.EvalFactor):
         return hash((self.code, self.label))
 
 
+def _closed(code: str) -> str:
+    """patsy puts a space into a name such as pop.2020."""
+
+    def joined(found: re.Match[str]) -> str:
+        return found[0] if found[1] is None or iskeyword(found[1]) else found[1]
+
+    return re.sub(r"""'[^']*'|"[^"]*"|(\w+) (?=\.\d)""", joined, code)
+
+
 class Terms:
     """One side of a formula: turns any frame into the same numeric columns.
 
@@ -68,7 +78,7 @@ class Terms:
     def __init__(self, terms: Sequence[Any], data: pd.DataFrame, scope: Mapping[str, Any], format_1: bool) -> None:
         self._format_1 = format_1
         resolver = Resolver(data, scope, TRANSFORMS, format_1)
-        self._terms = [[(resolver.rewrite(f.code), f.name()) for f in term.factors] for term in terms]
+        self._terms = [[(resolver.rewrite(_closed(f.code)), _closed(f.name())) for f in term.factors] for term in terms]
         self._uses = resolver.uses
         found = resolver.namespace
         self._modules = {k: v.__name__ for k, v in found.items() if isinstance(v, ModuleType)}

@@ -13,7 +13,7 @@ import numpy as np
 import pandas as pd
 
 LARGEST_EXACT = 2**53  # floats hold every whole number up to this
-_EXACT_OPERATORS = (ast.Mod, ast.FloorDiv, ast.LShift, ast.RShift)
+_EXACT_OPERATORS = (ast.Mod, ast.FloorDiv)
 
 
 def candidate_types(code: str, variables: pd.DataFrame) -> list[dict[str, type]]:

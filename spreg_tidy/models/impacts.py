@@ -4,13 +4,15 @@ Each is βₖ·a(ρ) + γₖ·b(ρ) for two multipliers that are the same for ev
 come from the delta method.
 """
 
+from collections.abc import Iterator
+
 import numpy as np
 import pandas as pd
 
 from .._typing import Array
 from ..fields.autoregressive import Recipe
 from ..inputs.table import Table
-from ..linalg.dense import quadratic_rows
+from ..linalg.dense import quadratic_rows, triangle
 from ..linalg.inverse import Inverse
 from ..linalg.resolvent import Resolvent
 from ..linalg.sparse import identity
@@ -20,6 +22,7 @@ from .bayes.posterior import Posterior, quantile_table
 from .fit import Fit
 
 EFFECTS = ("direct", "indirect", "total")
+UnitImpacts = tuple[str, list[tuple[Array, Array]]]  # a column's name, and each effect's values and standard errors
 
 
 def _columns(recipe: Recipe, table: Table) -> list[tuple[str, list[int]]]:
@@ -59,22 +62,33 @@ def _multipliers(resolvent: Resolvent, rho: float, estimated: bool) -> Array:
     return np.stack([direct, total - direct, total], axis=1)
 
 
-def _posterior_impacts(
-    recipe: Recipe, resolvent: Resolvent, table: Table, posterior: Posterior, rho: Array, level: float
-) -> pd.DataFrame:
-    """Draw by draw. The multipliers are smooth in log(upper − ρ), so a few exact ones give them all."""
+def _interpolation(resolvent: Resolvent, rho: Array) -> tuple[Array, Array]:
+    """A few values of ρ, and the weights, draws × values, that take multipliers at those to multipliers at each draw.
+
+    The multipliers are smooth in log(upper − ρ), so a few exact ones give them all.
+    """
     from scipy.interpolate import make_interp_spline
 
     gap = np.log(resolvent.upper - rho)
-    nodes = np.linspace(gap.min(), gap.max(), 1 if gap.min() == gap.max() else 5 + int(12 * np.ptp(gap)))
-    exact = np.array(
-        [
-            _multipliers(resolvent, float(r), False)[0]
-            for r in (resolvent.upper - np.exp(nodes) if len(nodes) > 1 else rho[:1])
-        ]
-    )
-    multipliers = make_interp_spline(nodes, exact, min(5, len(nodes) - 1))(gap) if len(nodes) > 1 else exact
-    beta, found = np.pad(posterior.beta, ((0, 0), (0, 1))), _columns(recipe, table)
+    if gap.min() == gap.max():
+        return rho[:1], np.ones((len(rho), 1))
+    nodes = np.linspace(gap.min(), gap.max(), 5 + int(12 * np.ptp(gap)))
+    spline = make_interp_spline(nodes, np.eye(len(nodes)), min(5, len(nodes) - 1))
+    return resolvent.upper - np.exp(nodes), spline(gap)
+
+
+def _rho_draws(recipe: Recipe, posterior: Posterior) -> Array:
+    return posterior.values("rho") if recipe.lag else np.zeros(len(posterior.beta))
+
+
+def _posterior_impacts(
+    recipe: Recipe, resolvent: Resolvent, table: Table, posterior: Posterior, level: float
+) -> pd.DataFrame:
+    """The average impacts, draw by draw."""
+    nodes, weights = _interpolation(resolvent, _rho_draws(recipe, posterior))
+    multipliers = np.tensordot(weights, [_multipliers(resolvent, float(rho), False)[0] for rho in nodes], 1)
+    beta = np.pad(posterior.beta, ((0, 0), (0, 1)))
+    found = _columns(recipe, table)
     draws = [(multipliers @ beta[:, rows, None])[..., 0] for _, rows in found]
     return quantile_table([name for name, _ in found for _ in EFFECTS], np.hstack([beta[:, :0], *draws]), level)
 
@@ -83,8 +97,7 @@ def average_impacts(
     recipe: Recipe, resolvent: Resolvent, table: Table, fit: Fit, level: float, posterior: Posterior | None
 ) -> pd.DataFrame:
     if posterior is not None:
-        rho = posterior.values("rho") if recipe.lag else np.zeros(1)
-        out = _posterior_impacts(recipe, resolvent, table, posterior, rho, level)
+        out = _posterior_impacts(recipe, resolvent, table, posterior, level)
         out.insert(1, "effect", list(EFFECTS) * (len(out) // 3))
         return out
     multipliers, slopes = _multipliers(resolvent, fit.theta["rho"], "rho" in fit.covered)
@@ -97,25 +110,55 @@ def average_impacts(
     return out
 
 
-def unit_impacts(recipe: Recipe, resolvent: Resolvent, table: Table, fit: Fit) -> pd.DataFrame:
+def _unit_multipliers(resolvent: Resolvent, rho: float) -> Array:
+    """Of β and γ, as effects × units × 2."""
+    a = identity(resolvent.n) - rho * resolvent.w
+    loop = Inverse(a.T @ a).sandwich(resolvent.w, a) if rho else np.zeros(resolvent.n)  # diag W(I − ρW)⁻¹
+    direct = np.c_[1 + rho * loop, loop]
+    total = _received(resolvent, rho)
+    sent = resolvent.solve(rho, np.ones(resolvent.n), transpose=True)
+    return np.array([direct, total - direct, total, np.c_[sent, resolvent.w.T @ sent] - direct])
+
+
+def _units_by_delta_method(recipe: Recipe, resolvent: Resolvent, table: Table, fit: Fit) -> Iterator[UnitImpacts]:
     rho = fit.theta["rho"]
+    at = _unit_multipliers(resolvent, rho)
+    slopes = 0 * at
+    if "rho" in fit.covered:
+        step = 1e-4 * resolvent.margin(rho)
+        slopes = (_unit_multipliers(resolvent, rho + step) - _unit_multipliers(resolvent, rho - step)) / (2 * step)
+    for name, coefficients, cov in _covariates(recipe, table, fit):
+        yield name, [_with_errors(*parts, coefficients, cov) for parts in zip(at, slopes, strict=True)]
 
-    def multipliers(rho: float) -> Array:
-        """Effects × units × 2."""
-        a = identity(resolvent.n) - rho * resolvent.w
-        loop = Inverse(a.T @ a).sandwich(resolvent.w, a) if rho else np.zeros(resolvent.n)  # diag W(I − ρW)⁻¹
-        direct, total = np.c_[1 + rho * loop, loop], _received(resolvent, rho)
-        sent = resolvent.solve(rho, np.ones(resolvent.n), transpose=True)
-        return np.array([direct, total - direct, total, np.c_[sent, resolvent.w.T @ sent] - direct])
 
-    at, h = multipliers(rho), 1e-4 * resolvent.margin(rho)
-    slopes = (multipliers(rho + h) - multipliers(rho - h)) / (2 * h) if "rho" in fit.covered else 0 * at
+def _units_by_posterior(
+    recipe: Recipe, resolvent: Resolvent, table: Table, posterior: Posterior
+) -> Iterator[UnitImpacts]:
+    """An impact is linear in the products of a draw's coefficients and interpolation weights."""
+    nodes, weights = _interpolation(resolvent, _rho_draws(recipe, posterior))
+    multipliers = np.concatenate([_unit_multipliers(resolvent, float(rho)) for rho in nodes], axis=2)
+    beta = np.pad(posterior.beta, ((0, 0), (0, 1)))
+    for name, rows in _columns(recipe, table):
+        products = (weights[:, :, None] * beta[:, None, rows]).reshape(len(beta), -1)
+        mean = products.mean(axis=0)
+        root = triangle(products - mean) / np.sqrt(len(beta) - 1)
+        yield name, [(part @ mean, np.linalg.norm(part @ root.T, axis=1)) for part in multipliers]
+
+
+def unit_impacts(
+    recipe: Recipe, resolvent: Resolvent, table: Table, fit: Fit, posterior: Posterior | None
+) -> pd.DataFrame:
+    if posterior is None:
+        found = _units_by_delta_method(recipe, resolvent, table, fit)
+    else:
+        found = _units_by_posterior(recipe, resolvent, table, posterior)
     units = table.data.iloc[table.rows]
     units = units[[units.active_geometry_name] if table.places is not None else []]
     frames = []
-    for name, *rest in _covariates(recipe, table, fit):
+    for name, effects in found:
         columns = {"term": np.repeat(name, len(units))}
-        for effect, *parts in zip((*EFFECTS, "outgoing"), at, slopes, strict=True):
-            columns[effect], columns[f"{effect}_se"] = _with_errors(*parts, *rest)
+        for effect, (estimate, error) in zip((*EFFECTS, "outgoing"), effects, strict=True):
+            columns[effect] = estimate
+            columns[f"{effect}_se"] = error
         frames.append(units.assign(**columns))
     return pd.concat(frames) if frames else units[:0].assign(term="")

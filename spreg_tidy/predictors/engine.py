@@ -9,7 +9,7 @@ import pandas as pd
 from scipy.special import ndtri
 
 from .._typing import Array
-from ..errors import InputError, InputTypeError, check_level, examples
+from ..errors import InputError, InputTypeError, check_probability, examples
 from ..fields.base import Affine, Field
 from ..fields.reported import ReportedField, rebased
 from ..inputs.table import Rows
@@ -137,7 +137,7 @@ class Forecast:
     sample: Array | None = None  # draws × rows, where the distribution is not normal
 
     def limits(self, level: float) -> tuple[Array, Array]:
-        check_level(level)
+        check_probability(level)
         if self.sample is None:
             assert self.se is not None
             reach = ndtri(0.5 + level / 2) * self.se

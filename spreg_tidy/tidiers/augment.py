@@ -6,7 +6,7 @@ import numpy as np
 import pandas as pd
 
 from .._typing import Array, Seed
-from ..errors import DataWarning, check_choice, check_count, examples, generator, warn, warn_unused
+from ..errors import DataWarning, check_choice, check_count, check_level, examples, generator, warn, warn_unused
 from ..inputs.logarithm import read_logarithm
 from ..predictors import lognormal
 from . import lazy
@@ -82,6 +82,7 @@ def augment(
     """
     fit = fitted(res)
     check_choice("interval", interval, (None, "prediction", "confidence"))
+    check_level(level)
     reach = normal_quantile(level)
     effects = given_effects(effects, alpha, interval is not None)
     has_errors = se_fit or back_transform or interval is not None

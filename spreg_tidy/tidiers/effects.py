@@ -6,7 +6,7 @@ import numpy as np
 import pandas as pd
 import scipy.sparse as sp
 
-from ..errors import InputError, check_choice, examples, warn_unused
+from ..errors import InputError, check_choice, check_level, examples, warn_unused
 from .predictive import given_effects, predict
 from .protocol import fitted
 
@@ -41,6 +41,7 @@ def marginal_effect(
     fit = fitted(res)
     table = fit._table
     check_choice("covariate", covariate, table.terms.columns)
+    check_level(level)
     if "periods" in fit._features:
         raise InputError("In a panel the level depends on the entity, so there is no typical unit. Use impacts().")
     for name in at or {}:

@@ -8,7 +8,7 @@ import pandas as pd
 from scipy.special import ndtr, ndtri
 
 from .._typing import Array
-from ..errors import InputError, check_choice, check_level, warn, warn_unused
+from ..errors import InputError, check_choice, check_level, check_probability, warn, warn_unused
 from .protocol import fitted
 
 GLANCE = ["nobs", "p", "npar", "loglik", "aic", "aicc", "bic", "deviance", "pseudo_r_squared", "sigma2"]
@@ -18,7 +18,7 @@ TIDY = ["term", "estimate", "std_error", "statistic", "p_value", "conf_low", "co
 
 def normal_quantile(level: float) -> float:
     """The multiple of a standard error that a central interval reaches out."""
-    check_level(level)
+    check_probability(level)
     return float(ndtri(0.5 + level / 2))
 
 

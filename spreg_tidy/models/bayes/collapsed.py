@@ -150,7 +150,8 @@ class Collapsed:
                 rows, (_, values, found) = np.flatnonzero(which.ravel() == number), self._at(point)
                 assert found is not None
                 scale = np.full(len(rows), values.get(self.scaled[0], 1.0) if self.scaled else 1.0)
-                noise = rng.standard_normal((len(rows), p)) @ found.root.T
+                root = found.root * np.sign(np.diag(found.root))  # its signs would follow the order of the rows
+                noise = rng.standard_normal((len(rows), p)) @ root.T
                 if self._integrated:
                     scale = found.squares / rng.chisquare(self.n - p, len(rows))
                     noise *= np.sqrt(scale)[:, None]

@@ -145,7 +145,9 @@ class EconometricResults(Results):
         check_level(level)
         self._require_valid()
         if per_unit:
-            return impacts.unit_impacts(self._lattice.recipe, self._lattice.w, self._entity_table, self._reported)
+            return impacts.unit_impacts(
+                self._lattice.recipe, self._lattice.w, self._entity_table, self._reported, self._posterior
+            )
         return impacts.average_impacts(
             self._lattice.recipe, self._lattice.w, self._table, self._reported, level, self._posterior
         )

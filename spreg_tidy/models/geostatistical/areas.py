@@ -10,7 +10,7 @@ import numpy as np
 from ..._typing import Array, Sparse
 from ...fields.areal import ArealField, Areas
 from ...fields.autoregressive import Recipe
-from ...fields.base import Field
+from ...fields.base import Field, JointField
 from ...fields.effects import Autoregression, Effect, spatial_effect
 from ...fields.sparse import SparseField
 from ...inputs.groups import Grouping
@@ -108,6 +108,20 @@ class ArealDomain(Domain):
 
     def noisy(self, theta: Theta) -> Callable[[Array | None], SparseField]:
         return ArealField(self.areas, theta | {"ie": self.nugget(theta)}, self.table.observed).with_noise
+
+    def noisy_for_likelihood(self, theta: Theta) -> Callable[[Array], JointField]:
+        """With random effects alone, the nugget's floor is so low that its precision would swamp theirs in rounding.
+
+        Moving some of the noise into the nugget avoids that, and leaves their sum as it is.
+        """
+        if self._spatial is not None:
+            return self.noisy(theta)
+
+        def field(noise: Array) -> JointField:
+            moved = min(float(noise.min()) / 2, 1.0)
+            return self.noisy(theta | {"ie": self.nugget(theta) + moved})(noise - moved)
+
+        return field
 
     def likelihood(self, regression: Regression, reml: bool) -> Likelihood:
         return FieldLikelihood(regression, reml, self.field)

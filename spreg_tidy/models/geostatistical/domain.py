@@ -61,6 +61,10 @@ class Domain(ABC):
     def noisy(self, theta: Theta) -> Callable[[Array | None], JointField]:
         """The field, as a function of any further variance on the observed units. Its first nodes are the units."""
 
+    def noisy_for_likelihood(self, theta: Theta) -> Callable[[Array], JointField]:
+        """As `noisy`, but only the covariance of the observed units need be right."""
+        return self.noisy(theta)
+
     def field(self, theta: Theta) -> JointField:
         return self.noisy(theta)(None)
 

@@ -9,7 +9,7 @@ import numpy as np
 import pandas as pd
 
 from ..._typing import Array
-from ...errors import InputError, check_choice
+from ...errors import InputError, check_choice, check_level
 from ...linalg.dense import leverage
 from ...predictors.engine import Forecast, Plan
 from ...tidiers.augment import beside
@@ -120,6 +120,7 @@ class GeneralisedResults(CovarianceResults):
         offset
             Include the offset and the trials, which gives expected counts.
         """
+        check_level(level)
         counts, table = self.model._counts, self._table
         if self._posterior is not None:
             draws = self._posterior.latent

@@ -68,7 +68,7 @@ class Laplace(Objective):
 
     def mode(self, theta: Theta) -> Mode:
         found: list[Mode] = []
-        noisy = self.domain.noisy(theta)
+        noisy = self.domain.noisy_for_likelihood(theta)
 
         def step_from(w: Array) -> Array:
             z, noise = self.counts.working(theta, w)

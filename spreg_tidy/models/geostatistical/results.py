@@ -123,7 +123,7 @@ class CovarianceResults(Results):
         check_level(level)
         fit = replace(self._reported, theta={"rho": 0.0})
         if per_unit:
-            return unit_impacts(self._domain.recipe, self._domain.spillover(), self._table, fit)
+            return unit_impacts(self._domain.recipe, self._domain.spillover(), self._table, fit, self._posterior)
         return average_impacts(self._domain.recipe, self._domain.spillover(), self._table, fit, level, self._posterior)
 
     def _facts(self) -> dict[str, Any]:
