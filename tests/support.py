@@ -2,6 +2,7 @@
 
 import json
 import os
+import warnings
 from pathlib import Path
 
 import geopandas
@@ -13,6 +14,8 @@ import shapely
 from libpysal.graph import Graph
 from scipy.sparse.linalg import spsolve
 from scipy.spatial import Delaunay
+
+import spreg_tidy as st
 
 ROOT = Path(__file__).parents[1]
 REFERENCE = Path(os.environ.get("SPREG_TIDY_REFERENCE", ROOT.parent / "shared" / "reference"))
@@ -65,6 +68,14 @@ def close(actual, expected, tolerance=1e-8):
         raise AssertionError(
             f"error {error.max():.2g} at {list(map(int, worst))}: {actual[worst]}, not {expected[worst]}"
         )
+
+
+def said(call, category=st.DataWarning):
+    """What a call returns, and its warnings of one category as one text."""
+    with warnings.catch_warnings(record=True) as caught:
+        warnings.simplefilter("always")
+        value = call()
+    return value, " ".join(str(warning.message) for warning in caught if warning.category is category)
 
 
 def labelled(links, labels=None):

@@ -267,7 +267,7 @@ def test_longitude_and_latitude_across_the_date_line():
     close(known.covmatrix().iloc[0, 1], np.exp(-chord[0] / 1e5))
     for frame, message in ((here.set_crs(None, allow_override=True), "set_crs"), (data, "GeoDataFrame")):
         with pytest.raises(st.SpregTidyError, match=message):
-            res.predict(frame)
+            res.predict(frame, "BP")
 
 
 def test_repeated_sites_and_missing_geometry():

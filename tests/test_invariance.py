@@ -1,50 +1,80 @@
-"""Reordering rows, relabelling ids, changing units and reprojecting change no result."""
+"""Row order, labels, origin, units, CRS, batches and files change no result, in any kind of fit."""
 
 import numpy as np
 import pytest
-from hypothesis import given, settings
-from hypothesis import strategies as hs
+from kinds import KINDS, data_for, fitted, new_rows
 from support import close
 
 import spreg_tidy as st
 
 pytestmark = pytest.mark.filterwarnings("ignore::spreg_tidy.SpregTidyWarning")
-SIDS = st.datasets.load("sids").to_crs(32119)
-RATE, COUNT, EXPOSURE = "SIDR79 ~ NWR79", "SID79 ~ NWR79", {"offset": "log(BIR79)"}
-FITS = {
-    "ml": lambda data: st.GNS.from_formula(RATE, data, st.weights.KNN(4)).fit(),
-    "gmm": lambda data: st.SDEM.from_formula(RATE, data, "rook").fit("gmm"),
-    "points": lambda data: st.PointLM.from_formula(RATE, data).fit(),
-    "vecchia": lambda data: st.PointLM.from_formula(RATE, data).fit(approximation=st.Vecchia(10)),
-    "robust": lambda data: st.PointLM.from_formula(RATE, data).fit(tuning=2),
-    "areas": lambda data: st.ArealLM.from_formula(RATE, data).fit(),
-    "areal counts": lambda data: st.ArealGLM.from_formula(COUNT, data, cov="icar", **EXPOSURE).fit(),
-    "point counts": lambda data: st.PointGLM.from_formula(COUNT, data, fixed={"ie": 0.01}, **EXPOSURE).fit(),
-}
+COLUMNS = [".fitted", ".se_fit"]
+# NUTS amplifies rounding, so its draws are not repeated exactly. tests/test_origin.py checks its density instead.
+REPEATABLE = [kind for kind in KINDS if kind != "bayes counts"]
 
 
-@pytest.mark.parametrize("family", FITS)
-def test_nothing_changes(family):
-    new = np.arange(100) % 12 == 5
-    res = FITS[family](SIDS[~new])
+def predictions(res, rows, predictor=None):
+    return res.augment(rows, predictor, se_fit=True)[COLUMNS]
+
+
+def z_values(res):
+    return res.params / res.bse
+
+
+@pytest.mark.parametrize("kind", REPEATABLE)
+@pytest.mark.parametrize(("covariate", "length"), [(1e-6, 3.28), (1e6, 1e-3)])
+def test_row_order_labels_and_units(kind, covariate, length):
+    data, is_new = data_for(kind)
+    rng = np.random.default_rng(round(length))
+    order = rng.permutation(len(data))
+    other = data.assign(x=data["x"] * covariate).set_axis([f"id {k}" for k in rng.permutation(len(data))])
+    other = other.set_geometry(other.scale(length, length, origin=(0, 0))).iloc[order]
+    res = KINDS[kind]("x + z", other[~is_new[order]])
     assert res.converged
-    expected = res.augment(SIDS, se_fit=True)[[".fitted", ".se_fit"]]
+    close(z_values(res), z_values(fitted(kind)), 1e-4)
+    close(predictions(res, other), predictions(fitted(kind), data).iloc[order], 1e-4)
 
-    @settings(max_examples=3)
-    @given(
-        hs.integers(0, 10**6),
-        hs.sampled_from([1e-6, 1e6]),
-        hs.sampled_from([1e-3, 3.28]),
-        hs.sampled_from([4267, 32617]),
-    )
-    def check(seed, covariate, length, crs):
-        rng = np.random.default_rng(seed)
-        order = rng.permutation(100)
-        data = SIDS.assign(NWR79=SIDS["NWR79"] * covariate).set_axis([f"id {k}" for k in rng.permutation(100)])
-        scaled = data.set_geometry(data.scale(length, length, origin=(0, 0))).iloc[order]
-        other = FITS[family](scaled[~new[order]])
-        close(other.tvalues, res.tvalues, 1e-4)
-        close(other.augment(scaled, se_fit=True)[list(expected)], expected.iloc[order], 1e-4)
-        close(res.augment(SIDS.to_crs(crs), se_fit=True)[list(expected)], expected, 1e-7)
 
-    check()
+@pytest.mark.parametrize("kind", REPEATABLE)
+def test_origin(kind):
+    """A cubic in something like the calendar year, for a response with a large mean, on a map that has moved."""
+    data, is_new = data_for(kind)
+    cubic = "x + z + I(z**2) + I(z**3)"
+    moved = data.assign(z=data["z"] + 2000, y=data["y"] + 1e6).set_geometry(data.translate(-500_000, 1_000_000))
+    res = KINDS[kind](cubic, moved[~is_new])
+    expected = fitted(kind, cubic)
+    shift = 0.0 if hasattr(res, "dispersion") else 1e6
+    assert res.converged
+    unmoved = [name for name in res.params.index if name in ("x", "I(z ** 3)", "rho", "lambda")]
+    close(z_values(res)[unmoved], z_values(expected)[unmoved], 1e-3)
+    close(predictions(res, moved) - [shift, 0], predictions(expected, data), 1e-3)
+    close(res.loocv(), expected.loocv(), 1e-3)
+    close(res.llf, expected.llf, 1e-6)
+    no_trend = "z = 0, I(z ** 2) = 0, I(z ** 3) = 0"
+    close(res.wald_test(no_trend).statistic, expected.wald_test(no_trend).statistic, 1e-3)
+
+
+@pytest.mark.parametrize("kind", KINDS)
+def test_new_data_in_another_crs(kind):
+    data = data_for(kind)[0]
+    for crs in (4267, 2264):  # degrees on another datum, and feet
+        close(predictions(fitted(kind), data.to_crs(crs)), predictions(fitted(kind), data), 1e-6)
+
+
+@pytest.mark.parametrize("kind", KINDS)
+def test_single_rows_equal_a_batch(kind):
+    """A panel's new period is predicted whole, so there the rows are those of a known period."""
+    rows = fitted(kind).data[:3] if "panel" in kind else new_rows(kind)[:3]
+    batch = predictions(fitted(kind), rows, "KP3")
+    for k in range(3):
+        close(predictions(fitted(kind), rows[k : k + 1], "KP3"), batch[k : k + 1])
+
+
+@pytest.mark.parametrize("kind", KINDS)
+def test_save_and_load(kind, tmp_path):
+    res = fitted(kind)
+    res.save(tmp_path / "fit")
+    loaded = st.load(tmp_path / "fit")
+    close(loaded.cov_params(), res.cov_params(), 1e-12)
+    close(predictions(loaded, new_rows(kind)), predictions(res, new_rows(kind)), 1e-11)
+    assert str(loaded.summary()) == str(res.summary())

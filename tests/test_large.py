@@ -1,5 +1,7 @@
 """The approximations for many points."""
 
+from types import SimpleNamespace
+
 import numpy as np
 import pandas as pd
 import pytest
@@ -12,6 +14,7 @@ from test_geostatistical import TRUTH, XY, sites
 import spreg_tidy as st
 from spreg_tidy.linalg.ordering import order_points
 from spreg_tidy.predictors import Local
+from spreg_tidy.progress import track
 
 pytestmark = pytest.mark.filterwarnings("ignore::spreg_tidy.BoundaryWarning")
 BOTH = [".fitted", ".se_fit"]
@@ -149,10 +152,20 @@ def test_an_interrupt_leaves_the_model_usable(monkeypatch):
     pd.testing.assert_series_equal(model.fit(approximation="vecchia").params, expected, check_exact=True)
 
 
-def test_long_work_shows_progress(monkeypatch, capsys):
+def test_long_work_shows_a_bar_in_a_terminal(monkeypatch, capsys):
     monkeypatch.setattr("spreg_tidy.progress.DELAY", 0)
+    monkeypatch.setattr("sys.stderr.isatty", lambda: True)
     st.PointLM.from_formula("y ~ x", sites(), **XY).cross_validate(3)
-    assert "Cross-validating" in capsys.readouterr().err
+    assert "Cross-validating:  33%" in capsys.readouterr().err
+
+
+def test_a_log_gets_a_plain_line_now_and_then(monkeypatch, capsys):
+    clock = SimpleNamespace(now=0.0)
+    monkeypatch.setattr("spreg_tidy.progress.time", SimpleNamespace(monotonic=lambda: clock.now))
+    monkeypatch.setattr("spreg_tidy.progress._last_line", -30.0)
+    for _ in track(range(1000), "Working"):
+        clock.now += 0.125
+    assert capsys.readouterr().err.splitlines() == [f"Working: {k} of 1,000" for k in (25, 265, 505, 745, 985)]
 
 
 @pytest.mark.parametrize("predictor", ["BP", "KP3", st.predictors.Local(6), st.predictors.Local(6, "distance")])

@@ -1,7 +1,5 @@
 """Which row is which unit of the weights. Each right match must give the links that the geometry gives."""
 
-import warnings
-
 import geopandas
 import numpy as np
 import pandas as pd
@@ -11,7 +9,7 @@ import shapely
 from libpysal.graph import Graph
 from libpysal.weights import Queen
 from scipy.spatial.distance import cdist
-from support import close, grid, labelled
+from support import close, grid, labelled, said
 
 import spreg_tidy as st
 
@@ -67,14 +65,6 @@ def estimates(data, w, model=st.SAR, **options):
 
 def shuffled(frame):
     return frame.sample(frac=1, random_state=0)
-
-
-def said(call):
-    """What a call returns, and its warnings about the data."""
-    with warnings.catch_warnings(record=True) as caught:
-        warnings.simplefilter("always")
-        value = call()
-    return value, " ".join(str(warning.message) for warning in caught if warning.category is st.DataWarning)
 
 
 def gwt(path, links, start):

@@ -1,0 +1,100 @@
+"""Every kind of fit, on one made-up map, for the tests that hold for all of them."""
+
+from functools import cache
+
+import geopandas
+import numpy as np
+import pandas as pd
+import shapely
+
+import spreg_tidy as st
+
+SIZE = 60
+IS_NEW = np.arange(SIZE) % 12 == 5
+BAYES = {"draws": 200, "chains": 2, "seed": 0}
+
+
+@cache
+def _areas():
+    rng = np.random.default_rng(3)
+    square = shapely.box(0, 0, 20_000, 20_000)
+    seeds = shapely.multipoints(rng.random((SIZE, 2)) * 20_000)
+    shapes = shapely.intersection(shapely.get_parts(shapely.voronoi_polygons(seeds, extend_to=square)), square)
+    east, north = shapely.get_coordinates(shapely.centroid(shapes)).T
+    wave = np.sin(east / 2500) + np.cos(north / 3000)
+    data = geopandas.GeoDataFrame(
+        {"x": rng.normal(size=SIZE), "z": rng.uniform(-3, 3, SIZE)}, geometry=shapes, crs=32617
+    )
+    data["y"] = 1 + data["x"] + 0.2 * data["z"] + wave + 0.5 * rng.normal(size=SIZE)
+    data["people"] = rng.integers(200, 900, SIZE)
+    data["cases"] = rng.poisson(0.02 * data["people"] * np.exp(0.4 * (data["y"] - 1)))
+    data["group"] = rng.choice(list("abcdef"), SIZE)
+    return data.set_geometry(data.translate(500_000, 4_000_000))
+
+
+def areas():
+    return _areas().copy()
+
+
+def years():
+    """The same areas in four years, of which the last is for prediction."""
+    rng = np.random.default_rng(4)
+    periods = []
+    for year in range(4):
+        change = rng.normal(size=SIZE)
+        period = areas().reset_index(names="area").assign(year=year, z=rng.uniform(-3, 3, SIZE))
+        periods.append(period.assign(x=period["x"] + change, y=period["y"] + change + 0.5 * rng.normal(size=SIZE)))
+    return pd.concat(periods, ignore_index=True)
+
+
+def _gaussian(model, *arguments, fit=None, **options):
+    return lambda right, data: model.from_formula(f"y ~ {right}", data, *arguments, **options).fit(**(fit or {}))
+
+
+def _counts(model, fit=None, **options):
+    return lambda right, data: model.from_formula(f"cases ~ {right}", data, **options).fit(**(fit or {}))
+
+
+PANEL = {"entity": "area", "time": "year"}
+EXPOSURE = {"offset": "log(people)"}
+KINDS = {
+    "least squares": _gaussian(st.OLS),
+    "lag": _gaussian(st.SAR),
+    "error": _gaussian(st.SEM),
+    "general": _gaussian(st.GNS, st.weights.KNN(4), durbin=["x"]),
+    "moments": _gaussian(st.SAC, "rook", fit={"method": "gmm"}),
+    "robust moments": _gaussian(st.SDEM, fit={"method": "gmm", "cov_type": "robust"}),
+    "bayes lag": _gaussian(st.SAR, fit={"method": "bayes", **BAYES}),
+    "fixed panel": _gaussian(st.SDM, **PANEL),
+    "random panel": _gaussian(st.SEM, effects="random", **PANEL),
+    "points": _gaussian(st.PointLM, random="group"),
+    "semivariogram": _gaussian(st.PointLM, fit={"method": "sv-wls"}),
+    "vecchia": _gaussian(st.PointLM, fit={"approximation": st.Vecchia(10)}),
+    "local index": _gaussian(st.PointLM, fit={"approximation": st.LocalIndex("group")}),
+    "robust": _gaussian(st.PointLM, fit={"tuning": 2}),
+    "areas": _gaussian(st.ArealLM),
+    "bayes areas": _gaussian(st.ArealLM, fit={"method": "bayes", **BAYES}),
+    "areal counts": _counts(st.ArealGLM, cov="icar", **EXPOSURE),
+    "point proportions": _counts(st.PointGLM, family="binomial", trials="people", fixed={"ie": 0.01}),
+    "bayes counts": _counts(
+        st.ArealGLM, {"method": "bayes", **BAYES, "draws": 60}, cov="none", random="group", **EXPOSURE
+    ),
+}
+
+
+def data_for(kind):
+    """All the rows, and a mark on those that are left out of the fit."""
+    if "panel" in kind:
+        return years(), (years()["year"] == 3).to_numpy()
+    return areas(), IS_NEW
+
+
+@cache
+def fitted(kind, right="x + z"):
+    data, is_new = data_for(kind)
+    return KINDS[kind](right, data[~is_new])
+
+
+def new_rows(kind):
+    data, is_new = data_for(kind)
+    return data[is_new]

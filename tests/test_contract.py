@@ -1,0 +1,275 @@
+"""Every public member on every kind of fit gives a value that checks out, or a SpregTidyError that says why not."""
+
+import matplotlib.pyplot as plt
+import numpy as np
+import pytest
+from kinds import KINDS, fitted, new_rows
+from scipy import stats
+from support import close
+
+import spreg_tidy as st
+
+pytestmark = pytest.mark.filterwarnings("ignore::spreg_tidy.SpregTidyWarning")
+Z = stats.norm.ppf(0.975)
+EVERY = set(KINDS)
+PANELS = {"fixed panel", "random panel"}
+ECONOMETRIC = {"least squares", "lag", "error", "general", "moments", "robust moments", "bayes lag"} | PANELS
+POINTS = {"points", "semivariogram", "vecchia", "local index", "robust", "point proportions"}
+COUNTS = {"areal counts", "point proportions", "bayes counts"}
+BAYES = {"bayes lag", "bayes areas", "bayes counts"}
+LIKELIHOOD = EVERY - BAYES - {"moments", "robust moments", "semivariogram", "robust"}
+CHECKS = {}
+
+
+def check(members, kinds=EVERY, refusal=None):
+    """Register a check of these members. Fits outside `kinds` must refuse it with a message that matches `refusal`."""
+
+    def register(function):
+        CHECKS[function.__name__] = (function, members.split(), kinds, refusal)
+        return function
+
+    return register
+
+
+def response(res):
+    return res.data[res.model.endog_names]
+
+
+@check("params bse tvalues pvalues cov_params conf_int tidy")
+def estimates(res, kind):
+    table = res.tidy(conf_int=True)
+    close(table["estimate"], res.params)
+    close(res.bse, np.sqrt(np.diag(res.cov_params())))
+    close(res.conf_int(), table[["conf_low", "conf_high"]])
+    assert abs(res.params["x"] - (0.4 if kind in COUNTS else 1)) < 4 * res.bse["x"]
+    if kind not in BAYES:
+        close(res.conf_int()[1], res.params + Z * res.bse)
+        close(res.pvalues, 2 * stats.norm.sf(np.abs(res.tvalues)))
+    for effects in ("spcov", "randcov"):
+        assert np.isfinite(res.tidy(effects)["estimate"].to_numpy(float)).all()
+
+
+@check("glance llf aic aicc bic nobs method converged scale deviance pseudo_r_squared pseudo_r_squared_adj")
+def statistics(res, kind):
+    row = res.glance().iloc[0]
+    size = row["npar"] + (row["p"] if res.method != "reml" else 0)
+    close([res.aic, res.bic], -2 * res.llf + size * np.array([2, np.log(res.nobs)]))
+    close(row[["loglik", "aicc", "sigma2", "deviance"]], [res.llf, res.aicc, res.scale, res.deviance])
+    assert np.isfinite(res.llf) == (kind in LIKELIHOOD) and row["converged"] == res.converged
+    assert res.pseudo_r_squared_adj < res.pseudo_r_squared < 1 and res.nobs == len(res.data)
+    close(st.glances(a=res)["aicc"], [res.aicc])
+
+
+@check("summary data covariates newdata")
+def description(res, kind):
+    for text in (str(res.summary()), res.summary().as_html(), res.summary().as_latex()):
+        assert type(res.model).__name__ in text and f"{res.params['x']:.3f}"[:4] in text
+    assert res.covariates == ["x", "z"] and res.newdata.empty
+
+
+@check("anova wald_test")
+def wald(res, kind):
+    expected = (res.params["x"] / res.bse["x"]) ** 2
+    close(res.anova().set_index("term")["statistic"]["x"], expected)
+    close(res.wald_test("x = 0").statistic, expected)
+
+
+@check("", LIKELIHOOD - {"points", "vecchia", "local index", "areas"} - COUNTS, "no likelihood|method='ml'")
+def likelihood_ratio(res, kind):
+    smaller = fitted(kind, "x")
+    close(st.anova(smaller, res)["statistic"], [2 * (res.llf - smaller.llf)])
+
+
+@check("resid fittedvalues residuals augment")
+def residuals(res, kind):
+    table = res.augment()
+    close(res.residuals("response"), res.resid)
+    close(res.residuals("standardized"), table[".std_resid"])
+    assert 0.3 < res.residuals("pearson").std() < 3 and table[".hat"].between(0, 1).all()
+    if kind not in COUNTS:
+        close(res.fittedvalues + res.resid, response(res))
+
+
+@check("predict get_prediction rows")
+def predictions(res, kind):
+    new = new_rows(kind)
+    table = res.augment(new, se_fit=True, interval="prediction", scale="response")
+    frame = res.get_prediction(new, scale="response").summary_frame()
+    close(res.predict(new, scale="response"), table[".fitted"])
+    close(frame[["obs_ci_lower", "obs_ci_upper"]], table[[".lower", ".upper"]])
+    close(frame["mean"], res.predict(new, "TC", scale="response"))
+    assert ((new[res.model.endog_names] - table[".fitted"]).abs() / table[".se_fit"]).median() < 2
+    assert (res.rows(new)["position"] == -1).all() and (res.rows()["position"] == np.arange(res.nobs)).all()
+
+
+@check("")
+def every_predictor(res, kind):
+    """No predictor has a smaller error than the best one, under the model that gives those errors."""
+    new = new_rows(kind)[: None if kind in PANELS else 1]
+    errors = {
+        name: res.augment(new, name, se_fit=True, parameter_uncertainty=False)[".se_fit"]
+        for name in st.predictors.available(res)
+    }
+    allowance = 0.9 if kind in ("vecchia", "robust") else 1 - 1e-6
+    assert all((error >= allowance * errors["BP"]).all() for error in errors.values())
+
+
+@check("prediction_weights")
+def weights(res, kind):
+    found = res.prediction_weights(0, predictor="KP3")
+    assert abs(found.iloc[0]) < 1e-12 and (found.any() or kind == "least squares")
+    if kind not in PANELS | COUNTS | BAYES | {"robust"}:  # where a prediction is linear in the responses
+        surprise = response(res) - res.predict(predictor="TC")
+        close(found @ surprise, (res.predict(predictor="KP3") - res.predict(predictor="TC")).iloc[0])
+    assert not res.prediction_weights(0, predictor="TC").any()
+
+
+@check("posterior_predict simulate")
+def draws(res, kind):
+    new = new_rows(kind)
+    table = res.augment(new, se_fit=True, scale="response")
+    sample = res.posterior_predict(new, draws=200, seed=0)
+    assert (np.abs(sample.mean(axis=0) - table[".fitted"]) < 0.6 * table[".se_fit"]).all()
+    assert np.abs(np.log(sample.std(axis=0) / table[".se_fit"])).max() < 0.35
+    simulated = res.simulate(200, seed=0).to_numpy()
+    assert np.corrcoef(simulated.mean(axis=1), response(res))[0, 1] > 0.5
+
+
+@check("impacts")
+def impacts(res, kind):
+    average = res.impacts().set_index(["term", "effect"])["estimate"]["x"]
+    units = res.impacts(per_unit=True).query("term == 'x'")
+    close(average["direct"] + average["indirect"], average["total"])
+    close(units[average.index].mean(), average, 1e-6)
+    close(res.tidy("impacts")["estimate"], res.impacts()["estimate"])
+
+
+@check("marginal_effect", EVERY - PANELS, "no typical unit")
+def marginal_effect(res, kind):
+    line = res.marginal_effect("x", [0.0, 1.0], scale="link")[".fitted"]
+    close(line[1] - line[0], res.impacts().set_index(["term", "effect"])["estimate"]["x", "total"], 1e-3)
+
+
+@check("loocv cross_validate")
+def validation(res, kind):
+    left_out = res.cross_validate()
+    if kind not in COUNTS:
+        close(res.loocv(), left_out.summary()["rmse"].iloc[0] ** 2)
+    assert 0 < res.loocv() < response(res).var()
+    folded = st.compare(res, folds=np.arange(res.nobs) % 7 < 3, refit=False)
+    assert folded["n"][0] == res.nobs and folded["rmse"][0] < 1.1 * response(res).std()
+
+
+@check("profile_intervals", LIKELIHOOD, "no likelihood to profile")
+def profile(res, kind):
+    names = res.tidy("spcov")["term"]
+    name = next((name for name in ("rho", "lambda", "de") if name in set(names)), [])
+    for row in res.profile_intervals(name).itertuples():
+        assert row.conf_low < row.estimate < row.conf_high
+
+
+@check("specification_tests", ECONOMETRIC, "concern the econometric models")
+def specification(res, kind):
+    table = res.specification_tests().set_index("test")
+    assert table["p_value"].dropna().between(0, 1).all()
+    for name in {"rho", "lambda"} & set(res.params.index):
+        close(table["statistic"][f"wald_{name}"], (res.params[name] / res.bse[name]) ** 2)
+
+
+@check("plot")
+def plots(res, kind):
+    points = max(res.plot("residuals").lines, key=lambda line: len(line.get_ydata()))
+    close(points.get_ydata(), res.augment()[".resid"])
+    with pytest.raises(st.SpregTidyError, match="'qq'") as refusal:
+        res.plot("no such plot")
+    for name in str(refusal.value).split("Use one of ")[1].strip(".").replace("'", "").split(", "):
+        assert res.plot(name, ax=plt.gca()).has_data()
+    plt.close("all")
+
+
+@check("save")
+def saving(res, kind):
+    with pytest.raises(st.SpregTidyError, match="file name"):
+        res.save(3)  # test_invariance.py checks the file of each kind
+
+
+@check("posterior_draws waic psis_loo to_arviz", BAYES, "no posterior draws")
+def posterior(res, kind):
+    close(res.posterior_draws()[res.params.index].mean(), res.params)
+    close(res.waic()["elpd"], res.psis_loo()["elpd"], 0.1)
+    close(res.to_arviz(False).posterior["x"].mean(), res.params["x"])
+
+
+@check("spcov randcov varcomp components random_effects covmatrix", EVERY - ECONOMETRIC, "models for points and areas")
+def covariance(res, kind):
+    close(res.spcov, res.tidy("spcov")["estimate"])
+    close(res.varcomp()["proportion"].sum(), 1)
+    assert set(res.random_effects()["term"]) == set(res.randcov.index)
+    assert np.linalg.eigvalsh(res.covmatrix()).min() > 0
+    if kind not in ("robust", "bayes counts"):
+        close(res.components().sum(axis=1), res.fitted_link if kind in COUNTS else response(res), 1e-6)
+
+
+@check("semivariogram covariance_curve", POINTS, "point")
+def curves(res, kind):
+    table = res.semivariogram().dropna()
+    close(table[".fitted"], res.covariance_curve(table["dist"])["gamma"])
+
+
+@check("dispersion fitted_link smoothed", COUNTS, "models for counts")
+def counts(res, kind):
+    expected = res.smoothed(offset=True)[".fitted"]
+    close(expected, response(res) - res.resid, 1e-2)
+    assert res.dispersion == 1 and np.isfinite(res.fitted_link).all()
+
+
+@check("entity_effects period_effects", PANELS, "panels")
+def panel_effects(res, kind):
+    assert not res.period_effects.any()
+    left = (response(res) - res.params["x"] * res.data["x"]).groupby(res.data["area"]).mean()
+    assert np.corrcoef(res.entity_effects, left)[0, 1] > 0.6
+
+
+@check("robustness_weights", {"robust"}, "tuning=")
+def robustness(res, kind):
+    close(res.robustness_weights, res.augment()[".robustness_weight"])
+
+
+@check("objective", EVERY - ECONOMETRIC - COUNTS, "PointLM and ArealLM")
+def objective(res, kind):
+    if kind == "semivariogram":
+        assert res.objective > 0
+    else:
+        close(res.objective, -2 * res.llf)
+
+
+@check("cov_type", ECONOMETRIC, "econometric")
+def cov_type(res, kind):
+    expected = {"moments": "nonrobust", "robust moments": "robust", "bayes lag": "posterior"}
+    assert res.cov_type == expected.get(kind, "observed" if kind in PANELS else "expected")
+
+
+@pytest.mark.parametrize("name", CHECKS)
+@pytest.mark.parametrize("kind", KINDS)
+def test_a_value_or_a_reason(kind, name):
+    function, members, kinds, refusal = CHECKS[name]
+    res = fitted(kind)
+    if kind in kinds:
+        function(res, kind)
+        return
+    with pytest.raises(st.SpregTidyError, match=refusal):
+        function(res, kind)
+    for member in set(members) - {"marginal_effect"}:
+        with pytest.raises(st.SpregTidyError, match=refusal):
+            getattr(res, member)()
+
+
+def test_the_contract_covers_every_public_member():
+    public = {name for kind in KINDS for name in dir(type(fitted(kind))) if not name.startswith("_")}
+    assert public == {member for _, members, _, _ in CHECKS.values() for member in members}
+
+
+def test_hasattr_tells_the_kinds_apart():
+    assert not hasattr(fitted("lag"), "spcov") and not hasattr(fitted("lag").model, "params")
+    with pytest.raises(st.SpregTidyError, match="come from .fit"):
+        _ = fitted("lag").model.params
