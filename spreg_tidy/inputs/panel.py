@@ -8,7 +8,8 @@ import pandas as pd
 from .._typing import Array
 from ..errors import InputError, count, examples
 from . import frames
-from .table import Rows, Source, Table
+from .source import Source
+from .table import Rows, Table
 
 
 class Panel:

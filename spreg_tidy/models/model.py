@@ -15,7 +15,8 @@ from ..inputs.expressions import caller_scope
 from ..inputs.frames import as_frame
 from ..inputs.geometry import Places
 from ..inputs.neighbours import Neighbours
-from ..inputs.table import Rows, Source, Table
+from ..inputs.source import Source
+from ..inputs.table import Rows, Table
 from ..linalg.basis import Basis
 
 _VERBS = frozenset(

@@ -11,7 +11,7 @@ from ..fields.vecchia import Vecchia
 from ..inputs.contiguity import Queen, Rook
 from ..inputs.expressions import Untrusted, caller_scope
 from ..inputs.rules import KNN, DistanceBand
-from ..inputs.table import Source
+from ..inputs.source import Source
 from ..inputs.weights import Graph
 from ..linalg.basis import Basis
 from ..storage import archive

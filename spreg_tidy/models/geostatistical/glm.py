@@ -8,7 +8,8 @@ import numpy as np
 from ..._typing import Array, Seed
 from ...errors import InputError, check_choice, count, examples
 from ...inputs.groups import Grouping
-from ...inputs.table import Rows, Source
+from ...inputs.source import Source
+from ...inputs.table import Rows
 from ..bayes.priors import Priors
 from ..estimability import check_response_varies
 from . import gaussian, latent

@@ -19,7 +19,8 @@ from ...inputs.geometry import Places
 from ...inputs.groups import Grouping
 from ...inputs.neighbours import Neighbours
 from ...inputs.rules import LinkRule
-from ...inputs.table import Rows, Source, Table
+from ...inputs.source import Source
+from ...inputs.table import Rows, Table
 from ...linalg.basis import Basis
 from ...tidiers.augment import simulation_frame
 from ..bayes.priors import Priors

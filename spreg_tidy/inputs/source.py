@@ -1,0 +1,49 @@
+"""What a model is built from: a formula and a frame, or arrays turned into those."""
+
+from collections.abc import Mapping
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from ..errors import InputError
+from . import frames
+
+
+@dataclass(frozen=True)
+class Source:
+    """A formula, its data, and the scope in which its other names are looked up."""
+
+    formula: str
+    data: pd.DataFrame
+    scope: Mapping[str, Any]
+    names: tuple[str, ...] | None = None  # of the columns of exog, when the model came as arrays
+    labelled: bool = True  # False for plain arrays, whose rows have positions only
+    format_1: bool = False  # read the input by the rules of file format 1, so that such a fit keeps its numbers
+
+    @classmethod
+    def from_arrays(cls, endog: Any, exog: Any, scope: Mapping[str, Any]) -> "Source":
+        """Arrays become a frame and a formula without an added intercept, as in statsmodels."""
+        if isinstance(endog, str) or exog is None:
+            raise InputError("The constructor takes arrays (endog, exog). For a formula, use .from_formula().")
+        y, x = frames.numbers(endog, "endog"), frames.numbers(exog, "exog")
+        x = x[:, None] if x.ndim == 1 else x
+        if x.ndim != 2 or y.shape not in ((len(x),), (len(x), 1)):
+            raise InputError(f"endog has shape {y.shape} and exog {x.shape}. Pass shapes (n,) and (n, p).")
+        indexes = [v.index for v in (endog, exog) if isinstance(v, pd.Series | pd.DataFrame)]
+        if len(indexes) == 2 and not indexes[0].equals(indexes[1]):
+            raise InputError("endog and exog have different indexes. Align them, as in exog.loc[endog.index].")
+        if isinstance(exog, pd.DataFrame):
+            names = [str(name) for name in exog.columns]
+        else:
+            ones = np.flatnonzero((x == 1).all(axis=0))[:1]
+            number = iter(range(1, x.shape[1] + 1))
+            names = ["const" if j in ones else f"x{next(number)}" for j in range(x.shape[1])]
+        frames.refuse_duplicates(pd.Index(names), "exog's header", "Rename the columns.")
+        response = str(getattr(endog, "name", None) or "y")
+        response += "_" * (response in names)
+        data = pd.DataFrame(x, columns=names, index=indexes[0] if indexes else None)
+        data.insert(0, response, y.ravel())
+        text = f"Q({response!r}) ~ 0" + "".join(f" + Q({name!r})" for name in names)
+        return cls(text, data, scope, tuple(names), labelled=bool(indexes))
