@@ -112,6 +112,12 @@ def check_level(level: float, name: str = "level") -> None:
         warn(f"{name}={level:g} gives a {coverage:.0%} interval. {advice}")
 
 
+def check_flag(name: str, value: Any, advice: str) -> None:
+    """Warn if a switch was given something that may have been meant as a value."""
+    if isinstance(value, str) or (isinstance(value, int | float) and value not in (0, 1)):
+        warn(f"{name}={value!r} was read as {bool(value)}, since it is only a switch. {advice}")
+
+
 def check_count(name: str, value: Any, least: int = 1) -> None:
     """Refuse anything but a whole number of at least `least`."""
     if isinstance(value, bool) or not hasattr(value, "__index__") or value < least:

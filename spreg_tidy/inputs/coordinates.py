@@ -21,6 +21,7 @@ class Coordinates:
     """
 
     def __init__(self, table: Table, coords: Any, scope: Mapping[str, Any], optional: bool) -> None:
+        self._optional = optional  # without a spatial covariance, no row needs a site
         self._keys: list[str] = []
         self.from_geometry = coords is None and table.all_places is not None
         self.geographic = self.from_geometry and table.all_places is not None and table.all_places.geographic
@@ -59,6 +60,8 @@ class Coordinates:
         """The first call, on the fit's rows, sets the origin."""
         if not self.from_geometry:
             raw = np.column_stack([table.numbers(key, rows) for key in self._keys or ["none"]])
+        elif rows.places is None and self._optional and self._frame is not None:
+            return np.zeros((len(rows.rows), len(self._frame[0])))
         elif rows.places is None:
             raise NoPlaceError("The fit's sites came from its geometry, and newdata has none. Pass a GeoDataFrame.")
         else:

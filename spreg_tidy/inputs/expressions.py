@@ -30,6 +30,7 @@ NUMPY_FUNCTIONS = frozenset(
     + ("rad2deg", "radians", "reciprocal", "round", "sign", "sinh", "square", "tanh", "where")
 )
 _OVERFLOWING = ("power", "pow", "square", "multiply", "prod")
+_SUMMARIES = ("mean", "median", "std", "var", "min", "max", "sum", "quantile", "percentile", "rank")
 _HARMLESS = (ast.BinOp, ast.UnaryOp, ast.Compare, ast.BoolOp, ast.Constant, ast.List, ast.Tuple, ast.keyword)
 _HARMLESS_PARTS = (ast.Expression, ast.operator, ast.unaryop, ast.cmpop, ast.boolop, ast.Load)
 
@@ -54,6 +55,20 @@ def caller_scope() -> dict[str, Any]:
     while frame is not None and frame.f_globals.get("__name__", "").split(".")[0] == "spreg_tidy":
         frame = frame.f_back
     return {} if frame is None else {**frame.f_globals, **frame.f_locals}
+
+
+def _counting(node: ast.expr) -> ast.expr:
+    return ast.Call(ast.Name("_counted", ast.Load()), [node], [])
+
+
+def summarises_a_column(code: str) -> bool:
+    """Whether rewritten code takes something like a column's mean, which other rows would change."""
+    for node in ast.walk(ast.parse(code, mode="eval")):
+        if isinstance(node, ast.Call) and isinstance(node.func, ast.Attribute) and node.func.attr in _SUMMARIES:
+            subject = node.args[0] if node.args and ast.unparse(node.func.value) == "np" else node.func.value
+            if isinstance(subject, ast.Name) and subject.id.startswith("_column"):
+                return True
+    return False
 
 
 class Resolver(ast.NodeTransformer):
@@ -188,7 +203,7 @@ class Resolver(ast.NodeTransformer):
         self.generic_visit(node)
         self._arithmetic = before
         if isinstance(node.op, ast.Add | ast.Sub) and not self._format_1:
-            node.left = ast.Call(ast.Name("_counted", ast.Load()), [node.left], [])
+            node.left = _counting(node.left)
         return node
 
     def visit_Subscript(self, node: ast.Subscript) -> ast.AST:
@@ -222,6 +237,8 @@ class Resolver(ast.NodeTransformer):
         node.args = [argument if argument in contrast else self.visit(argument) for argument in node.args]
         node.keywords = [self.visit(keyword) for keyword in node.keywords]
         self._factor, self._arithmetic = before
+        if getattr(node.func, "attr", None) == "add" and node.args and not self._format_1:
+            node.args[0] = _counting(node.args[0])
         return node
 
     def _called(self, function: ast.expr) -> str | None:

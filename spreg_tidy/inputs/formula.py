@@ -17,7 +17,7 @@ import patsy.builtins
 from .._typing import Array
 from ..errors import InputError, count, examples
 from . import frames, integers, r_syntax
-from .expressions import PROVIDED, Resolver
+from .expressions import PROVIDED, Resolver, summarises_a_column
 
 TRANSFORMS = {name: getattr(patsy.builtins, name) for name in patsy.builtins.__all__}
 _KEEP_ROWS = patsy.NAAction(on_NA="raise", NA_types=[])
@@ -232,6 +232,9 @@ class Terms:
         """Terms such as I(x - x.mean()), whose value for a row depends on the other rows."""
         if all(code.isidentifier() for term in self._terms for code, _ in term):
             return []
+        summarising = [label for term in self._terms for code, label in term if summarises_a_column(code)]
+        if summarising:
+            return summarising
         variables = self._variables(self._learned, self._size)
         whole, same = self._build(variables, "the data"), np.ones(len(self.names), bool)
         # Taken alone, a column's extremes are the rows that such a term is surest to get wrong.
@@ -272,10 +275,9 @@ def parse(
     try:
         description = patsy.ModelDesc.from_formula(formula)
     except patsy.PatsyError as error:
-        raise InputError(
-            f"The formula {formula!r} cannot be read: {error.message}. Write it as in "
-            "\"y ~ x1 + C(g)\", with Q('a b') for a column whose name has spaces or symbols."
-        ) from None
+        advice = "Write it as in \"y ~ x1 + C(g)\", with Q('a b') for a column whose name has spaces or symbols."
+        advice = "For R's ^, write **." if "^" in formula else advice
+        raise InputError(f"The formula {formula!r} cannot be read: {error.message}. {advice}") from None
     if response and len(description.lhs_termlist) != 1:
         raise InputError(f'The formula {formula!r} needs one response left of ~, as in "y ~ x1 + x2".')
     if not format_1:

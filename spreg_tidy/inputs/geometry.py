@@ -16,6 +16,7 @@ EARTH_RADIUS = 6_371_008.8  # metres, the IUGG mean
 METRES_PER_DEGREE = EARTH_RADIUS * np.pi / 180
 HAIR = 0.01  # metres; a smaller difference in position comes from digitising or from reprojection
 HAIR_SHARE = 1e-7  # the same without a CRS, as a share of the data's extent
+LIKENESS = 0.03  # polygons whose bounds, centre and size agree to this share of their size are one polygon
 
 
 def _width(shapes: Array) -> Array:
@@ -194,26 +195,41 @@ class Places:
     def _signature(self) -> Array:
         return np.c_[shapely.bounds(self.shapes), self.centres, np.sqrt(shapely.area(self.shapes))]
 
+    @cached_property
+    def _leeway(self) -> Array:
+        """How far each signature may move before the geometry is another one. Files round and simplify polygons."""
+        return np.maximum(self._tolerance, LIKENESS * np.nan_to_num(self._signature[:, -1]))
+
     def same(self, rows: Array, other: "Places") -> Array:
         """Mark where geometry `rows[i]` is `other`'s geometry i, however its vertices are ordered."""
-        return (np.abs(self._signature[rows] - other._signature) <= self._tolerance).all(axis=1)
+        return np.abs(self._signature[rows] - other._signature).max(axis=1, initial=0.0) <= self._leeway[rows]
 
     def find(self, other: "Places") -> Array:
         """The position here of each of `other`'s geometries, or −1."""
         found, here = np.full(len(other), -1), np.flatnonzero(self.present)
         if len(here) and other.present.any():
             gap, nearest = KDTree(self._signature[here]).query(other._signature[other.present], p=np.inf)
-            found[other.present] = np.where(gap <= self._tolerance, here[nearest], -1)
+            found[other.present] = np.where(gap <= self._leeway[here[nearest]], here[nearest], -1)
         return found
 
     def copies(self) -> Array:
         """For each geometry, the position of the first one that is the same."""
         first = np.arange(len(self))
         present = np.flatnonzero(self.present)
-        # Equal bounds are rare and cheap to find, so only those shapes are compared in full.
-        suspects = present[pd.DataFrame(shapely.bounds(self.shapes[present])).duplicated(keep=False).to_numpy()]
-        if len(suspects):
-            signature = np.round(self.take(suspects)._signature / self._tolerance)
-            _, earliest, group = np.unique(signature, axis=0, return_index=True, return_inverse=True)
-            first[suspects] = suspects[earliest[group.ravel()]]
+        if len(present) > 1:
+            signature = self._signature[present]
+            leeway = self._leeway[present]
+            tree = KDTree(signature, balanced_tree=False, compact_nodes=False)
+            repeated = tree.query(signature, [2], p=np.inf)[0][:, 0] <= leeway
+            alike = tree.query_ball_point(signature[repeated], leeway[repeated], p=np.inf)
+            first[present[repeated]] = [present[min(group)] for group in alike]
         return first
+
+    def repeated_pairs(self, first: Array, second: Array) -> Array:
+        """Of these pairs of positions, the numbers of those that have the same geometry twice."""
+        bounds = shapely.bounds(self.shapes)
+        reach = LIKENESS * (bounds[:, 2:] - bounds[:, :2]).max(axis=1)
+        pairs = np.arange(len(first))
+        for side in bounds.T:  # bounds are cheap to compare, and leave few pairs
+            pairs = pairs[np.abs(side[first[pairs]] - side[second[pairs]]) <= reach[first[pairs]]]
+        return pairs[self.take(first[pairs]).same(np.arange(len(pairs)), self.take(second[pairs]))]

@@ -9,7 +9,7 @@ import numpy as np
 import pandas as pd
 
 from .._typing import Array
-from ..errors import InputError, InputTypeError, count, warn
+from ..errors import DataWarning, InputError, InputTypeError, count, examples, warn
 from . import frames
 from .r_syntax import split
 from .table import Rows, Table
@@ -26,7 +26,7 @@ class RandomTerm:
 
 
 def _bare(name: str) -> str:
-    quoted = re.fullmatch(r"""Q\((['"])(.*)\1\)|C\((\w+)\)""", name)
+    quoted = re.fullmatch(r"""Q\((['"])(.*)\1\)|(?:C|factor|as\.factor)\(([\w.]+)\)""", name)
     return (quoted[2] or quoted[3]) if quoted else name
 
 
@@ -80,6 +80,11 @@ class Grouping:
         for name in (*self.partition, *[name for term in self.terms for name in term.factors]):
             table.add_labels(name)
         for term in self.terms:
+            if term.slope in table.data.columns and frames.plain(table.data[term.slope].dropna()).dtype == "category":
+                raise InputError(
+                    f"The random slope in ({term.name}) is a factor, and a slope must be a number. For an effect of "
+                    f"each of its levels in each group, write (1 | {':'.join((*term.factors, term.slope))})."
+                )
             if term.slope != "1":
                 table.add_numbers(term.name, term.slope, scope, "random")
 
@@ -105,11 +110,25 @@ def codes(factors: tuple[str, ...], batches: list[Rows]) -> Array:
             levels = pd.Index(list(levels))
             place = frames.locate(levels, known)
             unseen = levels[place < 0]
+            _warn_of_lost_zeros(name, unseen, known)
             place[place < 0] = len(known) + np.arange(len(unseen))
             known = known.append(unseen) if len(known) else unseen
             parts.append(place[found])
         combined = pd.factorize(combined * len(known) + np.concatenate(parts))[0]
     return combined
+
+
+def _warn_of_lost_zeros(name: str, unseen: pd.Index, known: pd.Index) -> None:
+    """A CSV file turns the code "03" into 3, which would pass for a new group."""
+    if not len(known) or not len(unseen):
+        return
+    alike = unseen[frames.as_text(unseen).str.lstrip("0").isin(frames.as_text(known).str.lstrip("0"))]
+    if len(alike):
+        warn(
+            f"In newdata, {name!r} has levels ({examples(alike)}) that differ from the fit's only by leading zeros, "
+            "and they were taken for new groups. Spell both alike, as with astype(str).str.zfill(5).",
+            DataWarning,
+        )
 
 
 def row_labels(table: Table, values: Any, name: str) -> Array:

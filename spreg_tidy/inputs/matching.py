@@ -45,6 +45,8 @@ class Match:
         How much a unit's id exceeds its row's label, where ids are read as labels.
     doubt
         A warning, if the match may be wrong.
+    is_long
+        Whether the links are about as long as links drawn at random.
     """
 
     how: str
@@ -52,6 +54,7 @@ class Match:
     positions: Array
     shift: int = 0
     doubt: str | None = None
+    is_long: bool = False
 
     def differs(self, other: "Match") -> bool:
         """Two matches that give the same links among the rows, as mirror images of a lattice do, are one."""
@@ -62,10 +65,12 @@ class Match:
 
     def under(self, labels: pd.Index) -> Graph:
         """The graph with the data's labels for ids, which needs no matching again."""
+        remark = "; links not geographic" if self.is_long else ""
         if len(self.graph) == len(labels):
-            return Graph(submatrix(self.graph.links, self.positions), labels, matched=self.how, doubt=self.doubt)
+            links = submatrix(self.graph.links, self.positions)
+            return Graph(links, labels, matched=self.how + remark, doubt=self.doubt)
         graph = self.graph.shifted(-self.shift)
-        return replace(graph, matched=f"{self.how}, {len(labels):,} of {len(graph):,}", doubt=self.doubt)
+        return replace(graph, matched=f"{self.how}, {len(labels):,} of {len(graph):,}{remark}", doubt=self.doubt)
 
 
 def match_rows(
@@ -97,7 +102,11 @@ class _Matcher:
             raise self._unmatched()
         chosen = winner or self._rivals[0]
         doubt = None if winner is not None else self._ambiguity(chosen)
-        return replace(chosen, doubt=self._damage(chosen, told=False) or doubt)
+        return self._remarked(replace(chosen, doubt=self._damage(chosen, told=False) or doubt))
+
+    def _remarked(self, match: Match) -> Match:
+        """Weights need not be geographic, so that is no cause for a warning. But the summary should show it."""
+        return replace(match, is_long=self._geography is not None and self._misfit(match).share > 0.75)
 
     # The rival matches.
 
@@ -206,7 +215,7 @@ class _Matcher:
         share = self._misfit(match).share
         if len(match.graph) == len(self._labels):
             links = submatrix(match.graph.links, match.positions)
-            if link_shapes.is_renumbered_map(links, self._places) or (
+            if link_shapes.is_renumbered_map(links, self._places, share > 0.1) or (
                 share > 0.25 and not told and link_shapes.resembles_contiguity(links, self._places)
             ):
                 return (
@@ -227,7 +236,8 @@ class _Matcher:
                 f"{facts} from about the label {self._labels[row]} on it links units that lie far apart. It seems "
                 f"that rows were dropped and the index was reset, which makes the fit wrong. {advice}"
             )
-        if share > 0.25 and not told and link_shapes.is_clustered(match.graph.links):
+        links = match.graph.links
+        if not told and (link_shapes.is_lattice(links) or (share > 0.25 and link_shapes.is_map_like(links))):
             return (
                 f"{facts} it links units that lie far apart. If rows were dropped and the index was reset, the fit is "
                 f"wrong. {advice} If the links are not geographic, pass match='label'."
@@ -280,7 +290,7 @@ class _Matcher:
                 "places, while taking the index for its row numbers links near ones. The rows were reordered after "
                 f"it was built: sort them by their index, or {_advice(winner)}."
             )
-        return replace(chosen, doubt=self._damage(chosen, told=False))
+        return self._remarked(replace(chosen, doubt=self._damage(chosen, told=False)))
 
     def _ambiguity(self, chosen: Match) -> str | None:
         """A warning that other matches are as plausible as the chosen one."""

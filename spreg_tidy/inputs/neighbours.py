@@ -179,9 +179,8 @@ class Neighbours:
         """Say so if rows with the same polygon are each other's neighbours, as an area's years would be."""
         if self._places is None or not self._places.polygonal:
             return
-        original = self._places.take(self._rows).copies()
         rows = entry_rows(self.links)
-        linked = np.unique(rows[original[rows] == original[self.links.indices]])
+        linked = np.unique(rows[self._places.take(self._rows).repeated_pairs(rows, self.links.indices)])
         _warn_of_copies(self._labels[self._rows[linked]], self.name)
 
     def warn_of_islands(self, treatment: str) -> None:

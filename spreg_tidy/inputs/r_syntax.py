@@ -75,6 +75,11 @@ def take_apart(formula: str, data: pd.DataFrame, scope: Mapping[str, Any]) -> Pa
     offsets: list[str] = []
     for summand in split(right, "+"):
         term, *removed = split(summand, "-")
+        if any(_inside(part, "offset") is not None or _is_random(_inside(part), data) for part in removed):
+            raise InputError(
+                f"The formula {formula!r} subtracts an offset or a random term, which would only leave it out. For a "
+                "negative offset, write + offset(-z)."
+            )
         if term == ".":
             raise _dot_error(formula, left, data)
         offset = None if callable(scope.get("offset")) else _inside(term, "offset")

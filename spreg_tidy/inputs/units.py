@@ -45,14 +45,17 @@ def _spans(x: Array) -> Array | float:
     return np.ptp(x, axis=0) if len(x) else 0.0
 
 
-def identify(table: Table, rows: Rows, units: str) -> Identity:
-    """Tell the fit's units by polygon, or by label (and point, if any)."""
+def identify(table: Table, rows: Rows, units: str, needs_place: bool) -> Identity:
+    """Tell the fit's units by polygon, or by label (and point, if any).
+
+    `needs_place` says that not even the expected value can be predicted from covariates alone.
+    """
     check_choice("units", units, ("auto", "same", "new"))
     n = len(table.rows)
     if rows.frame is table.data and units != "new" and len(rows.rows) == n:
         return Identity(np.arange(n), np.arange(0), np.zeros(n, bool), False)
     labelled = frames.locate(rows.index, table.index)
-    unit = np.full(len(labelled), -1) if units == "new" else same_place(table, rows)
+    unit = np.full(len(labelled), -1) if units == "new" else same_place(table, rows, units == "same")
     if units == "same":
         unit = np.where(unit < 0, labelled, unit)
         if (unit < 0).any():
@@ -70,7 +73,9 @@ def identify(table: Table, rows: Rows, units: str) -> Identity:
             "units='same' if this is a scenario for the fit's units."
         )
     if units == "auto" and blind and own.any() and not changed.any():
-        _check_equal_rows(table, rows.take(own), unit[own])
+        _check_equal_rows(table, rows.take(own), unit[own], needs_place)
+    if units == "auto" and not blind:
+        _warn_of_twins(table, rows, unit)
     for name in table.labels:
         theirs = pd.Index(rows.frame[name].iloc[rows.rows[own]].tolist())
         ours = pd.Index(table.data[name].iloc[table.rows[unit[own]]].tolist())
@@ -103,20 +108,33 @@ def _chance_of_equality(known: Array, unit: Array) -> Array:
     return (np.bincount(kinds)[kinds[unit]] - 1) / max(len(known) - 1, 1)
 
 
-def _check_equal_rows(table: Table, rows: Rows, unit: Array) -> None:
-    """Rows with the fit's labels and covariates may yet be new ones, if the index was reset and covariates are few."""
-    is_reset = rows.frame.index.equals(pd.RangeIndex(len(rows.frame))) and rows.frame.index.name is None
-    if not is_reset or _chance_of_equality(table.x, unit).prod() < CHANCE:
-        return
+def is_reset(frame: pd.DataFrame) -> bool:
+    """Whether the index merely counts the rows, and so may not name units."""
+    return frame.index.name is None and frame.index.equals(pd.RangeIndex(len(frame)))
+
+
+def _compare_columns(table: Table, rows: Rows, unit: Array) -> tuple[bool, list[Any]]:
+    """Whether some column proves that the rows are these units, and the columns in which every row differs."""
     differing = []
-    for name in rows.frame.columns.intersection(table.data.columns):
+    geometry = getattr(table.data, "active_geometry_name", None)
+    for name in rows.frame.columns.intersection(table.data.columns).drop(geometry, errors="ignore"):
         fitted = table.data[[name]].iloc[table.rows].astype(str).to_numpy()
         given = rows.frame[[name]].iloc[rows.rows].astype(str).to_numpy()
         equal = (fitted[unit] == given).all(axis=1) if fitted.shape[1] == given.shape[1] else np.zeros(1, bool)
         if equal.all() and _chance_of_equality(fitted, unit).prod() < CHANCE:
-            return
+            return True, []
         if not equal.any() and name not in table.columns:
             differing.append(name)
+    return False, differing
+
+
+def _check_equal_rows(table: Table, rows: Rows, unit: Array, needs_place: bool) -> None:
+    """Rows with the fit's labels and covariates may yet be new ones, if the index was reset and covariates are few."""
+    if not is_reset(rows.frame) or _chance_of_equality(table.x, unit).prod() < CHANCE:
+        return
+    is_proven, differing = _compare_columns(table, rows, unit)
+    if is_proven:
+        return
     facts = (
         f"newdata counts its rows from 0 and they have the covariates of the fit's rows with those labels "
         f"({examples(rows.index)}), but many units share those covariates"
@@ -124,7 +142,29 @@ def _check_equal_rows(table: Table, rows: Rows, unit: Array) -> None:
     advice = "Pass units='new' if these are new units, or units='same' if they are the fit's."
     if differing:
         raise AmbiguousRowsError(f"{facts}, and they differ in {examples(differing)}. {advice}")
+    if table.places is not None and not needs_place and not _covers(table, rows):
+        raise NoPlaceError(f"{facts}, and there is no geometry. Pass units='same' if they are the fit's.")
     warn(f"{facts}. They were taken for those units of the fit. {advice}", DataWarning)
+
+
+def _warn_of_twins(table: Table, rows: Rows, unit: Array) -> None:
+    """New units that nearly all lie on lone points of the fit may be those units, sorted and under a reset index."""
+    assert table.places is not None and rows.places is not None
+    new = np.flatnonzero(unit < 0)
+    if table.places.polygonal or not is_reset(rows.frame) or not len(new):
+        return
+    found = table.places.find(rows.places.take(new))
+    if np.mean(found >= 0) > 0.9 and np.mean(~_is_repeated(table.places.copies())[found]) > 0.9:
+        warn(
+            f"{count((found >= 0).sum(), 'row')} of newdata lie exactly on points of the fit, but nothing else shows "
+            "that they are those units, so they were taken for new ones beside them. Pass units='same' if they are "
+            "the fit's, or units='new' to confirm it.",
+            DataWarning,
+        )
+
+
+def _is_repeated(original: Array) -> Array:
+    return np.bincount(original)[original] > 1
 
 
 def without_chance_matches(table: Table, rows: Rows, labelled: Array, same_point: Array) -> Array:
@@ -142,8 +182,8 @@ def without_chance_matches(table: Table, rows: Rows, labelled: Array, same_point
     return unit
 
 
-def same_place(table: Table, rows: Rows) -> Array:
-    """The fit's unit with each row's polygon, or its label and point; or −1."""
+def same_place(table: Table, rows: Rows, told: bool = False) -> Array:
+    """The fit's unit with each row's polygon, or its label and point; or −1. `told` says that all are the fit's."""
     here = table.places
     there = rows.places
     labelled = frames.locate(rows.index, table.index)
@@ -152,7 +192,8 @@ def same_place(table: Table, rows: Rows) -> Array:
     unknown = ~there.present | ~here.present[labelled]
     same = here.same(labelled, there) | unknown
     if not here.polygonal:
-        return without_chance_matches(table, rows, labelled, same)
+        unit = np.where(same, labelled, -1) if told else without_chance_matches(table, rows, labelled, same)
+        return _by_point(table, rows, unit, told) if (told or is_reset(rows.frame)) and (unit < 0).any() else unit
     unit = np.where((labelled >= 0) & same, labelled, -1)
     sought = np.flatnonzero(unit < 0)
     if len(sought):
@@ -160,13 +201,27 @@ def same_place(table: Table, rows: Rows) -> Array:
     return unit
 
 
+def _by_point(table: Table, rows: Rows, unit: Array, told: bool) -> Array:
+    """Once the index is reset, a row is the unit at its point if its covariates, or a whole column, prove it."""
+    assert table.places is not None and rows.places is not None
+    found = _among_copies(table, rows.x, table.places.find(rows.places))
+    at_point = np.flatnonzero(found >= 0)
+    is_one_to_one = 0 < len(np.unique(found[at_point])) == len(at_point)
+    all_proven = told or (is_one_to_one and _compare_columns(table, rows.take(at_point), found[at_point])[0])
+    is_distinctive = _chance_of_equality(table.x, found[at_point]) == 0
+    is_proven = all_proven | (is_distinctive & same_values(rows.x[at_point], table.x[found[at_point]]))
+    proven = at_point[is_proven & (unit[at_point] < 0)]
+    unit[proven] = found[proven]
+    return unit
+
+
 def _among_copies(table: Table, x: Array, found: Array) -> Array:
-    """A polygon that the fit has several times names no unit, unless one of the copies has the row's covariates."""
+    """A place that the fit has several times names no unit, unless one of the copies has the row's covariates."""
     assert table.places is not None
     if not (found >= 0).any():
         return found
     original = table.places.copies()
-    is_repeated = np.bincount(original)[original] > 1
+    is_repeated = _is_repeated(original)
     for row in np.flatnonzero((found >= 0) & is_repeated[found]):
         copies = np.flatnonzero(original == original[found[row]])
         equal = copies[same_values(x[[row]], table.x[copies])]

@@ -65,10 +65,10 @@ class GraphPlanner(ABC):
         if len(given) != len(self._weights):
             raise InputError("w= is a tuple, which stands for (w, w_error), but this model has one set of weights.")
         has_geometry = rows.places is not None and table.places is not None
-        is_reset = rows.frame.index.equals(pd.RangeIndex(len(rows.frame)))
+        is_reset = identity.is_reset(rows.frame)
         if units == "auto" and is_reset and not has_geometry and self._weights[0].adds_every_row(rows, given[0]):
             units = "new"
-        who = identity.identify(table, rows, units)
+        who = identity.identify(table, rows, units, not self._local_mean)
         own = bool((who.unit < len(table.rows)).any())
         regions = [weights.elsewhere(rows, part, own) for weights, part in zip(self._weights, given, strict=True)]
         if regions[0] is not None:
@@ -123,7 +123,7 @@ class GraphPlanner(ABC):
             table = self.table  # the fit's units come along, for predictors that name them
             structure = self.structure(np.vstack([table.x, rows.x]), [], [table.units, rows])
             labels = table.index.append(rows.index)
-            return [self._joint(structure, np.r_[table.y, y], labels, len(table.y) + every, every)]
+            return [self._joint(structure, np.r_[self._response, y], labels, len(table.y) + every, every)]
 
         plan = Plan(rows, every, parts, self._features, offset, why if y_obs is None else None)
         return plan.noting(self._blank_rows(rows, lambda predictor: True)) if links else plan

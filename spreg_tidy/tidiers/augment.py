@@ -6,7 +6,17 @@ import numpy as np
 import pandas as pd
 
 from .._typing import Array, Seed
-from ..errors import DataWarning, check_choice, check_count, check_level, examples, generator, warn, warn_unused
+from ..errors import (
+    DataWarning,
+    check_choice,
+    check_count,
+    check_flag,
+    check_level,
+    examples,
+    generator,
+    warn,
+    warn_unused,
+)
 from ..inputs.logarithm import read_logarithm
 from ..predictors import lognormal
 from . import lazy
@@ -85,6 +95,8 @@ def augment(
     check_level(level)
     reach = normal_quantile(level)
     effects = given_effects(effects, alpha, interval is not None)
+    check_flag("nugget", nugget, "To set the nugget, fit with fixed={'ie': ...}.")
+    check_flag("back_transform", back_transform, "The transformation is read from the formula.")
     has_errors = se_fit or back_transform or interval is not None
     if level != 0.95 and interval is None:
         warn_unused(f"level={level:g}", "pass interval='prediction' or 'confidence' for limits")

@@ -44,7 +44,9 @@ def marginal_effect(
     check_level(level)
     if "periods" in fit._features:
         raise InputError("In a panel the level depends on the entity, so there is no typical unit. Use impacts().")
-    for name in at or {}:
+    for name, value in (at or {}).items():
+        if np.ndim(value) and np.size(value) != 1:
+            raise InputError(f"at= gives {name!r} several values. Pass one, and call again for each of the others.")
         if name == covariate or name not in table.columns:
             warn_unused(
                 f"at={{{name!r}: ...}}", f"it sets the model's other columns, among {examples(table.columns[1:], 12)}"

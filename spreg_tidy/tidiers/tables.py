@@ -8,7 +8,7 @@ import pandas as pd
 from scipy.special import ndtr, ndtri
 
 from .._typing import Array
-from ..errors import InputError, check_choice, check_level, check_probability, warn, warn_unused
+from ..errors import InputError, check_choice, check_flag, check_level, check_probability, warn, warn_unused
 from .protocol import fitted
 
 GLANCE = ["nobs", "p", "npar", "loglik", "aic", "aicc", "bic", "deviance", "pseudo_r_squared", "sigma2"]
@@ -47,6 +47,7 @@ def tidy(res: Any, effects: str = "fixed", conf_int: bool = False, level: float 
     """
     check_choice("effects", effects, ("fixed", "spcov", "randcov", "impacts"))
     check_level(level)
+    check_flag("conf_int", conf_int, "For the coverage, pass level=.")
     if level != 0.95 and not conf_int:
         warn_unused(f"level={level:g}", "pass conf_int=True for limits")
     table = fitted(res)._effects(effects, level)

@@ -6,7 +6,7 @@ import numpy as np
 
 from .._typing import Array
 from ..errors import DataWarning, count, examples, warn
-from ..linalg.dense import quadratic_rows
+from ..linalg.dense import leverage, quadratic_rows
 from ..predictors import KP3
 from ..predictors.engine import Forecast, apply, target_moments, value
 from ..predictors.variances import nonnegative
@@ -26,7 +26,9 @@ def leave_one_out(fit: Fitted, predictor: Any = None, moments: bool = False) -> 
     best = apply(KP3(), task)
     variance, pull = best.variance(), best.design @ cov
     room = variance - (pull * best.design).sum(axis=1)
-    room = np.where(room > 1e-9 * variance, room, np.nan)
+    # In a lag model the neighbours' responses still tell a little of such a coefficient, but too little to use.
+    is_needed = leverage(task.field.trend[task.targets]) > 1 - 1e-9
+    room = np.where((room > 1e-9 * variance) & ~is_needed, room, np.nan)
     step = (part.y[task.targets] - value(best, beta, part.y)) / room
 
     rule = best if chosen.name in ("BP", "KP3") else apply(chosen, task)

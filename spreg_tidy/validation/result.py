@@ -52,7 +52,10 @@ class CrossValidation:
         """The observations that have a prediction, their predictions, and their batch for standard errors."""
         frame = self._predictions
         if back_transform and self._logarithm is None:
-            raise InputError("These folds have no back-transform. Pass back_transform=True to cross_validate.")
+            raise InputError(
+                "These folds have no back-transform. If the response is a logarithm, pass back_transform=True to "
+                "cross_validate. Counts are scored on their own scale already."
+            )
         rows = np.flatnonzero(frame[".fitted"].notna()) if rows is None else rows
         names = [".observed", ".lgn_fitted", ".lgn_se"] if back_transform else [".observed", ".fitted", ".se_fit"]
         y, mean, se = frame[names].to_numpy(float)[rows].T

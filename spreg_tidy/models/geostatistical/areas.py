@@ -6,8 +6,10 @@ from dataclasses import replace
 from typing import Any
 
 import numpy as np
+import scipy.sparse as sp
 
 from ..._typing import Array, Sparse
+from ...errors import AmbiguousRowsError, NoPlaceError
 from ...fields.areal import ArealField, Areas
 from ...fields.autoregressive import Recipe
 from ...fields.base import Field, JointField
@@ -127,7 +129,13 @@ class ArealDomain(Domain):
         return FieldLikelihood(regression, reml, self.field)
 
     def plan(self, results: Any, newdata: Any, w: Any, y_obs: Any, units: str) -> Plan:
-        return ArealPlanner(results).plan(newdata, w, y_obs, units)
+        try:
+            return ArealPlanner(results).plan(newdata, w, y_obs, units)
+        except NoPlaceError as error:
+            needs_links = self._spatial is not None or len(self.recipe.lagged) or w is not None or y_obs is not None
+            if needs_links or not self.randcov or isinstance(error, AmbiguousRowsError) or units == "same":
+                raise
+        return ArealPlanner(results, linked=False).plan(newdata, None, None, units)  # new members of the groups
 
     @property
     def variances(self) -> list[str]:
@@ -166,11 +174,12 @@ class ArealDomain(Domain):
 
 
 class ArealPlanner(GraphPlanner):
-    def __init__(self, results: Any) -> None:
+    def __init__(self, results: Any, linked: bool = True) -> None:
         self._results, self._domain = results, results.model._domain
-        super().__init__(results, [self._domain.weights])
+        super().__init__(results, [self._domain.weights], linked)
 
     def structure(self, x: Array, links: list[Sparse], rows: list[Rows]) -> Areas:
+        links = links or [sp.csr_array((len(x),) * 2)]
         if links[0] is self._domain.weights.links and np.array_equal(x, self.table.x):
             return self._domain.areas
         return self._domain.structure(x, links[0], rows)

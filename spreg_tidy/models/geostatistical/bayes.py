@@ -1,14 +1,15 @@
 """The posterior of a linear model for points or areas."""
 
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
 
 from ..._typing import Array, Seed
-from ...errors import SingularError, generator
+from ...errors import DataWarning, SingularError, generator
 from ..bayes.collapsed import Collapsed, Conditional
 from ..bayes.priors import Parameter, Priors, half_t, read_priors
-from ..fit import Fit
+from ..fit import Fit, Notes
 from .domain import Domain
 from .gaussian import regression_of
 from .space import Theta
@@ -50,4 +51,8 @@ def sample(domain: Domain, y: Array, fixed: Theta, draws: int, chains: int, seed
 
     scaled = variances if unit else []
     posterior = Collapsed(parameters, given, regression.n, coefficient_prior, scaled, None, regression.variance)
-    return posterior.sample(fixed, draws, chains, generator(seed), nodes=(200, 36))
+    fit = posterior.sample(fixed, draws, chains, generator(seed), nodes=(200, 36))
+    notes = Notes(fit.notes)
+    if (clash := domain.shared_sites(fit.theta)) is not None:
+        notes.warn(clash, DataWarning)
+    return replace(fit, notes=tuple(notes))

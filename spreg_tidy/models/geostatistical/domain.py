@@ -122,6 +122,10 @@ class Domain(ABC):
         """The estimates as they are reported."""
         return theta
 
+    def floor_matters(self, theta: Theta) -> bool:
+        """Whether the nugget is on or under its floor, and that floor is a real part of the variation."""
+        return False
+
     def shared_sites(self, theta: Theta) -> str | None:
         """A warning, if rows share a place and these parameters leave them no way to differ."""
         return None

@@ -80,7 +80,10 @@ class Laplace(Objective):
             return found[0].w - w
 
         if not newton(step_from, self._w, 100)[1]:
-            raise SingularError("The latent values have no mode at these parameters. Try other values in fixed=.")
+            raise SingularError(
+                "The latent values have no mode at these parameters. Check that any offset is on the scale of the "
+                "link, as a logged exposure is, and that any values in fixed= are plausible."
+            )
         self._w = found[0].w
         return found[0]
 

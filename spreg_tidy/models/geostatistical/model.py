@@ -9,7 +9,7 @@ import numpy as np
 import pandas as pd
 
 from ..._typing import Array, Seed
-from ...errors import InputError, check_choice, check_count, examples, generator, warn_unused
+from ...errors import InputError, check_choice, check_count, check_flag, examples, generator, warn_unused
 from ...fields.autoregressive import Recipe
 from ...fields.covariance import INDEPENDENT, Covariance, covariance
 from ...fields.vecchia import Vecchia
@@ -174,6 +174,7 @@ class PointModel(CovarianceModel):
         offset: Any = None,
         missing: str = "keep",
     ) -> None:
+        check_flag("anisotropy", anisotropy, "To set the ellipse, pass fixed={'rotate': ..., 'scale': ...}.")
         source, function = self._source(endog, exog), covariance(cov)
         grouping = self._open(source, random, partition, offset)
         coordinates = Coordinates(self._table, coords, source.scope, optional=function in INDEPENDENT)
@@ -214,6 +215,7 @@ class ArealModel(CovarianceModel):
         missing: str = "keep",
         match: str = "auto",
     ) -> None:
+        check_flag("nugget", nugget, "To set the nugget, pass fixed={'ie': ...}.")
         cov = cov.lower() if isinstance(cov, str) else cov
         check_choice("cov", cov, self._covariances)
         grouping = self._open(self._source(endog, exog), random, partition, offset)

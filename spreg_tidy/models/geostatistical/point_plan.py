@@ -71,6 +71,9 @@ def _own(table: Table, rows: Rows, sites: Sites) -> Array:
     """The fit's unit that has each row's label, site and covariates, or −1."""
     n = len(table.rows)
     unit = np.arange(n) if rows.index.equals(table.index) else frames.locate(rows.index, table.index)
+    if table.places is not None and rows.places is not None and len(rows.x) <= n and identity.is_reset(rows.frame):
+        found = identity.same_place(table, rows)
+        unit = np.where(found < 0, unit, found)
     here = sites.coordinates
     near = np.abs(here[n:] - here[unit]).max(axis=1, initial=0.0) <= 1e-8 * np.abs(here[:n]).max()
     unit = identity.without_chance_matches(table, rows, unit, near)

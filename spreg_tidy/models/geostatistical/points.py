@@ -269,7 +269,7 @@ class PointDomain(Domain):
     def canonical(self, theta: Theta, fixed: Theta) -> Theta:
         theta = dict(theta)
         if "ie" not in fixed and theta["ie"] <= self._floor(theta) * (1 + 1e-9):
-            theta["ie"] = 0.0
+            theta["ie"] = self._floor(theta) if self.floor_matters(theta) else 0.0
         if theta.get("scale", 1.0) > 1:
             theta["range"] *= theta["scale"] ** self.function.power(theta.get("extra", 0.0))
             theta["rotate"], theta["scale"] = theta["rotate"] + np.pi / 2, 1 / theta["scale"]
@@ -277,8 +277,18 @@ class PointDomain(Domain):
             theta["rotate"] %= np.pi
         return theta
 
+    def floor_matters(self, theta: Theta) -> bool:
+        """With a very long range de is huge, and the floor under the nugget is then a real part of the variation."""
+        if not self.spatial or theta["ie"] > self._floor(theta) * (1 + 1e-9) or len(self.known) < 2:
+            return False
+        if not np.ptp(self.known.coordinates, axis=0).any():
+            return False
+        kernel = self.kernel(theta)
+        near = kernel.correlation(np.array([self.extent[0] / np.exp(kernel.values["log_length"])]))[0]
+        return bool(theta["de"] * FLOOR >= self.least_nugget and 1 - near < 50 * FLOOR)
+
     def shared_sites(self, theta: Theta) -> str | None:
-        if not self.spatial or self.least_nugget or theta["ie"] > self._floor(theta):
+        if not self.spatial or self.least_nugget or theta["ie"] >= self._floor(theta):
             return None
         known = self.known
         extent = np.ptp(known.coordinates, axis=0).max() or 1.0

@@ -118,6 +118,12 @@ def remarks(domain: Domain, estimate: Estimate, free: tuple[str, ...]) -> Notes:
     notes, theta, edges = Notes(), estimate.theta, estimate.edges
     if (clash := domain.shared_sites(theta)) is not None:
         notes.warn(clash, DataWarning)
+    elif "ie" not in free and {"de", "range"} & set(free) and domain.floor_matters(theta):
+        notes.warn(
+            f"The fit uses the floor under the nugget, {domain.nugget(theta):.3g}, in place of the fixed ie = "
+            f"{theta['ie']:g}, and prediction errors leave that variance out. Let ie be estimated.",
+            BoundaryWarning,
+        )
     elif "de" in free and domain.vanishes(theta):
         notes.warn(
             "The fit is a pure nugget, on the boundary of this model: even the nearest places are all but "

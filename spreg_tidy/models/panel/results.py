@@ -184,8 +184,12 @@ class PanelResults(EconometricResults):
     @cached_property
     def _deviances(self) -> tuple[float, float]:
         """The constant mean keeps the effects, so the pseudo R² is that within them."""
-        alone = self._periods().innovations(np.r_[0 * self._fit.beta, 1.0])
-        return float((self._innovations**2).sum()) / self.scale, float(((alone - alone.mean()) ** 2).sum()) / self.scale
+        y = self._table.y[self._cells]
+        constant = Periods(self._lattice, np.ones((*y.shape, 1)), y, self.model._effects, self._fit.theta)
+        ones, null = (constant.innovations(coefficients).ravel() for coefficients in np.eye(2))
+        if self.model._effects.kind == "random":
+            null = null - ones * (ones @ null) / (ones @ ones)
+        return float((self._innovations**2).sum()) / self.scale, float(null @ null) / self.scale
 
     @cached_property
     def _filtered_design(self) -> Array:
