@@ -126,3 +126,12 @@ def test_messages_name_the_users_own_choices():
         fitted("robust").profile_intervals()
     with pytest.raises(st.SpregTidyError, match="Panels have no Bayesian fit"):
         fitted("fixed panel").waic()
+
+
+def test_a_value_where_a_switch_belongs():
+    with pytest.warns(st.SpregTidyWarning, match="conf_int=0.9 was read as True.*level="):
+        fitted("lag").tidy(conf_int=0.9)
+    with pytest.warns(st.SpregTidyWarning, match="nugget=2.0 was read as True.*fixed="):
+        build(st.ArealLM, nugget=2.0)
+    with pytest.raises(st.SpregTidyError, match="several values"):
+        fitted("lag").marginal_effect("x", at={"z": [0, 1]})

@@ -28,6 +28,7 @@ def same_fit(found, expected):
     ("written", "plain", "options"),
     [
         ("x + (1 | k)", "x", {"random": "k"}),
+        ("x + (1 | factor(k))", "x", {"random": "k"}),
         ("(1|group) + x - 1", "x - 1", {"random": "group"}),
         ("x + (1 | group) - 1", "x - 1", {"random": "group"}),
         ("(1 | group/a) + (0 + x | k)", "1", {"random": "(1 | group/a) + (x - 1 | k)"}),
@@ -68,6 +69,8 @@ def test_a_random_intercept_in_a_panel():
         ("y ~ poly(x, 2)", r"x \+ I\(x\*\*2\)"),
         ("y ~ .", "Name the covariates.*'x', 'z'"),
         ("y ~ . - k", "Name the covariates"),
+        ("y ~ x - offset(z)", r"offset\(-z\)"),
+        ("y ~ (x + z)^2", r"write \*\*"),
         ("y ~ x | k", r"C\(g\).*instruments="),
         ("y ~ x:(1 | k)", "a term of its own"),
         ("y ~ as.factor(k)", r"C\(g\)"),
@@ -115,6 +118,7 @@ TABLE = np.array([3, 1, 4, 1, 5])
         ("I(big * big * big % 1000)", lambda big, k: big**3 % 1000),
         ("I(TABLE[k] * big**3)", lambda big, k: int(TABLE[k]) * big**3),
         ("I(cube(big) > 10**20)", lambda big, k: big**3 > 10**20),
+        ("np.add(k > 1, k > 2)", lambda big, k: (k > 1) + (k > 2)),
         ("I((k > 1) + (k > 2))", lambda big, k: (k > 1) + (k > 2)),
     ],
 )
@@ -138,6 +142,7 @@ def test_integers_that_overflow_only_in_new_data_or_that_floats_cannot_hold():
     [
         {"offset": "z - z.mean()"},
         {"random": "(0 + I(z / z.max()) | group)"},
+        {"offset": "z.clip(upper=z.mean() + 9 * z.std())"},
         {"coords": ["z - z.min()", "k"]},
     ],
 )

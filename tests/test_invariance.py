@@ -49,6 +49,7 @@ def test_origin(kind):
     close(z_values(res)[unmoved], z_values(expected)[unmoved], 1e-3)
     close(predictions(res, moved) - [shift, 0], predictions(expected, data), 1e-3)
     close(res.loocv(), expected.loocv(), 1e-3)
+    close(res.pseudo_r_squared, expected.pseudo_r_squared, 1e-4)
     close(res.llf, expected.llf, 1e-6)
     no_trend = "z = 0, I(z ** 2) = 0, I(z ** 3) = 0"
     close(res.wald_test(no_trend).statistic, expected.wald_test(no_trend).statistic, 1e-3)

@@ -58,8 +58,8 @@ EVERY_MAP = MAPS | {"lattice": (LATTICE, 1.0 * (distances(LATTICE) < 1.01))}
 
 
 def estimates(data, w, model=st.SAR, **options):
-    if model is st.ArealLM:
-        options |= {"cov": "sar", "fixed": {"range": 0.5}}
+    """The coefficients, which depend on the weights even when nothing else is estimated."""
+    options |= {"cov": "sar", "fixed": {"range": 0.5, "de": 1}} if model is st.ArealLM else {"fixed": {"rho": 0.5}}
     return model.from_formula("y ~ x", data, w, **options).fit().params
 
 
@@ -95,7 +95,7 @@ def test_arrays_beside_larger_weights():
     data, links = MAPS["queen"]
     y = data["y"].to_numpy()[:44]
     x = np.c_[np.ones(44), data["x"][:44]]
-    expected = estimates(data[:44], "queen")
+    expected = st.SAR.from_formula("y ~ x", data[:44]).fit().params
     with pytest.warns(st.DataWarning, match="49 units.*44 rows.*match='label'"):
         close(st.SAR(y, x, labelled(links)).fit().params, expected)
     close(st.SAR(y, x, labelled(links), match="label").fit().params, expected)
@@ -223,6 +223,7 @@ def test_other_weights_raise_no_false_alarm(name, seed):
         network + network.T,
         rng.lognormal(size=(n, n)),
         1 / unlike,
+        1 / (1e-3 + cdist(traits[:, :1], traits[:, :1])),
         group[:, None] == group,
         geographic + ferries + ferries.T,
         geographic @ geographic,
@@ -231,7 +232,8 @@ def test_other_weights_raise_no_false_alarm(name, seed):
         links = links * (1 - np.eye(n))
         expected = estimates(pd.DataFrame(data), links)
         close(estimates(data, labelled(links)), expected)
-        if not (links.sum(axis=1) == 5).all():  # for nearest neighbours a reset index cannot be ruled out
+        # Weights that come from two traits are a map of something, so a reset index cannot be ruled out.
+        if not any(np.array_equal(links, planar) for planar in (nearest(unlike), 1 / unlike)):
             estimates(data[:-6], labelled(links))
         estimates(data[:-6], labelled(links), match="label")
 
@@ -260,3 +262,25 @@ def test_a_panel_matches_its_entities_in_the_same_way():
     close(estimates(shuffled(years), labelled(links, range(1, 50)), **options), expected, 1e-5)
     with pytest.warns(st.DataWarning, match="match='label'"):
         close(estimates(pd.DataFrame(shuffled(years)), labelled(links), **options), expected, 1e-5)
+
+
+def test_reordering_is_caught_in_another_programs_graphs():
+    """Baltimore's whole-number coordinates have many ties, which libpysal breaks in its own way."""
+    data = with_response(st.datasets.load("baltimore"))
+    for w in (Graph.build_knn(data, k=6), Graph.build_triangulation(data.geometry)):
+        assert st.OLS.from_formula("y ~ x", data, w).summary().facts["Match of w"] == "by label"
+        res, message = said(lambda w=w: st.OLS.from_formula("y ~ x", shuffled(data).reset_index(drop=True), w).fit())
+        assert "reordered and relabelled" in message and "not geographic" in res.summary().facts["Match of w"]
+
+
+@pytest.mark.parametrize("name", ["lattice", "inverse distance"])
+def test_a_quarter_of_the_rows_dropped(name):
+    data, links = EVERY_MAP[name]
+    with pytest.warns(st.DataWarning, match="rows were dropped and the index was reset"):
+        estimates(data.sample(frac=0.75, random_state=0).sort_index().reset_index(drop=True), labelled(links))
+
+
+def test_distances_in_degrees_are_no_damage():
+    data = COUNTIES.to_crs(4267)
+    links = distances(data) ** -2
+    close(estimates(data, labelled(links)), estimates(pd.DataFrame(data), links))

@@ -138,3 +138,43 @@ def test_a_rate_needs_no_exposure(kind, inverse_link):
         res.predict(new.rename(columns={"people": "People"}))
     with pytest.raises(st.SpregTidyError, match="exposure or its trials"):
         res.posterior_predict(bare)
+
+
+@pytest.mark.parametrize("model", [st.SAR, st.PointLM])
+def test_the_fits_own_points_under_a_reset_index(model):
+    points = areas().set_geometry(areas().centroid)
+    res = model.from_formula("y ~ x", points, *[st.weights.KNN(4)] * (model is st.SAR)).fit()
+    some = points.sort_values("y")[:40]
+    close(res.predict(some.reset_index(drop=True), "KP3"), res.predict(some, "KP3"))
+    changed = some.assign(x=some["x"] + 1)
+    expected = res.predict(changed, "TC")
+    close(res.predict(changed.reset_index(drop=True), "TC"), expected)
+    if model is st.SAR:
+        bare = changed.reset_index(drop=True)[["x", "geometry"]]
+        close(res.predict(bare, "TC", units="same"), expected)
+        with pytest.warns(st.DataWarning, match="lie exactly on points of the fit.*units='same'"):
+            res.predict(bare, "TC")
+
+
+def test_rounded_polygons_are_the_same_polygons():
+    rounded = areas().set_geometry(areas().set_precision(1.0))
+    res = st.SAR.from_formula("y ~ x", areas()).fit()
+    close(res.predict(rounded[::-1].reset_index(drop=True)), res.predict()[::-1])
+    with pytest.warns(st.DataWarning, match="Polygons are repeated in 120 rows"):
+        st.SAR.from_formula("y ~ x", pd.concat([areas(), rounded], ignore_index=True))
+
+
+def test_a_small_grid_of_levels_is_not_the_fits_first_rows():
+    res = st.SEM.from_formula("y ~ b", areas().assign(b=np.arange(60) % 2)).fit()
+    with pytest.warns(st.SpregTidyWarning, match="default predictor is TC"):
+        close(res.predict(pd.DataFrame({"b": [0, 1]})), res.params[:2].cumsum())
+
+
+@pytest.mark.parametrize("model", [st.PointLM, st.ArealLM])
+def test_a_mixed_model_needs_groups_and_no_places(model):
+    data = areas().assign(code=[f"{k % 6:02}" for k in range(60)], y=lambda d: d["y"] + np.arange(60) % 6)
+    res = model.from_formula("y ~ x + (1 | code)", data, cov="none").fit()
+    new = pd.DataFrame({"x": 0.0, "code": ["00", "05"]})
+    close(res.predict(new), res.params["Intercept"] + res.random_effects()["estimate"][[0, 5]])
+    with pytest.warns(st.DataWarning, match="leading zeros"):
+        res.predict(new.assign(code=[0, 5]))

@@ -149,7 +149,7 @@ def test_an_exact_fit_is_refused(method):
         st.SEM.from_formula("I(2 * x + 1) ~ x", areas()).fit(method)
 
 
-@pytest.mark.parametrize("options", [{}, {"approximation": "vecchia"}, {"method": "sv-wls"}])
+@pytest.mark.parametrize("options", [{}, {"approximation": "vecchia"}, {"method": "sv-wls"}, {"method": "bayes"}])
 def test_duplicate_sites_without_a_nugget_are_named(options):
     twice = pd.concat([areas(), areas()[4:5].assign(y=9.0)], ignore_index=True)
     with pytest.warns(st.DataWarning, match=r"2 rows lie at duplicate sites \(4, 60\)"):
@@ -183,3 +183,20 @@ def test_a_row_that_cannot_be_scored_is_reported():
     close(score, st.OLS.from_formula("y ~ x", data.drop(7)).loocv())
     with pytest.warns(st.DataWarning, match=r"1 observed row without a prediction \(1\)"):
         close(st.validate_predictions([1, 2, np.nan], [1, np.nan, 3], 1.0, "log"), np.log(2 * np.pi) / 2)
+
+
+def test_a_floor_that_acts_as_the_nugget_is_the_nugget():
+    """An omitted trend sends de and the range off together, until 1e-4 of de is all the noise there is."""
+    data = field((0, 0)).assign(y=lambda d: d["e"] / 2 + np.random.default_rng(0).normal(size=60))
+    options = {"cov": "gaussian", "coords": ["e", "n"]}
+    res = st.PointLM.from_formula("y ~ 1", data[:50], **options).fit()
+    close(res.spcov["ie"] / res.spcov["de"], 1e-4, 1e-10)
+    errors = res.augment(data[50:], se_fit=True)[".se_fit"]
+    close(errors.mean(), res.cross_validate().predictions[".se_fit"].mean(), 0.1)
+    with pytest.warns(st.BoundaryWarning, match="in place of the fixed ie = 0"):
+        st.PointLM.from_formula("y ~ 1", data[:50], fixed={"ie": 0}, **options).fit()
+
+
+def test_a_lag_model_does_not_score_a_lone_level():
+    with pytest.warns(st.DataWarning, match=r"leaves out 1 row \(7\)"):
+        st.SAR.from_formula("y ~ x + rare", areas().assign(rare=np.arange(60) == 7)).loocv()
