@@ -20,6 +20,7 @@ from .link_geography import Geography, Misfit
 from .weights import Graph
 
 MATCHES = ("auto", "label", "position")
+LARGE = 20_000  # with more rows, weights that nearly fit the map are not worth building again to compare
 _FROM_ONE = "by id − 1"
 _FROM_ZERO = "by id + 1"
 _ADVICE = {
@@ -214,6 +215,8 @@ class _Matcher:
             return None
         share = self._misfit(match).share
         if len(match.graph) == len(self._labels):
+            if share < 0.1 and len(self._labels) > LARGE:
+                return None
             links = submatrix(match.graph.links, match.positions)
             if link_shapes.is_renumbered_map(links, self._places, share > 0.1) or (
                 share > 0.25 and not told and link_shapes.resembles_contiguity(links, self._places)
