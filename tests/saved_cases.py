@@ -130,7 +130,8 @@ def answers(res, name):
 
 if __name__ == "__main__":
     for name, build in (CASES | {name: case[1] for name, case in READINGS.items()}).items():
-        if not (path := FOLDER / f"v{VERSION}-{name}.spreg").exists():
+        # Today's reading of that power keeps a column that has only five digits, which differ between processors.
+        if name != "dropped-power" and not (path := FOLDER / f"v{VERSION}-{name}.spreg").exists():
             res = build()
             res.save(path)
             path.with_suffix(".json").write_text(json.dumps(answers(res, name)) + "\n")

@@ -8,6 +8,8 @@ from scipy import stats
 from support import close
 
 import spreg_tidy as st
+from spreg_tidy.models.results import Results
+from spreg_tidy.models.saving import _classes
 
 pytestmark = pytest.mark.filterwarnings("ignore::spreg_tidy.SpregTidyWarning")
 Z = stats.norm.ppf(0.975)
@@ -265,7 +267,7 @@ def test_a_value_or_a_reason(kind, name):
 
 
 def test_the_contract_covers_every_public_member():
-    public = {name for kind in KINDS for name in dir(type(fitted(kind))) if not name.startswith("_")}
+    public = {name for results in _classes(Results).values() for name in dir(results) if not name.startswith("_")}
     assert public == {member for _, members, _, _ in CHECKS.values() for member in members}
 
 

@@ -35,7 +35,7 @@ def distances(frame):
 
 def touching(frame):
     shapes = frame.geometry.to_numpy()
-    return shapely.intersects(shapes[:, None], shapes) - np.eye(len(frame))
+    return shapely.intersects(shapes[:, None].copy(), shapes.copy()) - np.eye(len(frame))
 
 
 def nearest(apart, k=5):

@@ -32,7 +32,7 @@ def income():
 
 @pytest.mark.parametrize("effects", ["individual", "random"])
 @pytest.mark.parametrize("model", ["SAR", "SEM"])
-def test_spreg(income, model, effects):
+def test_spreg(income, model, effects, monkeypatch):
     graph = Graph.build_contiguity(income[:48].set_index("state"), rook=False).transform("r")
     if (model, effects) == ("SEM", "random"):  # spreg's likelihood is exact only for symmetric weights
         graph = Graph.from_sparse((graph.sparse + graph.sparse.T) / 2.2, list(graph.unique_ids))
@@ -45,6 +45,8 @@ def test_spreg(income, model, effects):
     )
     name = f"Panel_{'RE' if effects == 'random' else 'FE'}_{'Lag' if model == 'SAR' else 'Error'}"
     name = name.replace("Panel_RE_Error", "ML_ErrorRE")  # the former ends in a singular matrix on these data
+    if name == "ML_ErrorRE":  # its covariance, which is not compared, is singular to rounding
+        monkeypatch.setattr(np.linalg, "inv", np.linalg.pinv)
     peer = getattr(spreg, name)(income[["level"]].to_numpy(), income[["earlier"]].to_numpy(), graph.to_W())
     if effects == "individual":
         close([*res.params, res.scale * 5 / 6], [*peer.betas.ravel(), float(np.ravel(peer.sig2)[0])], 1e-6)
