@@ -4,7 +4,9 @@ import importlib
 import os
 import sys
 import warnings
-from collections.abc import Collection, Iterable
+from collections.abc import Collection, Iterable, Iterator
+from contextlib import contextmanager
+from contextvars import ContextVar
 from itertools import islice
 from types import FrameType, ModuleType
 from typing import Any
@@ -66,12 +68,27 @@ class ConvergenceWarning(SpregTidyWarning):
 
 def warn(message: str, category: type[Warning] = SpregTidyWarning) -> None:
     """Warn, pointing at the first line outside this package."""
+    if _QUIET.get():
+        return
     root = os.path.dirname(__file__) + os.sep
     frame: FrameType | None = sys._getframe()
     level = 1
     while frame is not None and frame.f_code.co_filename.startswith(root):
         frame, level = frame.f_back, level + 1
     warnings.warn(message, category, stacklevel=level)
+
+
+_QUIET = ContextVar("quiet", default=False)
+
+
+@contextmanager
+def quietly() -> Iterator[None]:
+    """No warnings from this package, for a refit that would only repeat those of the fit."""
+    token = _QUIET.set(True)
+    try:
+        yield
+    finally:
+        _QUIET.reset(token)
 
 
 def warn_unused(argument: str, reason: str) -> None:

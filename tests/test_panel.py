@@ -51,7 +51,9 @@ def test_spreg(income, model, effects, monkeypatch):
     if effects == "individual":
         close([*res.params, res.scale * 5 / 6], [*peer.betas.ravel(), float(np.ravel(peer.sig2)[0])], 1e-6)
     elif model == "SEM":  # spreg's search ends short of the maximum, so compare at its own estimates
-        held = res._refitted(**{"lambda": peer.lam, "ratio": peer.phi})
+        held = res.model._copy(res._table)
+        held._fixed = {"lambda": peer.lam, "ratio": peer.phi}
+        held = held.fit()
         close(held.params, peer.betas.ravel()[:3], 1e-6)
         assert res.llf > max(held.llf, peer.logll)
     else:

@@ -71,6 +71,12 @@ class Lattice:
         other.__dict__.pop("design", None)
         return other
 
+    def with_design(self, design: Array) -> "Lattice":
+        """The same graph with these working columns, for a likelihood alone."""
+        other = copy.copy(self)
+        other.__dict__["design"] = design
+        return other
+
     def check(self, rho: float, lam: float) -> None:
         """Refuse parameters that are out of range for these links, as they can be on a larger graph."""
         for name, value, resolvent in (("rho", rho, self.w), ("lambda", lam, self.m)):

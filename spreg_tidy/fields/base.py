@@ -194,6 +194,10 @@ class JointField(Field):
     def observing(self, observed: Array) -> "JointField":
         """The same distribution with other nodes observed."""
 
+    def sharpness(self) -> Array:
+        """The diagonal of the observed nodes' precision."""
+        return 1 / self.condition(np.flatnonzero(self.observed)).variance()
+
     def whiten(self, v: Array) -> Array:
         """The symmetric root of the observed nodes' precision, times v."""
         return square_root(self.solve, v)

@@ -7,8 +7,11 @@ import numpy as np
 
 from .._typing import Array, Sparse
 from ..linalg.cholesky import Cholesky
+from ..linalg.inverse import SelectedInverse
 from ..linalg.sparse import diagonal, grown, selector
 from .sparse import SparseField
+
+SMALL = 250  # nodes; up to this many, a whole inverse is quicker than a selected one
 
 
 class NoisyField(SparseField):
@@ -50,6 +53,14 @@ class NoisyField(SparseField):
         whole = np.zeros((self._base.size, *v.shape[1:]))
         whole[self._seen] = weight * v
         return weight * (v - self._posterior.solve(whole)[self._seen])
+
+    def sharpness(self) -> Array:
+        if self._base.size <= SMALL:
+            remaining = np.diag(self._posterior.solve(np.eye(self._base.size)))[self._seen]
+        else:
+            remaining = SelectedInverse(self._posterior)(self._seen, self._seen)
+        noise = self.noise[self._seen]
+        return (noise - remaining) / noise**2
 
     def logdet(self) -> float:
         return self._posterior.logdet() - self._base.precision_logdet() + float(np.log(self.noise[self._seen]).sum())

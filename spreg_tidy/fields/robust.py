@@ -14,7 +14,11 @@ class RobustField(PointField):
 
     def __init__(self, exact: PointField, noise: float, excess: float) -> None:
         super().__init__(exact.kernel, exact.sites, exact.trend, exact.observed, noise * exact.observed)
+        self._noise = noise
         self._excess = excess
+
+    def like(self, exact: PointField) -> PointField:
+        return RobustField(exact, self._noise, self._excess)
 
     def _krige(self, targets: Array) -> Affine:
         rule, x = super()._krige(targets), self.trend[self.observed]

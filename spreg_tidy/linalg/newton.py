@@ -60,7 +60,7 @@ def minimise(
         gradient, curvature = (score or numerical_score(f, lower, upper))(x)
         if not np.isfinite(curvature).all():
             break
-        model = curvature if score is None or last is None else _secant(curvature, x - last[0], gradient - last[1])
+        model = curvature if score is None or last is None else _corrected(curvature, x - last[0], gradient - last[1])
         values, vectors = np.linalg.eigh(model)
         roots = np.sqrt(np.maximum(np.abs(values), 1e-11 * np.abs(values).max() + 1e-12))
         first = True
@@ -87,9 +87,14 @@ def minimise(
     return Minimum(x, value, curvature, False)
 
 
-def _secant(curvature: Array, step: Array, change: Array) -> Array:
-    """The BFGS update: along a short last step, the gradient's change is the better guide."""
+def _corrected(curvature: Array, step: Array, change: Array) -> Array:
+    """Along a short last step, the gradient's change is the better guide."""
+    return curvature if np.abs(step).max() > 0.5 else secant_update(curvature, step, change)
+
+
+def secant_update(curvature: Array, step: Array, change: Array) -> Array:
+    """The BFGS update for a `change` in the gradient over a `step`, unless it is far from what was expected."""
     along = curvature @ step
-    if np.abs(step).max() > 0.5 or not 0.1 * (step @ along) < step @ change < 10 * (step @ along):
+    if not 0.1 * (step @ along) < step @ change < 10 * (step @ along):
         return curvature
     return curvature - np.outer(along, along) / (step @ along) + np.outer(change, change) / (step @ change)

@@ -5,6 +5,7 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 
 from ..errors import check_choice
+from ..inputs.changes import entangled_variables
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -39,7 +40,8 @@ def plot(res: Any, kind: str = "residuals", *, ax: "Axes | None" = None, **optio
     check_choice("kind", kind, plot_kinds(res))
     options["ax"] = ax
     if kind in ("coefficients", "impacts"):
-        table = res.tidy("fixed" if kind == "coefficients" else kind, conf_int=True)
+        by = "variable" if entangled_variables(res._table) and not res._table.terms.batch_terms else "column"
+        table = res.tidy(conf_int=True) if kind == "coefficients" else res.impacts(by=by)
         return plots.coefficients(table[~table["term"].isin(["Intercept", "const"]) | (len(table) == 1)], **options)
     if kind == "effect":
         return plots.effect(res.marginal_effect(options.pop("covariate", res.covariates[0])), **options)

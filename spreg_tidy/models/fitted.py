@@ -91,7 +91,6 @@ class FittedModel(ABC):
             self._features,
             table.numbers("offset", rows),
             blind="newdata has covariates but no places",
-            nugget=self._fit.theta.get("ie", 0.0),
             unplaced=reason,
             has_default=table.has_covariates_alone(rows.frame) and not isinstance(reason, AmbiguousRowsError),
         )

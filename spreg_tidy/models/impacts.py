@@ -1,164 +1,178 @@
-"""Impacts: summaries of ∂μ/∂xₖ = (I − ρW)⁻¹(βₖI + γₖW).
+"""Impacts: summaries of ∂μ/∂x = (I − ρW)⁻¹(βI + γW), where β and γ are each unit's slopes in x and in its lag.
 
-Each is βₖ·a(ρ) + γₖ·b(ρ) for two multipliers that are the same for every covariate. Standard errors
-come from the delta method.
+An impact is linear in the coefficients, with multipliers that depend on ρ. Standard errors come from the delta method,
+or from the posterior's draws.
 """
 
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
+from dataclasses import dataclass
+from functools import cache
 
 import numpy as np
 import pandas as pd
 
 from .._typing import Array
+from ..errors import examples, warn
 from ..fields.autoregressive import Recipe
+from ..inputs import changes
 from ..inputs.table import Table
 from ..linalg.dense import quadratic_rows, triangle
-from ..linalg.inverse import Inverse
 from ..linalg.resolvent import Resolvent
-from ..linalg.sparse import identity
 from ..predictors.variances import nonnegative
 from ..tidiers.tables import wald_table
 from .bayes.posterior import Posterior, quantile_table
 from .fit import Fit
+from .multipliers import UnitMultipliers, average_multipliers, interpolation
 
 EFFECTS = ("direct", "indirect", "total")
-UnitImpacts = tuple[str, list[tuple[Array, Array]]]  # a column's name, and each effect's values and standard errors
 
 
-def _columns(recipe: Recipe, table: Table) -> list[tuple[str, list[int]]]:
-    """For each column of X that varies: its name, and where its β and γ are, or −1."""
-    own = {j: k for k, j in enumerate(recipe.plain)}
-    lagged = {j: len(own) + k for k, j in enumerate(recipe.lagged)}
-    return [
-        (table.names[j], [own.get(j, -1), lagged.get(j, -1)]) for j in sorted(own | lagged) if np.ptp(table.x[:, j])
-    ]
+@dataclass(frozen=True)
+class Inputs:
+    """What impacts need of a fit.
 
-
-def _covariates(recipe: Recipe, table: Table, fit: Fit) -> list[tuple[str, Array, Array]]:
-    """The same columns' names, (β, γ), and the covariance of (β, γ, ρ)."""
-    values, cov, p = np.r_[fit.beta, 0.0], np.pad(fit.covariance(["rho"]), (0, 1)), len(fit.beta)
-    return [(name, values[rows], cov[np.ix_([*rows, p], [*rows, p])]) for name, rows in _columns(recipe, table)]
-
-
-def _with_errors(multipliers: Array, slopes: Array, coefficients: Array, cov: Array) -> tuple[Array, Array]:
-    gradients = np.column_stack([multipliers, slopes @ coefficients])
-    variance = nonnegative(quadratic_rows(gradients, cov), lambda: gradients**2 @ np.diag(cov))
-    return multipliers @ coefficients, np.sqrt(variance)
-
-
-def _received(resolvent: Resolvent, rho: float) -> Array:
-    """Row sums of (I − ρW)⁻¹ and of (I − ρW)⁻¹W."""
-    ones = np.ones(resolvent.n)
-    return resolvent.solve(rho, np.c_[ones, resolvent.w @ ones])
-
-
-def _multipliers(resolvent: Resolvent, rho: float, estimated: bool) -> Array:
-    """Of β and γ in each effect, and their slopes in ρ."""
-    n = resolvent.n
-    first, second = resolvent.logdet_derivatives(rho) if rho or estimated else (0.0, 0.0)
-    direct = np.array([[n - rho * first, -first], [-first - rho * second, -second]]) / n
-    received = _received(resolvent, rho)
-    total = np.array([received.mean(axis=0), resolvent.solve(rho, resolvent.w @ received).mean(axis=0)])
-    return np.stack([direct, total - direct, total], axis=1)
-
-
-def _interpolation(resolvent: Resolvent, rho: Array) -> tuple[Array, Array]:
-    """A few values of ρ, and the weights, draws × values, that take multipliers at those to multipliers at each draw.
-
-    The multipliers are smooth in log(upper − ρ), so a few exact ones give them all.
+    Attributes
+    ----------
+    entity_rows
+        For each row of W, the table's units that it stands for: several in a panel.
+    degrees_of_freedom
+        For combinations of the working coefficients; it gives None where the normal distribution serves.
     """
-    from scipy.interpolate import make_interp_spline
 
-    gap = np.log(resolvent.upper - rho)
-    if gap.min() == gap.max():
-        return rho[:1], np.ones((len(rho), 1))
-    nodes = np.linspace(gap.min(), gap.max(), 5 + int(12 * np.ptp(gap)))
-    spline = make_interp_spline(nodes, np.eye(len(nodes)), min(5, len(nodes) - 1))
-    return resolvent.upper - np.exp(nodes), spline(gap)
+    recipe: Recipe
+    resolvent: Resolvent
+    table: Table
+    entity_rows: Array
+    fit: Fit
+    posterior: Posterior | None
+    degrees_of_freedom: Callable[[Array], Array | None]
 
-
-def _rho_draws(recipe: Recipe, posterior: Posterior) -> Array:
-    return posterior.values("rho") if recipe.lag else np.zeros(len(posterior.beta))
-
-
-def _posterior_impacts(
-    recipe: Recipe, resolvent: Resolvent, table: Table, posterior: Posterior, level: float
-) -> pd.DataFrame:
-    """The average impacts, draw by draw."""
-    nodes, weights = _interpolation(resolvent, _rho_draws(recipe, posterior))
-    multipliers = np.tensordot(weights, [_multipliers(resolvent, float(rho), False)[0] for rho in nodes], 1)
-    beta = np.pad(posterior.beta, ((0, 0), (0, 1)))
-    found = _columns(recipe, table)
-    draws = [(multipliers @ beta[:, rows, None])[..., 0] for _, rows in found]
-    return quantile_table([name for name, _ in found for _ in EFFECTS], np.hstack([beta[:, :0], *draws]), level)
+    @property
+    def rho(self) -> float:
+        return self.fit.theta.get("rho", 0.0)
 
 
-def average_impacts(
-    recipe: Recipe, resolvent: Resolvent, table: Table, fit: Fit, level: float, posterior: Posterior | None
-) -> pd.DataFrame:
-    if posterior is not None:
-        out = _posterior_impacts(recipe, resolvent, table, posterior, level)
-        out.insert(1, "effect", list(EFFECTS) * (len(out) // 3))
-        return out
-    multipliers, slopes = _multipliers(resolvent, fit.theta["rho"], "rho" in fit.covered)
-    covariates = _covariates(recipe, table, fit)
-    values = np.array([_with_errors(multipliers, slopes, *rest) for _, *rest in covariates]).reshape(-1, 2, 3)
-    estimate, se = values[:, 0].ravel(), values[:, 1].ravel()
-    out = wald_table([name for name, *_ in covariates for _ in EFFECTS], estimate, se, level)
-    out.loc[(se == 0) & (estimate == 0), ["std_error", "conf_low", "conf_high"]] = 0.0  # no spillover, for certain
-    out.insert(1, "effect", list(EFFECTS) * len(covariates))
-    return out
+@dataclass(frozen=True)
+class _Impact:
+    """The effects of one change.
+
+    Attributes
+    ----------
+    coefficients
+        The positions of those that it involves.
+    multipliers
+        As a function of ρ: effects × those coefficients, or effects × units × those coefficients.
+    slopes
+        Their derivative in ρ at its estimate.
+    """
+
+    name: str
+    coefficients: Array
+    multipliers: Callable[[float], Array]
+    slopes: Callable[[], Array]
 
 
-def _unit_multipliers(resolvent: Resolvent, rho: float) -> Array:
-    """Of β and γ, as effects × units × 2."""
-    a = identity(resolvent.n) - rho * resolvent.w
-    loop = Inverse(a.T @ a).sandwich(resolvent.w, a) if rho else np.zeros(resolvent.n)  # diag W(I − ρW)⁻¹
-    direct = np.c_[1 + rho * loop, loop]
-    total = _received(resolvent, rho)
-    sent = resolvent.solve(rho, np.ones(resolvent.n), transpose=True)
-    return np.array([direct, total - direct, total, np.c_[sent, resolvent.w.T @ sent] - direct])
+def impacts(inputs: Inputs, level: float, per_unit: bool, by: str) -> pd.DataFrame:
+    if by == "column" and (entangled := changes.entangled_variables(inputs.table)):
+        warn(
+            f"The model has several columns for {examples(entangled)}, and no one of them can change alone, so their "
+            "rows here are not the effect of that variable. Use impacts(by='variable')."
+        )
+    found = list(_impacts(inputs, per_unit, by))
+    return _unit_table(inputs, found) if per_unit else _average_table(inputs, found, level)
 
 
-def _units_by_delta_method(recipe: Recipe, resolvent: Resolvent, table: Table, fit: Fit) -> Iterator[UnitImpacts]:
-    rho = fit.theta["rho"]
-    at = _unit_multipliers(resolvent, rho)
-    slopes = 0 * at
-    if "rho" in fit.covered:
-        step = 1e-4 * resolvent.margin(rho)
-        slopes = (_unit_multipliers(resolvent, rho + step) - _unit_multipliers(resolvent, rho - step)) / (2 * step)
-    for name, coefficients, cov in _covariates(recipe, table, fit):
-        yield name, [_with_errors(*parts, coefficients, cov) for parts in zip(at, slopes, strict=True)]
+def _impacts(inputs: Inputs, per_unit: bool, by: str) -> Iterator[_Impact]:
+    recipe = inputs.recipe
+    sources = np.r_[recipe.plain, recipe.lagged]  # the column of X behind each coefficient
+    averages = cache(lambda rho: average_multipliers(inputs.resolvent, rho, "rho" in inputs.fit.covered))
+    units = cache(lambda rho: UnitMultipliers(inputs.resolvent, rho))
+
+    def impact(change: changes.Change, coefficients: Array) -> _Impact:
+        is_lagged = coefficients >= len(recipe.plain)
+        if by == "column" and not per_unit:  # these need only traces
+            which = is_lagged.astype(int)
+            return _Impact(
+                change.name,
+                coefficients,
+                lambda rho: averages(rho)[0][:, which],
+                lambda: averages(inputs.rho)[1][:, which],
+            )
+        own = pd.Index(change.columns).get_indexer(sources[coefficients])
+        amounts = change.amounts[:, own][inputs.entity_rows].mean(axis=1)
+
+        def multipliers(rho: float) -> Array:
+            found = units(rho).of(amounts, is_lagged)
+            return found if per_unit else found[: len(EFFECTS)].mean(axis=1)
+
+        def slopes() -> Array:
+            step = 1e-4 * inputs.resolvent.margin(inputs.rho)
+            return (multipliers(inputs.rho + step) - multipliers(inputs.rho - step)) / (2 * step)
+
+        return _Impact(change.name, coefficients, multipliers, slopes)
+
+    for change in (changes.by_column if by == "column" else changes.by_variable)(inputs.table):
+        coefficients = np.flatnonzero(np.isin(sources, change.columns))
+        if len(coefficients):
+            yield impact(change, coefficients)
 
 
-def _units_by_posterior(
-    recipe: Recipe, resolvent: Resolvent, table: Table, posterior: Posterior
-) -> Iterator[UnitImpacts]:
-    """An impact is linear in the products of a draw's coefficients and interpolation weights."""
-    nodes, weights = _interpolation(resolvent, _rho_draws(recipe, posterior))
-    multipliers = np.concatenate([_unit_multipliers(resolvent, float(rho)) for rho in nodes], axis=2)
-    beta = np.pad(posterior.beta, ((0, 0), (0, 1)))
-    for name, rows in _columns(recipe, table):
-        products = (weights[:, :, None] * beta[:, None, rows]).reshape(len(beta), -1)
-        mean = products.mean(axis=0)
-        root = triangle(products - mean) / np.sqrt(len(beta) - 1)
-        yield name, [(part @ mean, np.linalg.norm(part @ root.T, axis=1)) for part in multipliers]
+def _delta_method(inputs: Inputs, impact: _Impact) -> tuple[Array, Array, Array]:
+    """The estimates, their standard errors, and their gradients in the working coefficients."""
+    fit = inputs.fit
+    basis = inputs.recipe.basis
+    beta = basis.transform[impact.coefficients] @ fit.beta
+    multipliers = impact.multipliers(inputs.rho)
+    estimate = multipliers @ beta
+    by_rho = impact.slopes() @ beta if "rho" in fit.covered else 0 * estimate
+    reported = np.concatenate([multipliers, by_rho[..., None]], axis=-1).reshape(estimate.size, -1)
+    gradients = reported @ fit.to_reported(basis, ["rho"])[[*impact.coefficients, -1]]
+    cov = fit.covariance(["rho"])
+    variance = nonnegative(quadratic_rows(gradients, cov), lambda: gradients**2 @ np.diag(cov))
+    return estimate, np.sqrt(variance).reshape(estimate.shape), gradients[:, :-1]
 
 
-def unit_impacts(
-    recipe: Recipe, resolvent: Resolvent, table: Table, fit: Fit, posterior: Posterior | None
-) -> pd.DataFrame:
-    if posterior is None:
-        found = _units_by_delta_method(recipe, resolvent, table, fit)
+def _posterior_factors(inputs: Inputs, posterior: Posterior, impact: _Impact) -> tuple[Array, Array]:
+    """Multipliers at a few values of ρ, and for each draw what they multiply: its coefficients times its weights."""
+    rho = posterior.values("rho") if inputs.recipe.lag else np.zeros(len(posterior.beta))
+    nodes, weights = interpolation(inputs.resolvent, rho)
+    multipliers = np.concatenate([impact.multipliers(float(node)) for node in nodes], axis=-1)
+    products = weights[:, :, None] * posterior.beta[:, None, impact.coefficients]
+    return multipliers, products.reshape(len(rho), -1)
+
+
+def _average_table(inputs: Inputs, found: list[_Impact], level: float) -> pd.DataFrame:
+    terms = [impact.name for impact in found for _ in EFFECTS]
+    if inputs.posterior is not None:
+        factors = (_posterior_factors(inputs, inputs.posterior, impact) for impact in found)
+        draws = [products @ multipliers.T for multipliers, products in factors]
+        table = quantile_table(terms, np.hstack([inputs.posterior.beta[:, :0], *draws]), level)
     else:
-        found = _units_by_posterior(recipe, resolvent, table, posterior)
-    units = table.data.iloc[table.rows]
+        nothing = (np.zeros(0), np.zeros(0), np.zeros((0, len(inputs.fit.beta))))
+        parts = [nothing, *[_delta_method(inputs, impact) for impact in found]]
+        estimate, se, gradients = (np.concatenate(values) for values in zip(*parts, strict=True))
+        table = wald_table(terms, estimate, se, level, inputs.degrees_of_freedom(gradients))
+        table.loc[(se == 0) & (estimate == 0), ["std_error", "conf_low", "conf_high"]] = 0.0  # surely no spillover
+    table.insert(1, "effect", list(EFFECTS) * len(found))
+    return table
+
+
+def _unit_table(inputs: Inputs, found: list[_Impact]) -> pd.DataFrame:
+    table = inputs.table
+    units = table.data.iloc[table.rows[inputs.entity_rows[:, 0]]]
     units = units[[units.active_geometry_name] if table.places is not None else []]
     frames = []
-    for name, effects in found:
-        columns = {"term": np.repeat(name, len(units))}
-        for effect, (estimate, error) in zip((*EFFECTS, "outgoing"), effects, strict=True):
-            columns[effect] = estimate
-            columns[f"{effect}_se"] = error
+    for impact in found:
+        if inputs.posterior is None:
+            estimate, se, _ = _delta_method(inputs, impact)
+        else:
+            multipliers, products = _posterior_factors(inputs, inputs.posterior, impact)
+            estimate = multipliers @ products.mean(axis=0)
+            root = triangle(products - products.mean(axis=0)) / np.sqrt(len(products) - 1)
+            se = np.linalg.norm(multipliers @ root.T, axis=-1)
+        columns = {"term": np.repeat(impact.name, len(units))}
+        for k, effect in enumerate((*EFFECTS, "outgoing")):
+            columns[effect] = estimate[k]
+            columns[f"{effect}_se"] = se[k]
         frames.append(units.assign(**columns))
     return pd.concat(frames) if frames else units[:0].assign(term="")

@@ -11,6 +11,7 @@ _OWNERS = dict.fromkeys(BAYES, "method='bayes'") | {
     "bins": "method='sv-wls'",
     "cutoff": "method='sv-wls'",
     "weights": "method='sv-wls', where it weighs the semivariogram's bins; it is not for case weights",
+    "coefficients": "method='reml' and 'ml'",
     "cov_type": "method='ml' and 'gmm'",
     "endogenous": "method='gmm'",
     "w_lags": "method='gmm' where rho is estimated",

@@ -7,6 +7,7 @@ from typing import Any
 
 import numpy as np
 import pandas as pd
+from scipy.linalg import null_space
 
 from .._typing import Array
 from ..errors import InputError, check_choice, check_level, count
@@ -17,10 +18,12 @@ from ..progress import track
 from ..tidiers import augment, predictive, tables
 from ..tidiers.anova import anova, wald
 from ..tidiers.effects import marginal_effect
+from ..tidiers.nesting import Structure
+from ..tidiers.protocol import WaldTest
 from ..tidiers.summary import Summary, estimate_table
 from ..validation.loo import loocv
 from ..validation.run import cross_validate
-from . import drawing, inspection
+from . import drawing, impacts, inspection
 from .bayes import criteria
 from .bayes.posterior import quantile_table
 from .fitted import FittedModel
@@ -28,6 +31,7 @@ from .members import lacking_member
 from .prediction import Prediction
 from .profile import Profile
 
+FARTHEST = 100.0  # standard errors; a coefficient that the likelihood allows so far out is unbounded
 _POSTERIOR = {"coef": "mean", "estimate": "mean", "std err": "sd"}
 
 
@@ -58,10 +62,22 @@ class Results(FittedModel):
         """The parameters that `tidy` lists as `"spcov"` or `"randcov"`."""
 
     @abstractmethod
-    def impacts(self, *, level: float = 0.95, per_unit: bool = False) -> pd.DataFrame: ...
+    def _impact_inputs(self) -> impacts.Inputs: ...
 
     @abstractmethod
     def _profile(self, name: str) -> Profile: ...
+
+    @abstractmethod
+    def _held_coefficient(self, columns: Array, offset: Array) -> float:
+        """The highest log-likelihood if the design is `columns`, and `offset` is added to its mean."""
+
+    @property
+    @abstractmethod
+    def _design(self) -> Array:
+        """In the working basis, for every unit."""
+
+    @abstractmethod
+    def _structure(self) -> Structure: ...
 
     @property
     @abstractmethod
@@ -85,6 +101,10 @@ class Results(FittedModel):
 
     def _facts(self) -> dict[str, Any]:
         return {}
+
+    def _cautions(self, level: float) -> list[str]:
+        """For the summary: where its tests and limits should not be taken at face value."""
+        return []
 
     def _summary_tables(self, level: float) -> list[pd.DataFrame]:
         return [estimate_table(self._effects("fixed", level), "", level)]
@@ -112,11 +132,21 @@ class Results(FittedModel):
             return table.assign(std_error=table["std_error"].where(table["conf_low"] < table["conf_high"]))
         if kind != "fixed":
             return self._other_effects(kind, level)
+        params = self.params
         errors = standard_errors(self.cov_params().to_numpy())
-        return tables.wald_table(self.params.index, self.params.to_numpy(), errors, level)
+        df = self._degrees_of_freedom(self.model._basis.transform)
+        return self._within_range(tables.wald_table(params.index, params.to_numpy(), errors, level, df))
 
-    def _wald(self, rows: Array, values: Array) -> tuple[float, int]:
-        """The Wald statistic for `rows @ params = values`, and its degrees of freedom."""
+    def _within_range(self, table: pd.DataFrame) -> pd.DataFrame:
+        """A table from `wald_table`, with the limits of bounded parameters cut to their ranges."""
+        return table
+
+    def _degrees_of_freedom(self, contrasts: Array) -> Array | None:
+        """For combinations of the working coefficients; None where tests use the normal distribution."""
+        adjustment = self._estimates.small_sample
+        return None if adjustment is None else adjustment.degrees_of_freedom(contrasts)
+
+    def _wald(self, rows: Array, values: Array) -> WaldTest:
         fit = self._fit
         names = self._spatial_params
         is_estimated = np.r_[np.ones(len(fit.beta), bool), np.isin(names, fit.covered)]
@@ -124,7 +154,11 @@ class Results(FittedModel):
         distinct = independent_columns((rows * is_estimated).T)
         gap = (rows @ self.params.to_numpy() - values)[distinct]
         slopes = rows[distinct] @ fit.to_reported(self.model._basis, names)
-        return wald(gap, fit.covariance(names), slopes), len(gap)
+        statistic = wald(gap, fit.covariance(names), slopes)
+        adjustment = self._estimates.small_sample
+        if adjustment is None or not len(gap):
+            return WaldTest(statistic, len(gap))
+        return WaldTest(statistic / len(gap), len(gap), adjustment.joint_degrees_of_freedom(slopes))
 
     def _column(self, name: str, level: float = 0.95) -> pd.Series:
         return pd.Series(self._effects("fixed", level)[name].to_numpy(), self.params.index)
@@ -140,7 +174,7 @@ class Results(FittedModel):
 
     @property
     def pvalues(self) -> pd.Series:
-        """Two-sided, from the normal distribution."""
+        """Two-sided, from the normal distribution, or from t after `small_sample=True`."""
         return self._column("p_value")
 
     def conf_int(self, alpha: float = 0.05) -> pd.DataFrame:
@@ -156,7 +190,8 @@ class Results(FittedModel):
         Parameters
         ----------
         params
-            Among the estimated spatial or covariance parameters; by default, all of them.
+            Coefficients, or estimated spatial or covariance parameters; by default, all of the latter. A coefficient's
+            interval comes from the full likelihood, also after REML, whose own has no coefficients in it.
         """
         check_level(level)
         if np.isnan(self.llf):
@@ -164,9 +199,35 @@ class Results(FittedModel):
         known = [name for name in self._fit.free if name != "sigma2"]
         rows = []
         for name in track(known if params is None else [params] if isinstance(params, str) else params, "Profiling"):
-            check_choice("params", name, known)
-            rows.append((name, self._fit.theta[name], *self._profile(name).limits(self.llf, level)))
+            check_choice("params", name, [*known, *self.model.exog_names])
+            if name in known:
+                rows.append((name, self._fit.theta[name], *self._profile(name).limits(self.llf, level)))
+            else:
+                rows.append((name, self.params[name], *self._full_likelihood_fit._coefficient_limits(name, level)))
         return pd.DataFrame(rows, columns=["term", "estimate", "conf_low", "conf_high"])
+
+    @property
+    def _full_likelihood_fit(self) -> "Results":
+        """The fit whose likelihood is at its maximum in the coefficients."""
+        return self
+
+    def _coefficient_limits(self, name: str, level: float) -> list[float]:
+        """Holding a coefficient moves part of the design into an offset, and leaves the columns orthogonal to it."""
+        contrast = self.model._basis.transform[self.model.exog_names.index(name)]
+        others = self._design @ null_space(contrast[None])
+        se = float(self.bse[name])
+        se = se if se > 0 else float(np.linalg.norm(contrast))
+        mean = self._design @ self._fit.beta
+        slope = self._design @ contrast * se / (contrast @ contrast)
+        estimate = float(self.params[name])
+
+        def natural(x: float) -> float:
+            return float(np.sign(x) * np.inf) if abs(x) == FARTHEST else estimate + se * x
+
+        profile = Profile(
+            lambda x: self._held_coefficient(others, mean + x * slope), 0.0, 1.0, -FARTHEST, FARTHEST, natural
+        )
+        return profile.limits(self.llf, level)
 
     @property
     def _likelihood_advice(self) -> str:
@@ -178,18 +239,22 @@ class Results(FittedModel):
         return f"It was made by method={self.method!r}; fit with method='ml'."
 
     def wald_test(self, r_matrix: Any, scalar: bool = True) -> Any:
-        """Test linear restrictions, such as `"INC = 0, rho = 0.5"`, against χ².
+        """Test linear restrictions, such as `"INC = 0, rho = 0.5"`, against χ², or F after `small_sample=True`.
 
         Returns statsmodels' `ContrastResults`, with `statistic`, `pvalue` and `df_denom`.
         """
         from statsmodels.stats.contrast import ContrastResults
 
         rows, values = constraint(r_matrix, list(self.params.index))
-        statistic, df = self._wald(rows, values)
-        if not df:
+        test = self._wald(rows, values)
+        if not test.df:
             raise InputError(f"The hypothesis {r_matrix!r} concerns only fixed parameters. Test estimated ones.")
-        shaped = statistic if scalar else np.array([[statistic]])
-        return ContrastResults(chi2=shaped, df_denom=df, statistic=shaped, distribution="chi2", dist_args=(df,))
+        shaped = test.statistic if scalar else np.array([[test.statistic]])
+        if not np.isnan(test.df_denom):
+            return ContrastResults(F=shaped, df_denom=test.df_denom, df_num=test.df)
+        return ContrastResults(
+            chi2=shaped, df_denom=test.df, statistic=shaped, distribution="chi2", dist_args=(test.df,)
+        )
 
     # Fit statistics.
 
@@ -259,12 +324,19 @@ class Results(FittedModel):
 
     def _comparable(self) -> dict[str, Hashable]:
         table = self._table
-        restricted = fingerprint(table.x[table.observed]) if self.method == "reml" else None
+        restricted = fingerprint(self._columns[table.observed]) if self.method == "reml" else None
         return {
             "their responses": fingerprint(table.y[table.observed]),
             "their method": self.method,
             "their fixed effects, which REML cannot compare": restricted,
         }
+
+    @property
+    def _columns(self) -> Array:
+        """The design as the user knows it."""
+        recipe = self.model._recipe
+        x = self._table.x
+        return recipe.columns(x, x[:, :0] if not len(recipe.lagged) else self._links @ x[:, recipe.lagged])
 
     # Rows.
 
@@ -330,6 +402,26 @@ class Results(FittedModel):
         predictive.warn_of_logged_response(self, scale)
         return Prediction(self, plan, predictor, parameter_uncertainty=parameter_uncertainty, scale=scale)
 
+    def impacts(self, *, level: float = 0.95, per_unit: bool = False, by: str = "column") -> pd.DataFrame:
+        """What a unit change in each covariate does to the expected response, or for counts to its link.
+
+        `direct` is the effect on the unit itself, feedback included; `indirect` that of the same change
+        in all the other units; `total` their sum.
+
+        Parameters
+        ----------
+        per_unit
+            In place of the averages, give a row per term and unit, with geometry, for mapping. Each effect
+            is then a column beside its `_se`, and `outgoing` is the unit's effect on all the others.
+        by
+            `"column"` changes each column of the design alone. `"variable"` changes each column of the data, in all
+            the terms that it enters, and averages the slope over the data; a factor has a row for each level, against
+            its first. Only that makes sense for powers, splines and interactions.
+        """
+        check_level(level)
+        check_choice("by", by, ("column", "variable"))
+        return impacts.impacts(self._impact_inputs(), level, per_unit, by)
+
     def specification_tests(self) -> pd.DataFrame:
         """For the econometric models."""
         raise InputError(
@@ -356,7 +448,7 @@ class Results(FittedModel):
         facts: dict[str, Any] = {"Observations": self.nobs, "Missing responses": len(table.rows) - self.nobs or ""}
         facts |= {"Rows dropped": len(table.data) - len(table.rows) or "", "Method": fit.method.upper()}
         facts |= {**fit.facts, **self._facts()}
-        notes = list(fit.notes)
+        notes = [*fit.notes, *self._cautions(1 - alpha)]
         for weights in self.model._weights:
             facts |= weights.facts
             notes += weights.notes

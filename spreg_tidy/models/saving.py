@@ -118,8 +118,11 @@ def _from_format_1(content: dict[str, Any]) -> dict[str, Any]:
         name: replace(value, matched="") if isinstance(value, Graph) else value
         for name, value in content["arguments"].items()
     }
+    options = content["options"]
+    if content["results"] == "GeneralisedResults" and options["method"] != "bayes":
+        options = options | {"coefficients": "mode"}
     basis = Basis.identity(len(content["coefficients"]))
-    return content | {"arguments": arguments, "basis": basis, "labelled": True, "format 1": True}
+    return content | {"arguments": arguments, "options": options, "basis": basis, "labelled": True, "format 1": True}
 
 
 def _rebuild(content: dict[str, Any], trusted: bool) -> Results:

@@ -45,16 +45,35 @@ class Group:
         return y
 
 
-def errors(task: Task, rule: Affine, rng: np.random.Generator, size: int) -> Array:
-    """Targets × `size` draws of the error about its mean: joint for unobserved targets of one field."""
+class Realisations:
+    """Draws of a plan's field with mean zero. Batches of one distribution share theirs, and so are drawn jointly."""
+
+    def __init__(self, plan: Plan, theta: Theta, rng: np.random.Generator, size: int) -> None:
+        self.rng = rng
+        self.size = size
+        self._plan = plan
+        self._theta = theta
+        self._whole: Array | None = None
+
+    def of(self, part: Part, field: JointField) -> Array:
+        if self._plan.whole is None or part.nodes is None:
+            return field.draw(self.rng, self.size)
+        if self._whole is None:
+            self._whole = self._plan.whole(self._theta).draw(self.rng, self.size)
+        return self._whole[part.nodes]
+
+
+def errors(part: Part, task: Task, rule: Affine, source: Realisations) -> Array:
+    """Targets × draws of the error about its mean: joint for unobserved targets of one field."""
+    size = source.size
     field, out = task.field, np.empty((len(task.targets), size))
     alone = field.observed[task.targets] | (not isinstance(field, JointField))
     if isinstance(field, JointField) and not alone.all():
-        y = field.draw(rng, size)
+        y = source.of(part, field)
         out[:] = y[task.targets] - rule.weights @ y
     if alone.any():
         spread = np.sqrt(nonnegative(rule.variance() - task.own_noise, task.prior_variance))
-        out[alone] = spread[alone, None] * rng.standard_normal((alone.sum(), size))
+        out[alone] = spread[alone, None] * source.rng.standard_normal((alone.sum(), size))
     return out
 
 
@@ -69,11 +88,12 @@ def around_estimates(
     root = spread[:, None] * vectors * np.sqrt(nonnegative(values, lambda: len(values)))
     shifts = root @ rng.standard_normal((len(values), size))
     pieces = [(np.arange(0), np.zeros((0, size)))]
+    source = Realisations(plan, estimates.theta, rng, size)
     for part in plan.parts(predictor.joint) if len(plan.target) else ():
         task = part.task(estimates.theta)
         rule = apply(predictor, task)
         found = value(rule, estimates.beta, part.y)[:, None] + gradient(predictor, part, rule, estimates) @ shifts
-        pieces.append((part.targets, found + errors(task, rule, rng, size) if noise else found))
+        pieces.append((part.targets, found + errors(part, task, rule, source) if noise else found))
     return plan.scatter(pieces).T + plan.offsets
 
 
@@ -100,12 +120,13 @@ def from_posterior(
     """
     size = sum(len(group.rows) for group in groups)
     pieces = [(np.arange(0), np.zeros((0, 2, size)))]
+    sources = [Realisations(plan, group.theta, rng, len(group.rows)) for group in groups]
     for part in plan.parts(predictor.joint) if len(plan.target) else ():
         found = np.zeros((len(part.targets), 2, size))
-        for group, task, rule, predicted in over_groups(part, predictor, groups):
+        for source, (group, task, rule, predicted) in zip(sources, over_groups(part, predictor, groups), strict=True):
             found[:, 0, group.rows] = predicted
             if errors_as == "joint":
-                found[:, 1, group.rows] = np.sqrt(group.scale) * errors(task, rule, rng, len(group.rows))
+                found[:, 1, group.rows] = np.sqrt(group.scale) * errors(part, task, rule, source)
             elif errors_as == "marginal":
                 bias = 0.0 if rule.bias is None else rule.bias() @ group.beta
                 excluded = 0.0 if nugget else group.theta.get("ie", 0.0)

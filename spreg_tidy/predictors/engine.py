@@ -2,22 +2,23 @@
 
 from collections.abc import Callable, Iterable, Mapping
 from dataclasses import dataclass, field, replace
+from functools import partial
 from typing import Any, cast
 
 import numpy as np
 import pandas as pd
-from scipy.special import ndtri
 
 from .._typing import Array
 from ..errors import InputError, InputTypeError, check_probability, examples
-from ..fields.base import Affine, Field
+from ..fields.base import Affine, Field, JointField
 from ..fields.reported import ReportedField, rebased
 from ..inputs.table import Rows
 from ..linalg.dense import quadratic_rows
 from . import registry
 from .base import Predictor, Task
 from .means import KP1, TC
-from .variances import nonnegative
+from .small_sample import SmallSample
+from .variances import central_quantile, nonnegative
 
 Theta = Mapping[str, float]
 Caveat = Callable[[Predictor], str | None]
@@ -37,6 +38,7 @@ class Estimates:
     cov: Array
     steps: Theta = field(default_factory=dict)
     drift: Mapping[str, Array] = field(default_factory=dict)
+    small_sample: SmallSample | None = None
 
 
 @dataclass(frozen=True)
@@ -46,6 +48,7 @@ class Part:
     targets: Array  # positions among the plan's targets
     task: Callable[[Theta], Task]
     y: Array  # per unit of the task, less any offset; NaN where unknown
+    nodes: Array | None = None  # the task's nodes among those of the plan's `whole` field
 
 
 @dataclass(frozen=True)
@@ -60,12 +63,12 @@ class Plan:
         Splits the targets up for a predictor that takes new rows jointly, or one at a time.
     blind
         Why no response can be conditioned on, if none can.
-    nugget
-        The variance of a target that no other row shares.
     unplaced
         What keeps the rows from having a place, if they have none. Only the expected value can then be predicted.
     has_default
         False if the rows may have been meant to have a place, so that an expected value must be asked for.
+    whole
+        The field over all the parts' nodes, where the parts are only batches of one distribution.
     caveats
         Each gives a warning for the predictors that it concerns, and None for the others.
     """
@@ -76,9 +79,9 @@ class Plan:
     features: frozenset[str]
     offset: Array | float = 0.0
     blind: str | None = None
-    nugget: float = 0.0
     unplaced: InputError | None = None
     has_default: bool = True
+    whole: Callable[[Theta], JointField] | None = None
     caveats: tuple[Caveat, ...] = ()
 
     def noting(self, caveat: Caveat) -> "Plan":
@@ -135,12 +138,13 @@ class Forecast:
     moments: Array | None = None
     confidence: bool = False
     sample: Array | None = None  # draws × rows, where the distribution is not normal
+    df: Array | None = None  # where it is Student's t
 
     def limits(self, level: float) -> tuple[Array, Array]:
         check_probability(level)
         if self.sample is None:
             assert self.se is not None
-            reach = ndtri(0.5 + level / 2) * self.se
+            reach = central_quantile(level, self.df) * self.se
             return self.fitted - reach, self.fitted + reach
         whole = np.array_equal(self.sample, np.round(self.sample), equal_nan=True)
         lower, upper = np.quantile(
@@ -193,23 +197,37 @@ def forecast(
     chosen = plan.choose(predictor)
     chosen = mean_predictor(chosen) if confidence else chosen
     values, variances, moments = [], [], [(np.arange(0), np.zeros((0, 4)))]
+    freedom = [(np.arange(0), np.zeros(0))]
+    adjustment = estimates.small_sample if se and parameter_uncertainty else None
+
+    def known_error(task: Task, rule: Affine, theta: Theta) -> Array:
+        """The squared error if all the parameters were known."""
+        if confidence:
+            return np.zeros(len(task.targets))
+        return rule.squared_error(estimates.beta) - task.own_noise - (0.0 if nugget else theta.get("ie", 0.0))
+
     for part in plan.parts(chosen.joint) if len(plan.target) else ():
         task = part.task(estimates.theta)
         rule = apply(chosen, task)
         if gls_cov is not None:
             found = target_moments(task, rule, estimates.beta, gls_cov * parameter_uncertainty)
-            moments.append((part.targets, found - np.array([0, 0, 1, 1]) * (0.0 if nugget else plan.nugget)))
+            moments.append(
+                (part.targets, found - np.array([0, 0, 1, 1]) * (0.0 if nugget else estimates.theta.get("ie", 0.0)))
+            )
         values.append((part.targets, value(rule, estimates.beta, part.y)))
         if se:
-            variance = np.zeros(len(part.targets))
-            if not confidence:
-                variance += rule.squared_error(estimates.beta) - task.own_noise - (0.0 if nugget else plan.nugget)
+            variance = known_error(task, rule, estimates.theta)
             if parameter_uncertainty:
                 variance += quadratic_rows(gradient(chosen, part, rule, estimates), estimates.cov)
+            if adjustment is not None:
+                gain, df = adjustment.prediction(part.task, partial(apply, chosen), known_error, estimates.theta)
+                variance += 0.0 if confidence else gain
+                freedom.append((part.targets, df))
             variances.append((part.targets, nonnegative(variance, task.prior_variance)))
     errors = np.sqrt(plan.scatter(variances)) if se else None
     extra = None if gls_cov is None else plan.scatter(moments) + np.outer(plan.offsets, [1, 0, 0, 0])
-    return Forecast(plan.rows.frame, chosen, plan.scatter(values) + plan.offsets, errors, extra, confidence)
+    result = Forecast(plan.rows.frame, chosen, plan.scatter(values) + plan.offsets, errors, extra, confidence)
+    return result if adjustment is None else replace(result, df=plan.scatter(freedom))
 
 
 def target_moments(task: Task, rule: Affine, beta: Array, cov: Array) -> Array:

@@ -5,19 +5,18 @@ import numpy as np
 from .._typing import Array
 from ..inputs.logarithm import Logarithm
 from .engine import Forecast
-from .variances import nonnegative
+from .variances import central_quantile
 
 
-def back_transform(forecast: Forecast, logarithm: Logarithm, reach: float | None) -> dict[str, Array]:
-    """Columns for `augment`; limits `reach` standard errors out on the log scale, if it is given.
+def back_transform(forecast: Forecast, logarithm: Logarithm, level: float | None) -> dict[str, Array]:
+    """Columns for `augment`, with limits if a `level` is given.
 
-    The prediction is scaled so that its exponential has the same mean as the target's, but for
-    any bias that the predictor has on the log scale.
+    The prediction is scaled so that its exponential has the same mean as the target's, but for any bias that the
+    predictor has on the log scale. Its error is the standard deviation of a lognormal value with that mean and with the
+    log-scale error. That is conditional on the data, as the limits are, and not an average over all possible fields.
     """
     assert forecast.moments is not None and forecast.se is not None
     factor = 1 / logarithm.slope
-    shift = logarithm.shift
-    mean = logarithm.natural(forecast.moments[:, 0])
     bias = factor * forecast.moments[:, 1]
     target, cross = factor**2 * forecast.moments[:, 2:].T
     centre = logarithm.natural(forecast.fitted)
@@ -25,14 +24,11 @@ def back_transform(forecast: Forecast, logarithm: Logarithm, reach: float | None
     if forecast.confidence:  # of the expected value exp(μ + var/2)
         centre = centre + target / 2
         value = np.exp(centre - error / 2)
-        se = value * np.sqrt(np.expm1(error))
     else:
-        error = error - bias**2
-        value = np.exp(centre + cross - error / 2)
-        square = 1 + np.exp(2 * bias + error - 2 * cross) - 2 * np.exp(bias - cross)
-        se = np.exp(mean + target) * np.sqrt(nonnegative(square, lambda: 1.0))
-    columns = {".lgn_fitted": value - shift, ".lgn_se": se}
-    if reach is not None:
-        for name, sign in ((".lgn_lower", -1), (".lgn_upper", 1)):
-            columns[name] = np.exp(centre + sign * reach * abs(factor) * forecast.se) - shift
+        value = np.exp(centre + cross - (error - bias**2) / 2)
+    columns = {".lgn_fitted": value - logarithm.shift, ".lgn_se": value * np.sqrt(np.expm1(error))}
+    if level is not None:
+        reach = central_quantile(level, forecast.df) * np.sqrt(error)
+        columns[".lgn_lower"] = np.exp(centre - reach) - logarithm.shift
+        columns[".lgn_upper"] = np.exp(centre + reach) - logarithm.shift
     return columns

@@ -1,11 +1,12 @@
-"""Variances that come out of a subtraction, and so may come out negative."""
+"""From variances, which come out of a subtraction and so may be negative, to standard errors and limits."""
 
 from collections.abc import Callable
 
 import numpy as np
+from scipy.special import ndtri, stdtrit
 
 from .._typing import Array
-from ..errors import count, warn
+from ..errors import check_probability, count, warn
 
 ROUNDING = 1e-7  # of the terms subtracted, allowing for an ill-conditioned covariance
 
@@ -25,6 +26,14 @@ def nonnegative(variance: Array, size: Callable[[], Array | float]) -> Array:
             "standard errors are NaN. The covariance is all but singular: allow a nugget, or fit a simpler model."
         )
     return np.where(failed, np.nan, np.where(negative, 0.0, variance))
+
+
+def central_quantile(level: float, df: Array | None = None) -> Array:
+    """The multiple of a standard error that a central interval reaches out: normal, or t on `df` degrees of freedom."""
+    check_probability(level)
+    if df is None:
+        return ndtri(0.5 + level / 2)
+    return np.where(df < 0.2, np.inf, stdtrit(np.maximum(df, 0.2), 0.5 + level / 2))  # already 768,000 at 0.2
 
 
 def standard_errors(cov: Array) -> Array:

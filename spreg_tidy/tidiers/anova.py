@@ -7,10 +7,11 @@ import pandas as pd
 from scipy.special import chdtrc
 
 from .._typing import Array
-from ..errors import InputError, warn
+from ..errors import InputError, examples, warn
 from ..linalg.dense import scaled_inverse, triangular_inverse
 from ..linalg.sparse import reciprocal
 from ..predictors.variances import standard_errors
+from .nesting import Nesting, nesting
 from .protocol import fitted
 from .tables import differences, named
 
@@ -32,21 +33,27 @@ def wald(gap: Array, cov: Array, slopes: Array) -> float:
 def anova(res: Any, other: Any = None) -> pd.DataFrame:
     """Test each term of one fit, or one fit against another in which it is nested.
 
-    With one fit: `term, df, statistic, p_value`, a Wald test of each term with all the others kept.
-    With two, in either order: `reduced, full, df, statistic, p_value`, a likelihood-ratio test.
+    With one fit: `term, df, statistic, p_value`, a Wald test of each term with all the others kept. After
+    `fit(small_sample=True)` they are F tests, and `df_denom` is added.
+
+    With two, in either order: `reduced, full, df, statistic, p_value`, a likelihood-ratio test. Fits that are not
+    nested are refused. If the smaller holds a variance at zero, `p_value` is too large, and the columns `p_boundary`
+    and `note` are added.
     """
     if other is not None:
         return _likelihood_ratio(res, other)
-    fit, rows = fitted(res), []
+    fit = fitted(res)
     params = fit.params
     owner = {name: term for term, part in fit._table.slices.items() for name in fit._table.names[part]}
     owner = {f"W_{name}": f"W_{term}" for name, term in owner.items()} | owner
+    rows = []
     for term, values in params.groupby(lambda name: owner.get(name, name), sort=False):
         restrictions = np.eye(len(params))[params.index.get_indexer(values.index)]
-        statistic, df = fit._wald(restrictions, np.zeros(len(values)))
-        if df:
-            rows.append((term, df, statistic, chdtrc(df, statistic)))
-    return pd.DataFrame(rows, columns=["term", "df", "statistic", "p_value"])
+        test = fit._wald(restrictions, np.zeros(len(values)))
+        if test.df:
+            rows.append((term, test.df, test.df_denom, test.statistic, test.p_value))
+    table = pd.DataFrame(rows, columns=["term", "df", "df_denom", "statistic", "p_value"])
+    return table if table["df_denom"].notna().any() else table.drop(columns="df_denom")
 
 
 def _likelihood_ratio(*pair: Any) -> pd.DataFrame:
@@ -57,16 +64,40 @@ def _likelihood_ratio(*pair: Any) -> pd.DataFrame:
     if unlike := differences([small, large]):
         raise InputError(
             f"These likelihoods cannot be compared: the fits differ in {' and in '.join(unlike)}. "
-            "Fit both to the same rows with method='ml'."
+            "Fit both in the same way to the same rows, with method='ml'."
         )
-    df, gain = _size(large) - _size(small), large.llf - small.llf
+    df = _size(large) - _size(small)
     if not df:
         raise InputError("These fits have as many parameters as each other, so neither nests the other. Use glances().")
-    if gain < -1e-4:
-        warn(f"{large_name} has more parameters but a lower likelihood, so {small_name} is not nested in it.")
+    relation = nesting(small._structure(), large._structure())
+    if relation.obstacle is not None:
+        raise InputError(
+            f"{small_name} is not nested in {large_name}: {relation.obstacle}. Their likelihood ratio has no known "
+            "distribution. Compare them by glances() or cross-validation, or test each against a model that has both."
+        )
+    gain = large.llf - small.llf
+    if gain < -1e-3:
+        warn(f"{large_name} has a lower likelihood than {small_name}, which it contains, so it missed its maximum.")
     statistic = 2 * max(gain, 0.0)
-    row = (small_name, large_name, df, statistic, chdtrc(df, statistic))
-    return pd.DataFrame([row], columns=["reduced", "full", "df", "statistic", "p_value"])
+    row = {
+        "reduced": small_name,
+        "full": large_name,
+        "df": df,
+        "statistic": statistic,
+        "p_value": chdtrc(df, statistic),
+    }
+    return pd.DataFrame([row | _boundary_columns(relation, df, statistic)])
+
+
+def _boundary_columns(relation: Nesting, df: int, statistic: float) -> dict[str, Any]:
+    """With one parameter on its boundary, the statistic is an even mixture of two χ² (Self and Liang, 1987)."""
+    if not relation.on_boundary:
+        return {}
+    held = f"The reduced fit holds {examples(relation.on_boundary)} on a boundary, so p_value is too large."
+    if len(relation.on_boundary) > 1 or relation.unidentified:
+        return {"p_boundary": np.nan, "note": f"{held} No exact correction is known."}
+    fewer = chdtrc(df - 1, statistic) if df > 1 else float(statistic < 1e-6)
+    return {"p_boundary": (fewer + chdtrc(df, statistic)) / 2, "note": f"{held} Use p_boundary."}
 
 
 def _size(fit: Any) -> int:

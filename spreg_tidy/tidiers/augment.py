@@ -22,7 +22,6 @@ from ..predictors import lognormal
 from . import lazy
 from .predictive import given_effects, predict, warn_of_logged_response
 from .protocol import Fitted, fitted
-from .tables import normal_quantile
 
 
 def augment(
@@ -93,7 +92,6 @@ def augment(
     fit = fitted(res)
     check_choice("interval", interval, (None, "prediction", "confidence"))
     check_level(level)
-    reach = normal_quantile(level)
     effects = given_effects(effects, alpha, interval is not None)
     check_flag("nugget", nugget, "To set the nugget, fit with fixed={'ie': ...}.")
     check_flag("back_transform", back_transform, "The transformation is read from the formula.")
@@ -137,7 +135,7 @@ def augment(
     if result.se is not None and interval:
         columns[".lower"], columns[".upper"] = result.limits(level)
     if back_transform:
-        columns |= lognormal.back_transform(result, read_logarithm(fit._table), reach if interval else None)
+        columns |= lognormal.back_transform(result, read_logarithm(fit._table), level if interval else None)
     out = beside(fit, result.frame, columns, drop)
     out.attrs["predictor"] = result.predictor.name
     return out

@@ -5,7 +5,7 @@ from typing import Any
 
 import numpy as np
 import pandas as pd
-from scipy.special import ndtri
+from scipy.special import chdtri, ndtri
 
 from .._typing import Array, Seed
 from ..errors import DataWarning, InputError, check_choice, check_count, generator, warn, warn_unused
@@ -13,7 +13,7 @@ from ..inputs import frames
 from ..inputs.logarithm import written_logarithm
 from ..predictors import draws as drawing
 from ..predictors.base import Predictor
-from ..predictors.engine import Forecast, Plan, forecast, mean_predictor
+from ..predictors.engine import Estimates, Forecast, Plan, forecast, mean_predictor
 from .protocol import Fitted, Observation, fitted
 
 
@@ -147,6 +147,15 @@ def on_response_scale(link: Forecast, family: Observation, confidence: bool, rng
     return replace(link, fitted=centre, se=sample.std(axis=0), sample=sample)
 
 
+def _widened(draws: Array, plan: Plan, predictor: Predictor, estimates: Estimates, rng: np.random.Generator) -> Array:
+    """Normal draws, stretched into the t distributions of `small_sample=True`. All rows share a draw's stretch."""
+    adjusted = forecast(plan, predictor, estimates, se=True)
+    plain = forecast(plan, predictor, replace(estimates, small_sample=None), se=True)
+    assert adjusted.df is not None and adjusted.se is not None
+    stretch = np.sqrt(adjusted.df / chdtri(adjusted.df, rng.random((len(draws), 1))))
+    return adjusted.fitted + (draws - adjusted.fitted) * stretch * adjusted.se / plain.se
+
+
 def draw(
     fit: Fitted, plan: Plan, predictor: Any, size: int | None, rng: np.random.Generator, effects: Any = None
 ) -> Array:
@@ -161,6 +170,8 @@ def draw(
     noise = family is None or effects is None
     if posterior is None:
         link = drawing.around_estimates(plan, chosen, fit._estimates, rng, size or 1000, noise)
+        if fit._estimates.small_sample is not None:
+            link = _widened(link, plan, chosen, fit._estimates, rng)
     else:
         link = np.add(*drawing.from_posterior(plan, chosen, posterior.groups(size), rng, "joint" if noise else None))
     if effects is not None:

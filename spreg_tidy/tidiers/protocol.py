@@ -1,15 +1,35 @@
 """All that the verbs may know about a fitted model."""
 
 from collections.abc import Hashable
+from dataclasses import dataclass
 from typing import Any, Protocol
 
 import numpy as np
 import pandas as pd
+from scipy.special import chdtrc, fdtrc
 
 from .._typing import Array, Sparse
 from ..errors import InputTypeError
 from ..inputs.table import Table
 from ..predictors.engine import Estimates, Forecast, Plan
+from .nesting import Structure
+
+
+@dataclass(frozen=True)
+class WaldTest:
+    """A χ² statistic or, where `df_denom` is a number, an F statistic."""
+
+    statistic: float
+    df: int
+    df_denom: float = np.nan
+
+    @property
+    def p_value(self) -> float:
+        return float(
+            chdtrc(self.df, self.statistic)
+            if np.isnan(self.df_denom)
+            else fdtrc(self.df, self.df_denom, self.statistic)
+        )
 
 
 class Observation(Protocol):
@@ -86,8 +106,11 @@ class Fitted(Protocol):
     def _effects(self, kind: str, level: float) -> pd.DataFrame:
         """The table for `tidy`, limits included."""
 
-    def _wald(self, rows: Array, values: Array) -> tuple[float, int]:
-        """The Wald statistic for `rows @ params = values`, and its degrees of freedom."""
+    def _wald(self, rows: Array, values: Array) -> WaldTest:
+        """The test of `rows @ params = values`."""
+
+    def _structure(self) -> Structure:
+        """What decides whether one fit is nested in another."""
 
     def _statistics(self) -> dict[str, Any]:
         """The row for `glance`."""

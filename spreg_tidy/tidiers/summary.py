@@ -30,6 +30,8 @@ def number(value: Any) -> str:
         return f"{value:,}"
     if np.isnan(value):
         return ""
+    if np.isinf(value):
+        return "unbounded"
     if value != 0 and not 1e-3 <= abs(value) < 1e9:
         return f"{value:.3e}"
     return f"{value:.4f}" if abs(value) < 1e3 else f"{value:.2f}"
@@ -41,7 +43,7 @@ def _cells(table: pd.DataFrame) -> list[list[str]]:
             return "<0.001" if value < 0.001 else f"{value:.3f}"
         if column in ("ESS", "R-hat") and not np.isnan(value):
             return f"{value:.0f}" if column == "ESS" else f"{value:.3f}"
-        return f"{value:.2f}" if column == "z" and abs(value) < 1e6 else number(value)
+        return f"{value:.2f}" if column in ("z", "t", "df") and abs(value) < 1e6 else number(value)
 
     body = [[str(row[0]), *map(cell, table.columns, row[1:])] for row in table.itertuples()]
     return [[str(table.index.name or ""), *table.columns], *body]
@@ -139,5 +141,7 @@ def estimate_table(table: pd.DataFrame, title: str, level: float) -> pd.DataFram
     tail = (1 - level) / 2
     headings = {"estimate": "coef", "std_error": "std err", "statistic": "z", "p_value": "P>|z|"}
     headings |= {"conf_low": f"[{tail:.4g}", "conf_high": f"{1 - tail:.4g}]"}
+    if "df" in table:
+        headings |= {"statistic": "t", "p_value": "P>|t|"}
     out = table.set_index("term").rename(columns=headings).rename_axis(title)
     return out.dropna(axis=1, how="all") if len(out) else out

@@ -5,33 +5,55 @@ from typing import Any
 
 import numpy as np
 import pandas as pd
-from scipy.special import ndtr, ndtri
+from scipy.special import ndtr, stdtr
 
 from .._typing import Array
-from ..errors import InputError, check_choice, check_flag, check_level, check_probability, warn, warn_unused
+from ..errors import InputError, check_choice, check_flag, check_level, warn, warn_unused
+from ..predictors.variances import central_quantile
 from .protocol import fitted
 
 GLANCE = ["nobs", "p", "npar", "loglik", "aic", "aicc", "bic", "deviance", "pseudo_r_squared", "sigma2"]
 GLANCE += ["method", "converged"]
 TIDY = ["term", "estimate", "std_error", "statistic", "p_value", "conf_low", "conf_high"]
+WIDEST_FACTOR = 1000.0  # limits further than this from a positive estimate only say that the data do not bound it
 
 
 def normal_quantile(level: float) -> float:
     """The multiple of a standard error that a central interval reaches out."""
-    check_probability(level)
-    return float(ndtri(0.5 + level / 2))
+    return float(central_quantile(level))
 
 
-def wald_table(terms: Sequence[str], estimate: Array, se: Array, level: float) -> pd.DataFrame:
-    """Tests and limits from the normal distribution. A standard error of zero means a fixed value."""
+def wald_table(terms: Sequence[str], estimate: Array, se: Array, level: float, df: Array | None = None) -> pd.DataFrame:
+    """Tests and limits from the normal distribution or, given `df`, from t. A standard error of zero means fixed."""
     se = np.where(np.asarray(se) > 0, se, np.nan)
-    z, reach = estimate / se, normal_quantile(level) * se
-    columns = [list(terms), estimate, se, z, 2 * ndtr(-np.abs(z)), estimate - reach, estimate + reach]
-    return pd.DataFrame(dict(zip(TIDY, columns, strict=True)))
+    statistic = estimate / se
+    tail = ndtr(-np.abs(statistic)) if df is None else stdtr(df, -np.abs(statistic))
+    reach = central_quantile(level, df) * se
+    columns = [list(terms), estimate, se, statistic, 2 * tail, estimate - reach, estimate + reach]
+    table = pd.DataFrame(dict(zip(TIDY, columns, strict=True)))
+    if df is not None:
+        table.insert(3, "df", df)
+    return table
+
+
+def positive_limits(table: pd.DataFrame, positive: Array, level: float) -> pd.DataFrame:
+    """A `wald_table` in which the rows marked `positive`, such as variances, have limits on the logarithmic scale.
+
+    Such a parameter gets no test, since zero is its boundary.
+    """
+    positive = positive & (table["estimate"] > 0).to_numpy()
+    spread = normal_quantile(level) * table["std_error"] / table["estimate"].where(positive)
+    factor = np.exp(spread.mask(spread > np.log(WIDEST_FACTOR), np.inf))
+    return table.assign(
+        statistic=table["statistic"].mask(positive),
+        p_value=table["p_value"].mask(positive),
+        conf_low=table["conf_low"].mask(positive, table["estimate"] / factor),
+        conf_high=table["conf_high"].mask(positive, table["estimate"] * factor),
+    )
 
 
 def tidy(res: Any, effects: str = "fixed", conf_int: bool = False, level: float = 0.95) -> pd.DataFrame:
-    """One row per estimate: `term, estimate, std_error, statistic, p_value`.
+    """One row per estimate: `term, estimate, std_error, statistic, p_value`, and after `small_sample=True`, `df`.
 
     Parameters
     ----------
@@ -85,16 +107,16 @@ def differences(fits: Sequence[Any]) -> list[str]:
 def glances(*models: Any, **named_models: Any) -> pd.DataFrame:
     """`glance` for several fits, best AICc first, as in `glances(lag=res1, error=res2)`.
 
-    Warns when the likelihoods cannot be compared.
+    If the likelihoods cannot be compared, it warns and keeps the order given.
     """
     fits = named(models, named_models)
     if not fits:
         raise InputError("glances() got no models. Pass some, as in glances(lag=res1, error=res2).")
     if unlike := differences(list(fits.values())):
         warn(
-            f"These likelihoods cannot be compared, so the order by AICc means nothing: the fits differ in "
+            f"These likelihoods cannot be compared, so the fits are not ranked: they differ in "
             f"{' and in '.join(unlike)}. Fit them alike with method='ml', or compare them by cross_validate."
         )
     table = pd.DataFrame([fit._statistics() for fit in fits.values()], columns=GLANCE)
     table.insert(0, "model", list(fits))
-    return table.sort_values("aicc", kind="stable", ignore_index=True)
+    return table if unlike else table.sort_values("aicc", kind="stable", ignore_index=True)

@@ -27,14 +27,14 @@ class Likelihood:
         The slope in ρ of the least-squares coefficients of y − ρWy on Z.
     """
 
-    def __init__(self, lattice: Lattice, y: Array, sigma2: float | None = None) -> None:
+    def __init__(self, lattice: Lattice, y: Array, sigma2: float | None = None, offset: Array | float = 0.0) -> None:
         self.lattice, self._sigma2 = lattice, sigma2
         self.hidden = np.flatnonzero(np.isnan(y))
         self.n, self.p = len(y) - len(self.hidden), lattice.design.shape[1]
         if len(self.hidden):  # any value will do for a missing response, and a plausible one costs no digits
             seen = ~np.isnan(y)
             y = np.where(seen, y, lattice.design @ least_squares(lattice.design[seen], y[seen]))
-        columns = np.column_stack([lattice.design, y, lattice.w.w @ y])
+        columns = np.column_stack([lattice.design, y - offset, lattice.w.w @ y])
         if lattice.recipe.error:
             columns = np.hstack([columns, lattice.m.w @ columns])
         self._columns = columns if len(self.hidden) else triangle(columns)

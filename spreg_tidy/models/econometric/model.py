@@ -177,12 +177,6 @@ class EconometricModel(Model):
         other._settle(self._lattice)
         return other
 
-    def _with_effects(self, effects: Effects) -> Self:
-        other = self._copy(self._table)
-        other._effects, other._fixed = effects, {k: v for k, v in self._fixed.items() if k != "ratio"}
-        other._settle(self._unsettled)
-        return other
-
     def _default_lattice(self) -> Lattice:
         """For a model that was given no weights: its design on the default ones."""
         table, recipe = self._table, self._lattice.recipe

@@ -6,21 +6,21 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from ..._typing import Array
-from ...errors import check_choice, check_level
+from ..._typing import Array, Sparse
+from ...errors import check_choice
 from ...fields.autoregressive import AutoregressiveField, Lattice
-from ...inputs.table import Table
 from ...linalg.dense import leverage
 from ...predictors.engine import Estimates, Plan
 from ...predictors.variances import standard_errors
-from ...tidiers.tables import wald_table
+from ...tidiers.nesting import Component, Structure
+from ...tidiers.tables import positive_limits, wald_table
 from .. import impacts
 from ..lags import STYLES
 from ..profile import Profile
 from ..results import Results, influence
 from . import specification
 from .planning import EconometricPlanner, field_at
-from .search import EDGE
+from .search import EDGE, NAMES
 
 
 class EconometricResults(Results):
@@ -60,11 +60,6 @@ class EconometricResults(Results):
     def _own_plan(self, units: Array) -> Plan:
         self._require_valid()
         return super()._own_plan(units)
-
-    @property
-    def _entity_table(self) -> Table:
-        """A row for each row of W."""
-        return self._table
 
     @cached_property
     def _estimates(self) -> Estimates:
@@ -128,29 +123,59 @@ class EconometricResults(Results):
     def _other_effects(self, kind: str, level: float) -> pd.DataFrame:
         names = self._effect_names(kind)
         errors = standard_errors(self._fit.covariance(names))[len(self._fit.beta) :]
-        return wald_table(names, np.array([self._fit.theta[name] for name in names]), errors, level)
+        table = wald_table(names, np.array([self._fit.theta[name] for name in names]), errors, level)
+        return self._within_range(positive_limits(table, ~np.isin(names, NAMES), level))
 
-    def impacts(self, *, level: float = 0.95, per_unit: bool = False) -> pd.DataFrame:
-        """What a unit change in each covariate does to the expected response.
+    def _within_range(self, table: pd.DataFrame) -> pd.DataFrame:
+        """An estimate by moments may itself lie outside, and then keeps its limits."""
+        for name, resolvent in zip(NAMES, (self._lattice.w, self._lattice.m), strict=True):
+            if name in self._fit.covered and resolvent.margin(self._fit.theta[name]) > 0:
+                row = table["term"] == name
+                table.loc[row, "conf_high"] = table["conf_high"].clip(upper=resolvent.upper)
+                if (table["conf_low"][row] < -resolvent.upper).any():  # the lower bound is dear, and no nearer to 0
+                    table.loc[row, "conf_low"] = table["conf_low"].clip(lower=resolvent.lower)
+        return table
 
-        `direct` is the effect on the unit itself, feedback included; `indirect` that of the same change
-        in all the other units; `total` their sum. A factor has a row for each of its columns.
+    @property
+    def _entity_rows(self) -> Array:
+        """For each row of W, the units that it stands for."""
+        return np.arange(len(self._table.rows))[:, None]
 
-        Parameters
-        ----------
-        per_unit
-            In place of the averages, give a row per term and unit, with geometry, for mapping. Each effect
-            is then a column beside its `_se`, and `outgoing` is the unit's effect on all the others.
-        """
-        check_level(level)
+    def _impact_inputs(self) -> impacts.Inputs:
         self._require_valid()
-        if per_unit:
-            return impacts.unit_impacts(
-                self._lattice.recipe, self._lattice.w, self._entity_table, self._reported, self._posterior
-            )
-        return impacts.average_impacts(
-            self._lattice.recipe, self._lattice.w, self._table, self._reported, level, self._posterior
+        lattice = self._lattice
+        return impacts.Inputs(
+            lattice.recipe,
+            lattice.w,
+            self._table,
+            self._entity_rows,
+            self._fit,
+            self._posterior,
+            self._degrees_of_freedom,
         )
+
+    @property
+    def _design(self) -> Array:
+        return self._lattice.design
+
+    def _among_rows(self, links: Sparse) -> Sparse:
+        """Weights as they link the units of the table."""
+        return links
+
+    def _structure(self) -> Structure:
+        table = self._table
+        fixed = self.model._fixed
+        parts = {"nugget": Component("independent", {"ie": fixed.get("sigma2")})}
+        for title, name, resolvent in (
+            ("spatial lag", "rho", self._lattice.w),
+            ("spatial error", "lambda", self._lattice.m),
+        ):
+            if name in self._spatial_params and fixed.get(name) != 0:
+                parts[title] = Component(name, {name: fixed.get(name)}, self._among_rows(resolvent.w), name, {})
+        return Structure(table.index, table.observed, self._design, np.zeros(len(table.y)), parts)
+
+    def _held_coefficient(self, columns: Array, offset: Array) -> float:
+        return specification.maximum(self._lattice.with_design(columns), self._table.y, self.model._fixed, offset)
 
     def specification_tests(self) -> pd.DataFrame:
         """The tests that apply to this model: `test, statistic, df, p_value, estimate, null`.
@@ -160,7 +185,10 @@ class EconometricResults(Results):
         field = self._field
         if not self.model._weights:  # least squares on polygons: the default weights serve
             field = field_at(self.model._default_lattice(), self._fit.theta, field.observed)
-        return specification.specification_tests(field, self._table.y, self._innovations, self._fit, self.model._fixed)
+        exogenous = not len(self._options.get("endogenous", ()))
+        return specification.specification_tests(
+            field, self._table.y, self._innovations, self._fit, self.model._fixed, exogenous
+        )
 
     def _profile(self, name: str) -> Profile:
         lattice, y, fixed = self._lattice, self._table.y, self.model._fixed

@@ -17,6 +17,7 @@ from ...linalg.resolvent import standardized
 from ...linalg.sparse import submatrix
 from ...tidiers.anova import wald
 from ..fit import Fit
+from . import information
 from .likelihood import Likelihood
 from .ml import switched_off
 from .search import NAMES, Search
@@ -30,14 +31,15 @@ class Test(NamedTuple):
     estimate: float = np.nan
 
 
-def maximum(lattice: Lattice, y: Array, fixed: dict[str, float]) -> float:
-    """The highest log-likelihood with some parameters held."""
-    return Search(Likelihood(lattice, y, fixed.get("sigma2")), fixed | switched_off(lattice)).best().llf
+def maximum(lattice: Lattice, y: Array, fixed: dict[str, float], offset: Array | float = 0.0) -> float:
+    """The highest log-likelihood with some parameters held, and `offset` as a known part of Zβ."""
+    return Search(Likelihood(lattice, y, fixed.get("sigma2"), offset), fixed | switched_off(lattice)).best().llf
 
 
 def specification_tests(
-    field: AutoregressiveField, y: Array, innovations: Array, fit: Fit, fixed: dict[str, float]
+    field: AutoregressiveField, y: Array, innovations: Array, fit: Fit, fixed: dict[str, float], exogenous: bool
 ) -> pd.DataFrame:
+    """Unless the covariates are `exogenous`, least squares is inconsistent, and so are the tests that rest on it."""
     lattice, seen = field.lattice, field.observed
     tests: list[Test] = []
     links = submatrix(lattice.w_links, np.flatnonzero(seen))
@@ -46,8 +48,9 @@ def specification_tests(
         m = w
         if lattice.m_links is not None:
             m = standardized(submatrix(lattice.m_links, np.flatnonzero(seen)), lattice.recipe.style)
-        tests.append(_moran(m, innovations[seen], field.filtered_trend[seen]))
-        tests += _lagrange(w, m, lattice.design[seen], y[seen])
+        tests += _residual_tests(_moran(m, innovations[seen], field.filtered_trend[seen]), field, y, fit, exogenous)
+        if exogenous:
+            tests += _lagrange(w, m, lattice.design[seen], y[seen])
     if fit.method == "ml":
         tests += _likelihood_ratios(lattice, y, fit, fixed)
     tests += walds(fit)
@@ -84,6 +87,29 @@ def _moran(w: Sparse, e: Array, x: Array) -> Test:
     ratio = e @ (s @ e) / (e @ e)
     z = (ratio - mean) / np.sqrt(variance) if variance > 0 else np.nan
     return Test("moran", "the residuals are not autocorrelated", z, estimate=ratio * n / w.sum())
+
+
+def _residual_tests(moran: Test, field: AutoregressiveField, y: Array, fit: Fit, exogenous: bool) -> list[Test]:
+    """Estimating ρ or λ takes most of the autocorrelation out of the residuals, so Cliff and Ord's moments fail."""
+    estimated = [name for name in NAMES if name in fit.free]
+    if not estimated and exogenous:
+        return [moran]
+    if estimated != ["rho"] or fit.method != "ml" or fit.theta["lambda"]:
+        return [moran._replace(statistic=np.nan, null="none: I only describes the residuals of this fit")]
+    z = _score_of_error(field, y, fit)
+    return [moran._replace(statistic=z), Test("lm_residual", "the lag model needs no lambda", z**2, 1)]
+
+
+def _score_of_error(field: AutoregressiveField, y: Array, fit: Fit) -> float:
+    """The signed root of Anselin's Lagrange multiplier test of λ = 0 in a lag model."""
+    rho = fit.theta["rho"]
+    lattice = field.lattice.with_recipe(replace(field.lattice.recipe, error=True))
+    is_scaled = "sigma2" in fit.free
+    likelihood = Likelihood(lattice, y, None if is_scaled else fit.theta["sigma2"])
+    step = 1e-5 * lattice.m.margin(0.0)
+    score = (likelihood(rho, step) - likelihood(rho, -step)) / (2 * step)  # log |I − λM| is flat at 0
+    cov = information.expected(field, fit.beta, likelihood.drift, [0, 1], is_scaled)
+    return float(score * np.sqrt(cov[len(fit.beta) + 1, len(fit.beta) + 1]))
 
 
 def _lagrange(w: Sparse, m: Sparse, x: Array, y: Array) -> list[Test]:

@@ -21,6 +21,7 @@ from ...inputs.table import Rows, Table
 from ...linalg.resolvent import Resolvent, standardized
 from ...predictors.engine import Plan
 from ...predictors.engine import Theta as Values
+from ...tidiers.nesting import Component
 from ..estimability import estimable_recipe
 from ..lags import STYLES, design_names
 from ..planning import GraphPlanner
@@ -104,6 +105,13 @@ class ArealDomain(Domain):
             "Weights": STYLES[self.recipe.style],
             "Partition": ":".join(self.grouping.partition),
         }
+
+    def _spatial_component(self, values: Mapping[str, float | None]) -> Component:
+        edges = {"de": 0.0} if self._negative else {"de": 0.0, "range": 0.0}
+        return Component("icar" if self.name == "bym2" else self.name, values, self.areas.links, "de", edges)
+
+    def limits(self, name: str) -> tuple[float, float]:
+        return self.range_bounds if name == "range" else super().limits(name)
 
     def spillover(self) -> Resolvent:
         return Resolvent(self.areas.links)

@@ -16,6 +16,7 @@ from ...inputs.groups import Grouping
 from ...inputs.table import Rows, Table
 from ...linalg.resolvent import Resolvent
 from ...predictors.engine import Plan
+from ...tidiers.nesting import Component
 from ..model import parameter_values
 from .likelihood import Gls, Likelihood, Regression
 from .space import Axis, Space, Theta
@@ -170,6 +171,32 @@ class Domain(ABC):
                     f"{argument} gives {name} = {value:g}. It must lie between {lower:.4g} and {upper:.4g}."
                 )
         return values
+
+    def is_positive(self, name: str) -> bool:
+        """Whether a parameter's limits belong on the logarithmic scale."""
+        return name != "rotate" and self.valid(name)[0] >= 0
+
+    def limits(self, name: str) -> tuple[float, float]:
+        """The range in which a parameter is estimated."""
+        lower, upper = self.valid(name)
+        return round(lower, 100), upper
+
+    def components(self, fixed: Theta) -> dict[str, Component]:
+        """The parts of the covariance, less any that `fixed` holds at zero."""
+        parts = {"nugget": Component("independent", {"ie": fixed.get("ie")}, None, "ie")}
+        values = {name: fixed.get(name) for name in self.spcov if name != "ie"}
+        parts["spatial covariance"] = self._spatial_component(values)
+        for name in self.randcov:
+            parts[f"random effect {name}"] = Component(
+                "random", {name: fixed.get(name)}, self.groups.random[name][0], name
+            )
+        parts = {name: part for name, part in parts.items() if part.values[part.switch or ""] != 0}
+        if self.groups.partition is not None and set(parts) != {"nugget"}:
+            parts["partition"] = Component("partition", {}, self.groups.partition)
+        return parts
+
+    @abstractmethod
+    def _spatial_component(self, values: Mapping[str, float | None]) -> Component: ...
 
     def valid(self, name: str) -> tuple[float, float]:
         """The values that a user may give."""

@@ -35,6 +35,10 @@ class Poisson:
         """The log density's first derivative in η, and minus its second."""
         return y - self.mean(eta), self.slope(eta)
 
+    def log_curvature_slope(self, eta: Array) -> Array:
+        """The derivative in η of the logarithm of that curvature."""
+        return np.ones(len(eta))
+
     def deviances(self, y: Array, eta: Array) -> Array:
         return 2 * (xlogy(y, y / self.mean(eta)) - y + self.mean(eta))
 
@@ -55,6 +59,9 @@ class Binomial(Poisson):
     def log_density(self, y: Array, eta: Array) -> Array:
         m = self.trials
         return y * eta - m * np.logaddexp(0, eta) + gammaln(m + 1) - gammaln(y + 1) - gammaln(m - y + 1)
+
+    def log_curvature_slope(self, eta: Array) -> Array:
+        return 1 - 2 * expit(eta)
 
     def deviances(self, y: Array, eta: Array) -> Array:
         failures = self.trials - y
@@ -86,6 +93,9 @@ class NegativeBinomial(Poisson):
     def derivatives(self, y: Array, eta: Array) -> tuple[Array, Array]:
         k, odds = self.dispersion, eta - np.log(self.dispersion)
         return y - (y + k) * expit(odds), (y + k) * expit(odds) * expit(-odds)
+
+    def log_curvature_slope(self, eta: Array) -> Array:
+        return 1 - 2 * expit(eta - np.log(self.dispersion))
 
     def deviances(self, y: Array, eta: Array) -> Array:
         k, mean = self.dispersion, self.mean(eta)

@@ -12,15 +12,16 @@ from ...inputs.source import Source
 from ...inputs.table import Rows
 from ..bayes.priors import Priors
 from ..estimability import check_response_varies
-from . import gaussian, latent
+from ..options import used_options
+from . import latent
 from .count_checks import check_offset, refuse_separation
+from .count_fit import COEFFICIENTS, by_laplace, typical_variance
 from .domain import Domain
 from .families import FAMILIES, Poisson
-from .glm_results import GeneralisedResults, typical_variance
-from .laplace import Counts, Laplace
+from .glm_results import GeneralisedResults
+from .laplace import Counts
 from .model import ArealModel, CovarianceModel, PointModel
 from .points import FLOOR
-from .search import Search
 from .space import Axis, Space
 
 _ALIASES = {"negative_binomial": "nbinomial", "negativebinomial": "nbinomial", "bernoulli": "binomial"}
@@ -81,7 +82,14 @@ class GeneralisedModel(CovarianceModel):
         return self._family(theta, self._table.units).draw(super()._draw(domain, theta, beta, rng, size).T, rng).T
 
     def fit(
-        self, method: str = "reml", *, draws: int = 4000, chains: int = 4, seed: Seed = None, priors: Priors = None
+        self,
+        method: str = "reml",
+        *,
+        coefficients: str = "marginal",
+        draws: int = 4000,
+        chains: int = 4,
+        seed: Seed = None,
+        priors: Priors = None,
     ) -> GeneralisedResults:
         """Estimate the parameters.
 
@@ -89,10 +97,15 @@ class GeneralisedModel(CovarianceModel):
         ----------
         method
             `"reml"` or `"ml"`, by the Laplace approximation; or `"bayes"`.
+        coefficients
+            `"marginal"` maximises the Laplace likelihood, as lme4 and glmmTMB do. `"mode"` is their joint mode with
+            the latent values, as in spmodel, whose intercept is biased where counts are low.
         draws, chains, seed, priors
             For `"bayes"`: the draws in all, over so many chains; and scipy distributions by parameter name.
         """
         check_choice("method", method, ("reml", "ml", "bayes"))
+        check_choice("coefficients", coefficients, COEFFICIENTS)
+        used_options(GeneralisedModel.fit, () if method == "bayes" else ("coefficients",), coefficients=coefficients)
         domain, counts = self._domain, self._counts
         check_response_varies(counts.y, self.endog_names)
         check_offset(counts, self._table.offset_text, self.family != "binomial")
@@ -101,18 +114,10 @@ class GeneralisedModel(CovarianceModel):
             return GeneralisedResults(
                 self, latent.sample(domain, counts, self._fixed, self._more_parameters, **options), **options
             )
-        objective = Laplace(domain, counts, method == "reml")
-        refuse_separation(counts, objective.x, domain.names, self._basis)
-        variance = typical_variance(objective)
-        search = Search(domain, self._space(self._fixed, variance), variance)
-        # Overdispersion and a short range can explain the same data, and each may have its own mode.
-        open_question = {"dispersion"} & set(self._more_parameters) - set(self._fixed) - set(self._start)
-        starts = [self._start | {"dispersion": value} for value in (1.0, 20.0)] if open_question else [self._start]
-        estimate = min((search.run(objective, start) for start in starts), key=lambda found: found.value)
-        mode = objective.mode(estimate.theta)
-        beta, cov = mode.gls.regression.original(mode.gls.beta, mode.gls.cov)
-        fit = gaussian.assemble(domain, method, estimate, self._fixed, beta, cov, objective.llf(estimate.theta, mode))
-        return GeneralisedResults(self, replace(fit, arrays={"mode": mode.w}))
+        refuse_separation(counts, domain.design[self._table.observed], domain.names, self._basis)
+        space = self._space(self._fixed, typical_variance(domain, counts))
+        fit = by_laplace(domain, counts, space, self._start, method, coefficients)
+        return GeneralisedResults(self, fit, coefficients=coefficients)
 
 
 class PointGLM(GeneralisedModel, PointModel):

@@ -13,18 +13,13 @@ from ...errors import InputError, check_choice, check_level
 from ...linalg.dense import leverage
 from ...predictors.engine import Forecast, Plan
 from ...tidiers.augment import beside
+from ...tidiers.nesting import Component, Structure
 from ...validation.loo import leave_one_out
 from ..results import influence
+from .count_fit import count_objective, typical_variance
 from .families import Poisson
-from .laplace import Laplace
-from .likelihood import Objective, Regression
-from .results import CovarianceResults, LinearResults
-
-
-def typical_variance(objective: Laplace) -> float:
-    """Of the latent values, roughly."""
-    counts = objective.counts
-    return max(Regression(objective.x, counts.family.start(counts.y) - counts.offset).variance, 1e-3)
+from .likelihood import Gls, Objective, Regression
+from .results import CovarianceResults
 
 
 class GeneralisedResults(CovarianceResults):
@@ -87,12 +82,18 @@ class GeneralisedResults(CovarianceResults):
     def _residuals(self) -> Array:
         return self.model._counts.y - self._family.mean(self._link)
 
+    @property
+    def deviance(self) -> float:
+        """The family's deviance, about the mean that `fitted_link` gives."""
+        return float(self._family.deviances(self.model._counts.y, self._link).sum())
+
     @cached_property
     def _deviances(self) -> tuple[float, float]:
-        counts = self.model._counts
-        null = Laplace(self._domain, counts, True, np.ones((self.nobs, 1))).mode(self._fit.theta).w + counts.offset
-        fitted, null = (self._family.deviances(counts.y, eta).sum() for eta in (self._link, null))
-        return float(fitted), float(max(null, fitted))
+        """Those of the working model. The family's own are both small, since the effects absorb what a mean leaves."""
+        seen = self._table.observed
+        designs = (self._domain.design[seen], np.ones((self.nobs, 1)))
+        fitted, null = (Gls.under(self._field, Regression(x, self._working[0])).deviance for x in designs)
+        return fitted, null
 
     def residuals(self, kind: str = "deviance") -> pd.Series:
         """`"deviance"`, `"response"`, `"pearson"` or `"standardized"`, about the mean that `fitted_link` gives."""
@@ -133,32 +134,33 @@ class GeneralisedResults(CovarianceResults):
         columns = dict(zip((".fitted", ".lower", ".upper"), values, strict=True))
         return beside(self, table.data.iloc[table.rows[table.observed]], columns, False)
 
-    def _leave_one_out(self, predictor: Any, moments: bool) -> Forecast:
-        """For BP, spmodel's: each row's latent value from the others', which its own count has helped to estimate."""
-        honest = super()._leave_one_out(predictor, False)
-        if honest.predictor.name != "BP":
-            return honest
-        plain = leave_one_out(_Latent(self.model, self._fit))
-        assert plain.se is not None and honest.se is not None
-        return replace(plain, se=plain.se * np.sqrt(np.maximum(2 - (plain.se / honest.se) ** 2, 1)))
+    @property
+    def _coefficients(self) -> str:
+        return self._options.get("coefficients", "mode")
 
-    def _objective(self) -> tuple[Objective, float]:
-        objective = Laplace(self._domain, self.model._counts, self.method == "reml")
-        return objective, typical_variance(objective)
+    def _objective_for(self, x: Array, offset: Array | float) -> tuple[Objective, float]:
+        counts = self.model._counts
+        shifted = replace(counts, offset=counts.offset + offset)
+        return count_objective(self._domain, shifted, self.method, self._coefficients, x), typical_variance(
+            self._domain, counts
+        )
+
+    def _structure(self) -> Structure:
+        plain = super()._structure()
+        if self.model.family != "nbinomial":
+            return plain
+        # The Poisson is the negative binomial whose inverse dispersion is zero.
+        held = self.model._fixed.get("dispersion")
+        part = Component("nbinomial", {"dispersion": held and 1 / held}, None, "dispersion")
+        return replace(plain, parts={**plain.parts, "overdispersion": part})
 
     def _comparable(self) -> dict[str, Hashable]:
-        convention = self._domain.full_rank if self.method == "ml" else None
-        return super()._comparable() | {"their kind of response": "counts", "their form of ML": convention}
+        # A fit from a file of format 1 has no such fact, and its ML value is not a likelihood.
+        form = self._fit.facts.get("Coefficients") if self.method == "ml" else None
+        return super()._comparable() | {
+            "their kind of response": "proportions" if self.model.family == "binomial" else "counts",
+            "their choice of coefficients=": form,
+        }
 
     def _facts(self) -> dict[str, Any]:
         return {"Family": self.model.family} | super()._facts()
-
-
-class _Latent(LinearResults):
-    """The linear model of the latent values, taken at their mode."""
-
-    @property
-    def _response(self) -> Array:
-        out = np.full(len(self._table.y), np.nan)
-        out[self._table.observed] = self._fit.arrays["mode"]
-        return out

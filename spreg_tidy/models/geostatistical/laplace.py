@@ -29,6 +29,9 @@ class Counts:
     def at(self, theta: Theta) -> Poisson:
         return replace(self.family, dispersion=theta.get("dispersion", 1.0))
 
+    def log_density(self, theta: Theta, w: Array) -> float:
+        return float(self.at(theta).log_density(self.y, w + self.offset).sum())
+
     def working(self, theta: Theta, w: Array) -> tuple[Array, Array]:
         """z and its noise variance."""
         gradient, curvature = self.at(theta).derivatives(self.y, w + self.offset)
@@ -44,6 +47,13 @@ class Mode:
     penalty: float  # w'Pw
 
 
+def no_mode() -> SingularError:
+    return SingularError(
+        "The latent values have no mode at these parameters. Check that any offset is on the scale of the link, as a "
+        "logged exposure is, and that any values in fixed= are plausible."
+    )
+
+
 def newton(step_from: Callable[[Array], Array], w: Array, most: int) -> tuple[Array, bool]:
     """The last point tried, and whether its step had shrunk to rounding."""
     before = np.inf
@@ -57,7 +67,7 @@ def newton(step_from: Callable[[Array], Array], w: Array, most: int) -> tuple[Ar
 
 
 class Laplace(Objective):
-    """Minus the approximate log-likelihood."""
+    """Minus the approximate log-likelihood, restricted or not, with β at its joint mode with the latent values."""
 
     tolerance = 1e-8
 
@@ -80,21 +90,15 @@ class Laplace(Objective):
             return found[0].w - w
 
         if not newton(step_from, self._w, 100)[1]:
-            raise SingularError(
-                "The latent values have no mode at these parameters. Check that any offset is on the scale of the "
-                "link, as a logged exposure is, and that any values in fixed= are plausible."
-            )
+            raise no_mode()
         self._w = found[0].w
         return found[0]
 
     def llf(self, theta: Theta, mode: Mode) -> float:
-        counts, gls, p = self.counts, mode.gls, self.x.shape[1]
-        twice = gls.logdet - np.log(mode.noise).sum() + mode.penalty
+        twice = mode.gls.logdet - np.log(mode.noise).sum() + mode.penalty
         if self.reml:
-            twice += gls.information_logdet - p * np.log(2 * np.pi)
-        elif self.domain.full_rank:  # spmodel's convention: ML takes its curvature from the restricted likelihood too
-            twice += gls.information_logdet - Gls.under(self.domain.field(theta), gls.regression).information_logdet
-        return float(counts.at(theta).log_density(counts.y, mode.w + counts.offset).sum() - twice / 2)
+            twice += mode.gls.information_logdet - self.x.shape[1] * np.log(2 * np.pi)
+        return self.counts.log_density(theta, mode.w) - float(twice) / 2
 
     def __call__(self, theta: Theta) -> float:
         try:

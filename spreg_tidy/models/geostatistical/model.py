@@ -34,6 +34,7 @@ from .large import LocalIndex
 from .points import PointDomain
 from .results import LinearResults
 from .robust import RobustResults, robust_reml
+from .small_sample import check_small_sample
 from .space import Space
 
 
@@ -274,6 +275,7 @@ class PointLM(PointModel):
         method: str = "reml",
         *,
         approximation: Vecchia | LocalIndex | str | None = None,
+        small_sample: bool = False,
         tuning: float | None = None,
         weights: str = "cressie",
         bins: int = 15,
@@ -293,6 +295,9 @@ class PointLM(PointModel):
         approximation
             `Vecchia(...)`, `LocalIndex(...)` or `"exact"`. The default is exact up to 5,000 sites, and
             above that `Vecchia()`, or `LocalIndex()` if there are random effects.
+        small_sample
+            For exact REML: t and F tests on Satterthwaite's degrees of freedom, and prediction intervals that allow
+            for the estimated covariance. It matters up to about 150 rows.
         tuning
             Makes REML robust to outliers: 2 mildly, 1 strongly, and 1000 not at all.
         weights, bins, cutoff
@@ -306,6 +311,9 @@ class PointLM(PointModel):
         sampler = self._sampler_options(method, draws=draws, chains=chains, seed=seed, priors=priors)
         binned = ("weights", "bins", "cutoff") if method == "sv-wls" else ()
         options = used_options(PointLM.fit, binned, weights=weights, bins=bins, cutoff=cutoff)
+        if small_sample:
+            check_small_sample(self._domain.approximated(approximation, {}), method, tuning is not None)
+            options["small_sample"] = True
         if tuning is not None:
             if method != "reml" or approximation not in (None, "exact"):
                 raise InputError("tuning= makes exact REML robust. Leave out method= and approximation=.")
@@ -369,12 +377,21 @@ class ArealLM(ArealModel):
     _title = "spatial linear model for areas"
 
     def fit(
-        self, method: str = "reml", *, draws: int = 4000, chains: int = 4, seed: Seed = None, priors: Priors = None
+        self,
+        method: str = "reml",
+        *,
+        small_sample: bool = False,
+        draws: int = 4000,
+        chains: int = 4,
+        seed: Seed = None,
+        priors: Priors = None,
     ) -> LinearResults:
-        """Estimate the parameters by `"reml"`, `"ml"` or `"bayes"`, whose arguments are as for `PointLM.fit`."""
+        """Estimate the parameters by `"reml"`, `"ml"` or `"bayes"`. The other arguments are as for `PointLM.fit`."""
         check_choice("method", method, ("reml", "ml", "bayes"))
+        if small_sample:
+            check_small_sample(self._domain, method)
         sampler = self._sampler_options(method, draws=draws, chains=chains, seed=seed, priors=priors)
         if method == "bayes":
             return self._bayes(**sampler)
-        y = self._response
-        return LinearResults(self, gaussian.by_likelihood(self._domain, y, method, self._fixed, self._start))
+        fit = gaussian.by_likelihood(self._domain, self._response, method, self._fixed, self._start)
+        return LinearResults(self, fit, **({"small_sample": True} if small_sample else {}))

@@ -38,8 +38,10 @@ def plan_points(domain: "PointDomain", results: Any, newdata: Any, w: Any, y_obs
     if y_obs is not None:  # rows with a value in y_obs join the data
         own = np.where(own < 0, n + every, own)
         shift = np.r_[table.numbers("offset", table.units), offset]
+        y[:n] = results.model._response
         y = identity.observations(y_obs, table, rows, own, y + shift, fit_labels=True) - shift
         base = np.flatnonzero(~np.isnan(y))
+        y[base] = results._conditioning_values(y[base], sites.take(base), design[base])
         own = np.where(np.isnan(y[own]), -1, np.searchsorted(base, own))
     left_out = (own >= 0) & ~np.isnan(y[base][own])
     changed = None if y_obs is None else (sites.take(base), design[base], ~np.isnan(y[base]))
@@ -54,17 +56,18 @@ def plan_points(domain: "PointDomain", results: Any, newdata: Any, w: Any, y_obs
             field = field.with_targets(sites.take(nodes), design[nodes], joint)
             return Task(field, targets, labels[nodes], domain.recipe.basis)
 
-        return Part(slots, task, np.r_[y[base], np.full(len(nodes) - len(base), np.nan)])
+        among_all = np.r_[np.arange(len(base)), len(base) + slots] if fresh else None
+        return Part(slots, task, np.r_[y[base], np.full(len(nodes) - len(base), np.nan)], among_all)
 
-    def parts(joint: bool, whole: bool = False) -> Iterator[Part]:
+    def parts(joint: bool) -> Iterator[Part]:
         fresh = every if joint else every[~left_out]
         if len(fresh) < len(every):
             yield part(every[left_out], False)
-        cost = 0 if whole else results._field.cost_per_target
+        cost = results._field.cost_per_target
         for chunk in track(list(batches(np.full(len(fresh), cost), TARGET_BUDGET)), "Predicting"):
             yield part(fresh[chunk], True, joint)
 
-    return Plan(rows, every, parts, domain.features, offset)
+    return Plan(rows, every, parts, domain.features, offset, whole=lambda theta: part(every, True).task(theta).joint)
 
 
 def _own(table: Table, rows: Rows, sites: Sites) -> Array:

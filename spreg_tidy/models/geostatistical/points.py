@@ -27,6 +27,7 @@ from ...linalg.resolvent import Resolvent
 from ...linalg.sparse import selector
 from ...memory import require_memory
 from ...predictors.engine import Plan
+from ...tidiers.nesting import Component
 from ..estimability import estimable_recipe
 from ..lags import design_names
 from . import large
@@ -103,6 +104,10 @@ class PointDomain(Domain):
             return hashlib.sha1(np.concatenate([np.r_[rows, -1] for rows in self._layout()]).tobytes()).hexdigest()
         return getattr(self.approximation, "label", None)
 
+    def _spatial_component(self, values: Mapping[str, float | None]) -> Component:
+        edges = {"de": 0.0} | ({"extra": 2.0} if self.name == "pexponential" else {})
+        return Component(self.name, values, self.sites.coordinates, "de", edges)
+
     def spillover(self) -> Resolvent:
         return Resolvent(sp.csr_array((len(self.sites),) * 2))
 
@@ -164,7 +169,7 @@ class PointDomain(Domain):
         return field
 
     def generalise(self, least: float) -> None:
-        self.least_nugget = least
+        self.least_nugget = least if self.spatial or self.table.format_1 else 1e-9
         if self.name == "none":
             self.held = {"de": 0.0, "ie": 0.0}
 

@@ -9,17 +9,18 @@ import numpy as np
 import pandas as pd
 
 from ..._typing import Array, Seed
-from ...errors import InputError, check_choice, check_level
+from ...errors import InputError, check_choice, quietly
 from ...fields.base import JointField
 from ...inputs.table import Rows
 from ...linalg.dense import leverage
-from ...linalg.sparse import selector
 from ...memory import require_memory
-from ...predictors.engine import Plan
+from ...predictors.engine import Estimates, Plan
+from ...predictors.small_sample import observed_covariance
 from ...predictors.variances import standard_errors
+from ...tidiers.nesting import Structure
 from ...tidiers.summary import estimate_table
-from ...tidiers.tables import normal_quantile, wald_table
-from ..impacts import average_impacts, unit_impacts
+from ...tidiers.tables import positive_limits, wald_table
+from .. import impacts
 from ..profile import Profile
 from ..results import Results, influence
 from .domain import Domain
@@ -27,6 +28,9 @@ from .likelihood import Objective, Regression
 from .points import PointDomain
 from .search import Search
 from .semivariogram import semivariance
+from .small_sample import small_sample_adjustment
+
+SMALL_SAMPLE = 150  # rows; with more, plug-in 95% intervals cover over 94%
 
 
 class CovarianceResults(Results):
@@ -59,6 +63,10 @@ class CovarianceResults(Results):
 
     def _new_field(self, theta: dict[str, float]) -> JointField:
         return self._domain.noisy(theta)(self._noise(theta))
+
+    def _conditioning_values(self, y: Array, sites: Any, design: Array) -> Array:
+        """What the field observes, for rows with these responses."""
+        return y
 
     def _noise(self, theta: Any) -> Array | None:
         """Variance that the observed units' `_response` has beyond the model's."""
@@ -93,38 +101,80 @@ class CovarianceResults(Results):
         return variance
 
     def _placed_plan(self, newdata: Any, w: Any, y_obs: Any, units: str) -> Plan:
-        return replace(self._domain.plan(self, newdata, w, y_obs, units), nugget=self._fit.theta["ie"])
+        return self._domain.plan(self, newdata, w, y_obs, units)
 
     def _simulate(self, rng: np.random.Generator, size: int) -> Array:
         return self.model._draw(self._domain, self._fit.theta, self._fit.beta, rng, size)
 
     def _other_effects(self, kind: str, level: float) -> pd.DataFrame:
-        """Variances and ranges get limits on the log scale, and no test, since zero is their boundary."""
         names = self._effect_names(kind)
         estimate = np.array([self._fit.theta[name] for name in names])
         errors = standard_errors(self._fit.covariance(names))[len(self._fit.beta) :]
-        table = wald_table(names, estimate, errors, level)
-        lower, upper = np.array([self._domain.valid(name) for name in names]).reshape(-1, 2).T
-        positive = (lower >= 0) & (table["term"] != "rotate") & (estimate > 0)
-        spread = normal_quantile(level) * table["std_error"] / table["estimate"].where(positive)
-        factor = np.exp(spread.mask(spread > 25, np.inf))
+        lower, upper = np.array([self._domain.limits(name) for name in names]).reshape(-1, 2).T
+        positive = np.array([self._domain.is_positive(name) for name in names], bool)
+        table = positive_limits(wald_table(names, estimate, errors, level), positive, level)
+        periodic = np.isin(names, ["rotate"])  # an angle's limits may wrap round
         return table.assign(
             statistic=np.nan,
             p_value=np.nan,
-            conf_low=np.maximum(np.where(positive, estimate / factor, table["conf_low"]), lower.round(100)),
-            conf_high=np.minimum(np.where(positive, estimate * factor, table["conf_high"]), upper),
+            conf_low=np.where(
+                periodic, np.maximum(table["conf_low"], estimate - np.pi / 2), np.maximum(table["conf_low"], lower)
+            ),
+            conf_high=np.where(
+                periodic, np.minimum(table["conf_high"], estimate + np.pi / 2), np.minimum(table["conf_high"], upper)
+            ),
         )
 
-    def impacts(self, *, level: float = 0.95, per_unit: bool = False) -> pd.DataFrame:
-        """Direct, indirect and total effects on the linear predictor. Only lagged covariates have indirect ones.
+    def _impact_inputs(self) -> impacts.Inputs:
+        domain = self._domain
+        rows = np.arange(len(self._table.rows))[:, None]
+        return impacts.Inputs(
+            domain.recipe, domain.spillover(), self._table, rows, self._fit, self._posterior, self._degrees_of_freedom
+        )
 
-        `per_unit` is as for the econometric models.
-        """
-        check_level(level)
-        fit = replace(self._reported, theta={"rho": 0.0})
-        if per_unit:
-            return unit_impacts(self._domain.recipe, self._domain.spillover(), self._table, fit, self._posterior)
-        return average_impacts(self._domain.recipe, self._domain.spillover(), self._table, fit, level, self._posterior)
+    @property
+    def _design(self) -> Array:
+        return self._domain.design
+
+    def _structure(self) -> Structure:
+        table = self._table
+        parts = self._domain.components(self.model._fixed)
+        return Structure(table.index, table.observed, self._design, self.model._offset, parts)
+
+    @cached_property
+    def _full_likelihood_fit(self) -> Results:
+        options = self._options | {"method": "ml"}
+        options.pop("small_sample", None)
+        if "coefficients" in options:
+            options["coefficients"] = "marginal"
+        if options == self._options:
+            return self
+        with quietly():
+            return self.model.fit(**options)
+
+    def _held_coefficient(self, columns: Array, offset: Array) -> float:
+        seen = self._table.observed
+        objective, variance = self._objective_for(columns[seen], offset[seen])
+        search = Search(self._domain, self.model._space(self.model._fixed, variance), variance)
+        return -search.run(objective, self._fit.theta).value
+
+    def _cautions(self, level: float) -> list[str]:
+        if self._posterior is not None:
+            return []
+        table = pd.concat(
+            [self._other_effects(kind, level) for kind in ("spcov", "randcov")[: 1 + bool(self._domain.randcov)]]
+        )
+        notes = []
+        unbounded = table["term"][np.isinf(table["conf_high"])]
+        if len(unbounded):
+            notes.append(
+                f"The curvature of the likelihood does not bound {', '.join(unbounded)}: the data say little about it."
+            )
+        if table["conf_high"].notna().any():
+            notes.append(
+                "The covariance's limits are rough unless the data are many. profile_intervals() gives better ones."
+            )
+        return notes
 
     def _facts(self) -> dict[str, Any]:
         held = [name for name, value in self.model._fixed.items() if self._domain.held.get(name) != value]
@@ -140,8 +190,11 @@ class CovarianceResults(Results):
 
     def _objective(self) -> tuple[Objective, float]:
         """Minus the log-likelihood, and a typical variance."""
-        seen = self._table.observed
-        regression = Regression(self._domain.design[seen], self._response[seen])
+        return self._objective_for(self._design[self._table.observed], 0.0)
+
+    def _objective_for(self, x: Array, offset: Array | float) -> tuple[Objective, float]:
+        """The same for another design of the observed rows, with `offset` added to its mean."""
+        regression = Regression(x, self._response[self._table.observed] - offset)
         return self._domain.likelihood(regression, self.method == "reml"), regression.variance
 
     def _profile(self, name: str) -> Profile:
@@ -205,10 +258,10 @@ class CovarianceResults(Results):
 
     def covmatrix(self) -> pd.DataFrame:
         """Σ of the observed rows, as a dense frame."""
-        field, index = self._domain.field(self._fit.theta), self._table.index[self._table.observed]
+        field = self._domain.field(self._fit.theta)
+        index = self._table.index[self._table.observed]
         require_memory(3.0 * field.size * self.nobs, f"A dense covariance of {self.nobs:,} rows", "Use spcov instead.")
-        pick = selector(np.flatnonzero(field.observed), field.size)
-        return pd.DataFrame(pick @ field.dot(pick.T.toarray()), index, index)
+        return pd.DataFrame(observed_covariance(field), index, index)
 
     @property
     def _points(self) -> PointDomain:
@@ -243,6 +296,22 @@ class LinearResults(CovarianceResults):
     @property
     def _residuals(self) -> Array:
         return self._departures
+
+    @cached_property
+    def _estimates(self) -> Estimates:
+        if not self._options.get("small_sample"):
+            return super()._estimates
+        return replace(super()._estimates, small_sample=small_sample_adjustment(self._domain, self._fit))
+
+    def _cautions(self, level: float) -> list[str]:
+        notes = super()._cautions(level)
+        could_adjust = np.isfinite(self.llf) and self._domain.likelihood_kind is None and bool(self._fit.free)
+        if could_adjust and self.nobs <= SMALL_SAMPLE and not self._options.get("small_sample"):
+            notes.append(
+                f"With {self.nobs} rows, tests and prediction intervals that take the covariance as known are a little "
+                "too bold. fit('reml', small_sample=True) allows for its estimation."
+            )
+        return notes
 
     @cached_property
     def _deviances(self) -> tuple[float, float]:

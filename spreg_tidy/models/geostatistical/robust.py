@@ -36,6 +36,21 @@ def constants(tuning: float) -> tuple[float, float]:
     return float(density @ (tuning * bounded) ** 2), float(density @ (1 - bounded**2))
 
 
+def reweighted(
+    gamma: Array, nugget: float, x: Array, y: Array, tuning: float, weights: Array
+) -> tuple[Array, Array, Array]:
+    """β, u and the robustness weights, by reweighted least squares from the given `weights`."""
+    for _ in range(500):
+        solved = DenseCholesky(gamma + np.diag(nugget / weights)).solve(np.column_stack([x, y]))
+        beta = np.linalg.solve(x.T @ solved[:, :-1], x.T @ solved[:, -1])
+        u = solved @ np.r_[-beta, 1.0]
+        size = np.maximum(np.abs(u * np.sqrt(nugget) / weights) / tuning, 1e-12)
+        weights, before = np.tanh(size) / size, weights
+        if np.abs(weights - before).max() < 1e-12:
+            break
+    return beta, u, weights
+
+
 class Equations:
     def __init__(self, domain: PointDomain, regression: Regression, tuning: float) -> None:
         require_memory(
@@ -51,17 +66,11 @@ class Equations:
     def effects(self, theta: Theta) -> tuple[Array, Array, Array, Array]:
         """Γ, and by reweighted least squares β, u and the weights."""
         kernel = self._domain.kernel(theta)
-        gamma, nugget, weights = kernel.between(self._sites, self._sites), kernel.values["nugget"], self._weights
-        for _ in range(500):
-            solved = DenseCholesky(gamma + np.diag(nugget / weights)).solve(np.column_stack([self._x, self._y]))
-            beta = np.linalg.solve(self._x.T @ solved[:, :-1], self._x.T @ solved[:, -1])
-            u = solved @ np.r_[-beta, 1.0]
-            size = np.maximum(np.abs(u * np.sqrt(nugget) / weights) / self._tuning, 1e-12)
-            weights, before = np.tanh(size) / size, weights
-            if np.abs(weights - before).max() < 1e-12:
-                break
-        self._weights = weights
-        return gamma, beta, u, weights
+        gamma = kernel.between(self._sites, self._sites)
+        beta, u, self._weights = reweighted(
+            gamma, kernel.values["nugget"], self._x, self._y, self._tuning, self._weights
+        )
+        return gamma, beta, u, self._weights
 
     def working(self, theta: Theta, gamma: Array) -> tuple[Array, Array, float]:
         """B and P under the working covariance, and how far the data's nugget exceeds its own."""
@@ -149,6 +158,18 @@ class RobustResults(LinearResults):
             seen = self._table.observed
             out[seen] = self._domain.design[seen] @ self._fit.beta + self._fit.arrays["departures"]
         return out
+
+    def _conditioning_values(self, y: Array, sites: Any, design: Array) -> Array:
+        """Outliers among the responses in `y_obs` are drawn in too, about the fit's own trend."""
+        tuning = self._options["tuning"]
+        if tuning >= GAUSSIAN or not len(y):
+            return y
+        kernel = self._points.kernel(self._fit.theta)
+        gamma = kernel.between(sites, sites)
+        nugget = kernel.values["nugget"]
+        trend = design @ self._fit.beta
+        u = reweighted(gamma, nugget, design[:, :0], y - trend, tuning, np.ones(len(y)))[1]
+        return trend + gamma @ u + nugget / constants(tuning)[1] * u
 
     @property
     def _residuals(self) -> Array:

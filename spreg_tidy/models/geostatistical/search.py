@@ -16,7 +16,10 @@ from .space import Space, Theta
 
 @dataclass(frozen=True)
 class Estimate:
-    """The minimum. `cov` is the inverse of its curvature, for the parameters in `covered`."""
+    """The minimum. `cov` is the inverse of its curvature, for the parameters in `covered`.
+
+    `position` is the same point in the search's own variables, and `position_cov` concerns those not on a boundary.
+    """
 
     theta: Theta
     value: float
@@ -24,6 +27,8 @@ class Estimate:
     edges: list[str]
     covered: tuple[str, ...]
     cov: Array
+    position: Array | None = None
+    position_cov: Array | None = None
 
 
 class Search:
@@ -108,9 +113,8 @@ class Search:
         covered = tuple(name for name in space.axes if name not in edges and name in slopes)
         chain = np.array([slopes[name][inside] for name in covered]).reshape(len(covered), inside.sum())
         curvature = np.nan_to_num(found.curvature[np.ix_(inside, inside)], posinf=0.0, neginf=0.0)
-        return Estimate(
-            theta, found.value, found.converged, edges, covered, chain @ scaled_inverse(curvature) @ chain.T
-        )
+        cov = scaled_inverse(curvature)
+        return Estimate(theta, found.value, found.converged, edges, covered, chain @ cov @ chain.T, found.x, cov)
 
 
 def remarks(domain: Domain, estimate: Estimate, free: tuple[str, ...]) -> Notes:

@@ -4,6 +4,7 @@ Fixed effects are removed by Lee and Yu's orthonormal transformations, which lea
 entities, with independent innovations. Random effects enter the entities' time averages only.
 """
 
+from collections.abc import Callable
 from dataclasses import dataclass
 from itertools import product
 
@@ -16,7 +17,7 @@ from ...fields.base import Process
 from ...linalg.cholesky import Cholesky
 from ...linalg.dense import DenseCholesky, least_squares, triangle
 from ...linalg.differences import gradient_and_hessian, jacobian
-from ...linalg.newton import minimise
+from ...linalg.newton import Minimum, minimise
 from ...linalg.sparse import identity, selector
 from ...memory import require_memory
 from ..econometric.information import assemble
@@ -53,6 +54,8 @@ class Effects:
 class PanelLikelihood:
     """`lattice` has the entities' weights; `design` is entities × periods × columns and `y` entities × periods.
 
+    `offset` is a known part of Zβ.
+
     y and Wy are first replaced by their residuals on the design, so that a large mean or trend costs no digits.
 
     Attributes
@@ -61,7 +64,9 @@ class PanelLikelihood:
         The slope in ρ of the least-squares coefficients of y − ρWy on the design.
     """
 
-    def __init__(self, lattice: Lattice, design: Array, y: Array, effects: Effects, sigma2: float | None) -> None:
+    def __init__(
+        self, lattice: Lattice, design: Array, y: Array, effects: Effects, sigma2: float | None, offset: Array | float
+    ) -> None:
         self.lattice, self.effects, self._sigma2 = lattice, effects, sigma2
         self._random, (n, periods, self.p) = effects.kind == "random", design.shape
         self._periods = periods - (effects.by_entity and not self._random)
@@ -73,7 +78,9 @@ class PanelLikelihood:
             )
         require_memory(4.0 * len(self._hidden[0]) ** 2, "A panel with so many missing responses", "Use fewer periods.")
         y = self._filled(design, y)[..., None]
-        columns = self._beyond_effects(np.concatenate([design, y, times(lattice.w.w, y)], axis=2))
+        columns = self._beyond_effects(
+            np.concatenate([design, y - np.asarray(offset)[..., None], times(lattice.w.w, y)], axis=2)
+        )
         flat = self._flat(columns)
         explained = least_squares(flat[:, : self.p], flat[:, self.p :])
         columns[..., self.p :] -= columns[..., : self.p] @ explained
@@ -152,7 +159,25 @@ class PanelLikelihood:
         return self._least_squares + rho * self.drift
 
 
-def maximum_likelihood(lattice: Lattice, design: Array, y: Array, effects: Effects, fixed: dict[str, float]) -> Fit:
+@dataclass(frozen=True)
+class Maximum:
+    """The end of a search over the parameters in `free`. `point` takes its variables to ρ, λ and the ratio."""
+
+    likelihood: PanelLikelihood
+    found: Minimum
+    free: list[str]
+    point: Callable[[Array], list[float]]
+    loss: Callable[[Array], float]
+    room: Array  # from each variable to its nearer bound, up to 1
+
+    @property
+    def llf(self) -> float:
+        return -self.found.value
+
+
+def highest(
+    lattice: Lattice, design: Array, y: Array, effects: Effects, fixed: dict[str, float], offset: Array | float = 0.0
+) -> Maximum:
     """`ratio`, the random effects' variance over σ², is searched as log(1 + T·ratio)."""
     unknown = np.isnan(y)
     if effects.kind != "random" and (
@@ -162,7 +187,7 @@ def maximum_likelihood(lattice: Lattice, design: Array, y: Array, effects: Effec
             "An entity or period has no response, so its fixed effect is unknown. Drop it, or use effects='random'."
         )
     fixed = fixed | switched_off(lattice) | ({} if effects.kind == "random" else {"ratio": 0.0})
-    likelihood, periods = PanelLikelihood(lattice, design, y, effects, fixed.get("sigma2")), y.shape[1]
+    likelihood, periods = PanelLikelihood(lattice, design, y, effects, fixed.get("sigma2"), offset), y.shape[1]
     free = [name for name in ("rho", "lambda", "ratio") if name not in fixed]
     resolvents = {"rho": lattice.w, "lambda": lattice.m}
     ends = [(0.0, 25.0) if name == "ratio" else (resolvents[name].lower, resolvents[name].upper) for name in free]
@@ -187,9 +212,18 @@ def maximum_likelihood(lattice: Lattice, design: Array, y: Array, effects: Effec
     if free[:2] == ["rho", "lambda"]:  # the two modes mirror each other
         starts = [starts[0], *[np.r_[np.array(pair) * upper[:2], starts[0][2:]] for pair in ((0.8, -0.3), (-0.3, 0.8))]]
     found = min((minimise(loss, start, lower, upper, tolerance=1e-11) for start in starts), key=lambda m: m.value)
-    x, notes = found.x, Notes()
-    room = np.minimum(np.minimum(x - lower, upper - x), 1.0)
-    inside = room > 1e-6
+    return Maximum(likelihood, found, free, point, loss, np.minimum(np.minimum(found.x - lower, upper - found.x), 1.0))
+
+
+def maximum_likelihood(lattice: Lattice, design: Array, y: Array, effects: Effects, fixed: dict[str, float]) -> Fit:
+    best = highest(lattice, design, y, effects, fixed)
+    likelihood = best.likelihood
+    point = best.point
+    free = best.free
+    x = best.found.x
+    periods = y.shape[1]
+    notes = Notes()
+    inside = best.room > 1e-6
 
     def moved(v: Array) -> Array:
         out = x.copy()
@@ -201,8 +235,8 @@ def maximum_likelihood(lattice: Lattice, design: Array, y: Array, effects: Effec
         return np.r_[beta, sigma2]
 
     llf, beta, sigma2, given = likelihood.fit(*point(x))
-    steps, p = 2e-3 * room[inside], len(beta)
-    information = gradient_and_hessian(lambda v: loss(moved(v)), x[inside], steps)[1]
+    steps, p = 2e-3 * best.room[inside], len(beta)
+    information = gradient_and_hessian(lambda v: best.loss(moved(v)), x[inside], steps)[1]
     conditional = np.pad(given, (0, 1))
     conditional[p, p] = 2 * sigma2**2 / likelihood.n * ("sigma2" not in fixed)
     cov = assemble(conditional, jacobian(estimates, x[inside], steps), information)
@@ -212,10 +246,10 @@ def maximum_likelihood(lattice: Lattice, design: Array, y: Array, effects: Effec
         cov[-1] *= theta["ratio"] + 1 / periods
         cov[:, -1] *= theta["ratio"] + 1 / periods
     notes.boundary({name: theta[name] for name in np.array(free)[~inside].tolist()})
-    notes.convergence(found.converged, cov)
+    notes.convergence(best.found.converged, cov)
     names = (*free, *["sigma2"] * ("sigma2" not in fixed))
     facts = {"Information": "observed", "Effects": effects.kind, "Entities × periods": f"{len(y):,} × {periods:,}"}
     beta = beta + likelihood.explained(theta["rho"])
     return Fit(
-        "ml", beta, theta, names, cov, covered, llf, found.converged, tuple(notes), facts, drift=likelihood.drift
+        "ml", beta, theta, names, cov, covered, llf, best.found.converged, tuple(notes), facts, drift=likelihood.drift
     )

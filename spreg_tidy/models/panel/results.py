@@ -1,7 +1,5 @@
 """Results of the panel models."""
 
-import copy
-import warnings
 from collections.abc import Hashable, Iterator, Mapping
 from dataclasses import replace
 from functools import cached_property
@@ -12,14 +10,15 @@ import pandas as pd
 import scipy.sparse as sp
 
 from ..._typing import Array
-from ...errors import InputError, SpregTidyWarning, warn_unused
+from ...errors import InputError, warn_unused
 from ...inputs import frames
 from ...inputs import units as identity
 from ...inputs.table import Rows
-from ...linalg.basis import Basis
-from ...linalg.dense import leverage
+from ...linalg.basis import Basis, distinct_columns
+from ...linalg.dense import leverage, triangle
 from ...predictors.base import Task
 from ...predictors.engine import Estimates, Forecast, Part, Plan, forecast
+from ...tidiers.nesting import Component, Structure
 from ..econometric import specification
 from ..econometric.planning import field_at
 from ..econometric.results import EconometricResults
@@ -27,6 +26,7 @@ from ..econometric.search import NAMES
 from ..planning import blank_rows_warning
 from ..profile import Profile
 from ..results import influence
+from . import design, likelihood
 from .likelihood import Effects, times
 from .periods import Periods
 
@@ -73,8 +73,7 @@ class PanelResults(EconometricResults):
 
     @property
     def _links(self) -> Any:
-        order = np.argsort(self._cells.ravel())
-        return sp.kron(self._lattice.w.w, sp.eye_array(self._cells.shape[1]), format="csr")[order][:, order]
+        return self._among_rows(self._lattice.w.w)
 
     def _new_field(self, theta: dict[str, float]) -> Any:
         """The first period's, which tells the structure of each."""
@@ -136,10 +135,10 @@ class PanelResults(EconometricResults):
 
         def part(k: int) -> Part:
             here = np.flatnonzero(slots // len(panel.entities) == k)
-            design = recipe.design(x[k], self._lattice.w.w @ x[k][:, recipe.lagged])
+            columns = recipe.design(x[k], self._lattice.w.w @ x[k][:, recipe.lagged])
 
             def task(theta: Mapping[str, float]) -> Task:
-                field = self._periods(theta).field(own[k], design, y[k])
+                field = self._periods(theta).field(own[k], columns, y[k])
                 return Task(field, slots[here] % len(panel.entities), panel.entities, self._field_basis)
 
             return Part(here, task, y[k])
@@ -193,9 +192,10 @@ class PanelResults(EconometricResults):
 
     @cached_property
     def _filtered_design(self) -> Array:
-        design, effects = self.model._design[self._cells], self.model._effects
-        design = design - self._fit.theta["lambda"] * times(self._lattice.m.w, design)
-        return self._by_unit(design if effects.kind == "random" else effects.removed(design))[self._table.observed]
+        effects = self.model._effects
+        columns = self._design[self._cells]
+        columns = columns - self._fit.theta["lambda"] * times(self._lattice.m.w, columns)
+        return self._by_unit(columns if effects.kind == "random" else effects.removed(columns))[self._table.observed]
 
     def _diagnostics(self) -> dict[str, Array]:
         (n, periods), effects, weight = (
@@ -231,45 +231,80 @@ class PanelResults(EconometricResults):
         return super()._comparable() | {"the fixed effects that they remove": None if kind == "random" else kind}
 
     @property
-    def _entity_table(self) -> Any:
-        first = copy.copy(self._table)
-        first.rows = self._table.rows[self._cells[:, 0]]
-        return first
+    def _entity_rows(self) -> Array:
+        return self._cells
 
-    def _refitted(self, **fixed: float) -> Any:
-        model = self.model._copy(self._table)
-        model._fixed = model._fixed | fixed
-        with warnings.catch_warnings():
-            warnings.simplefilter("ignore", SpregTidyWarning)
-            return model.fit()
+    def _structure(self) -> Structure:
+        plain = super()._structure()
+        kind = self.model._effects.kind
+        columns = (
+            self._design if kind == "random" else self._by_unit(self.model._effects.removed(self._design[self._cells]))
+        )
+        parts = dict(plain.parts)
+        if kind == "random":
+            entities = np.argsort(self._cells.ravel()) // self._cells.shape[1]
+            parts["ratio"] = Component("random", {"ratio": None}, entities, "ratio")
+        return replace(plain, design=columns, parts=parts)
+
+    def _among_rows(self, links: Any) -> Any:
+        order = np.argsort(self._cells.ravel())
+        return sp.kron(links, sp.eye_array(self._cells.shape[1]), format="csr")[order][:, order]
+
+    def _held_parameters(self, **fixed: float) -> float:
+        """The highest log-likelihood with more parameters fixed."""
+        return self._maximum(self.model._design[self._cells], self.model._effects, self.model._fixed | fixed)
+
+    @property
+    def _design(self) -> Array:
+        return self.model._design
 
     def _profile(self, name: str) -> Profile:
         if name in NAMES:
-            return replace(super()._profile(name), llf=lambda value: self._refitted(**{name: value}).llf)
+            return replace(super()._profile(name), llf=lambda value: self._held_parameters(**{name: value}))
         return Profile(
-            lambda x: self._refitted(ratio=np.expm1(x)).llf, np.log1p(self._fit.theta[name]), 0.2, 0.0, 20.0, np.expm1
+            lambda x: self._held_parameters(ratio=np.expm1(x)),
+            np.log1p(self._fit.theta[name]),
+            0.2,
+            0.0,
+            20.0,
+            np.expm1,
         )
 
     def specification_tests(self) -> pd.DataFrame:
-        """Wald and likelihood-ratio tests of ρ and λ, and with entity effects Hausman's of random against fixed."""
+        """Wald and likelihood-ratio tests of ρ and λ, and with entity effects Mundlak's of random against fixed."""
         tests = list(specification.walds(self._fit))
         for test in list(tests):
-            gain = self.llf - self._refitted(**dict.fromkeys(test.test.split("_")[1:], 0.0)).llf
+            gain = self.llf - self._held_parameters(**dict.fromkeys(test.test.split("_")[1:], 0.0))
             tests.append(test._replace(test=test.test.replace("wald", "lr"), statistic=2 * gain))
-        if (kind := self.model._effects.kind) in ("individual", "random") and self._table.observed[self._cells].any(
-            axis=1
-        ).all():
-            with warnings.catch_warnings():
-                warnings.simplefilter("ignore", SpregTidyWarning)
-                other = self.model._with_effects(Effects("random" if kind == "individual" else "individual")).fit()
-            fixed, random = (self, other) if kind == "individual" else (other, self)
-            names = fixed.bse.dropna().index.intersection(random.params.index)
-            scale = fixed.bse[names].to_numpy()
-            # Both covariances take one σ², or their difference is often not positive definite.
-            spread = fixed.cov_params() * random.scale / fixed.scale - random.cov_params()
-            spread = spread.loc[names, names] / np.outer(scale, scale)
-            values, vectors = np.linalg.eigh(spread)
-            real = values > 1e-10
-            statistic = ((((fixed.params - random.params)[names] / scale) @ vectors[:, real]) ** 2 / values[real]).sum()
-            tests.append(specification.Test("hausman", "the effects are random", statistic, real.sum()))
+        if self.model._effects.kind in ("individual", "random"):
+            tests += self._mundlak()
         return specification.table(tests)
+
+    def _mundlak(self) -> list[specification.Test]:
+        """The likelihood ratio for adding each entity's mean covariates to the model with random effects.
+
+        Hausman's own statistic divides by a difference of covariances, which is not positive definite just when the
+        random effects are most wrong.
+        """
+        y = self._table.y[self._cells]
+        lattice = self.model._unsettled
+        columns = design.columns(lattice, self._table, self.model._panel)
+        means = np.repeat(columns[self._cells].mean(axis=1, keepdims=True), y.shape[1], axis=1)
+        both = np.column_stack([np.ones(y.size), columns[self._cells].reshape(y.size, -1), means.reshape(y.size, -1)])
+        seen = ~np.isnan(y).ravel()
+        keep = distinct_columns(both[seen], triangle(both[seen]))
+        own = int(keep[: 1 + columns.shape[1]].sum())
+        if not own < keep.sum() < seen.sum():
+            return []
+        working = Basis.of(both[np.ix_(seen, keep)]).working(both[:, keep]).reshape(*y.shape, -1)
+        fixed = {name: value for name, value in self.model._fixed.items() if name != "ratio"}
+        small, large = (self._maximum(working[..., :k], Effects("random"), fixed) for k in (own, keep.sum()))
+        null = "the effects are unrelated to the covariates (Mundlak)"
+        return [specification.Test("hausman", null, 2 * (large - small), keep.sum() - own)]
+
+    def _maximum(self, columns: Array, effects: Effects, fixed: dict[str, float], offset: Array | float = 0.0) -> float:
+        """The highest log-likelihood for another design, as entities × periods × columns."""
+        return likelihood.highest(self._lattice, columns, self._table.y[self._cells], effects, fixed, offset).llf
+
+    def _held_coefficient(self, columns: Array, offset: Array) -> float:
+        return self._maximum(columns[self._cells], self.model._effects, self.model._fixed, offset[self._cells])

@@ -1,0 +1,53 @@
+"""How a change in one unit's Xβ, or in its WXγ, reaches the expected responses (I − ρW)⁻¹(Xβ + WXγ)."""
+
+import numpy as np
+
+from .._typing import Array
+from ..linalg.inverse import Inverse
+from ..linalg.resolvent import Resolvent
+from ..linalg.sparse import identity
+
+
+def average_multipliers(resolvent: Resolvent, rho: float, with_slopes: bool) -> Array:
+    """Of β and γ in the direct, indirect and total effect: 3 × 2 values, and then their slopes in ρ."""
+    n = resolvent.n
+    first, second = resolvent.logdet_derivatives(rho) if rho or with_slopes else (0.0, 0.0)
+    direct = np.array([[n - rho * first, -first], [-first - rho * second, -second]]) / n
+    ones = np.ones(n)
+    received = resolvent.solve(rho, np.c_[ones, resolvent.w @ ones])
+    total = np.array([received.mean(axis=0), resolvent.solve(rho, resolvent.w @ received).mean(axis=0)])
+    return np.stack([direct, total - direct, total], axis=1)
+
+
+class UnitMultipliers:
+    """The same for each unit, at one value of ρ."""
+
+    def __init__(self, resolvent: Resolvent, rho: float) -> None:
+        self._resolvent = resolvent
+        self._rho = rho
+        a = identity(resolvent.n) - rho * resolvent.w
+        loop = Inverse(a.T @ a).sandwich(resolvent.w, a) if rho else np.zeros(resolvent.n)  # diag W(I − ρW)⁻¹
+        self._direct = np.c_[1 + rho * loop, loop]
+        sent = resolvent.solve(rho, np.ones(resolvent.n), transpose=True)
+        self._sent = np.c_[sent, resolvent.w.T @ sent]
+
+    def of(self, changes: Array, is_lagged: Array) -> Array:
+        """The direct, indirect, total and outgoing effects of `changes`, which are units × columns, per coefficient."""
+        direct = self._direct[:, is_lagged.astype(int)] * changes
+        total = self._resolvent.solve(self._rho, np.where(is_lagged, self._resolvent.w @ changes, changes))
+        return np.array([direct, total - direct, total, self._sent[:, is_lagged.astype(int)] * changes - direct])
+
+
+def interpolation(resolvent: Resolvent, rho: Array) -> tuple[Array, Array]:
+    """A few values of ρ, and the weights, draws × values, that take multipliers at those to multipliers at each draw.
+
+    The multipliers are smooth in log(upper − ρ), so a few exact ones give them all.
+    """
+    from scipy.interpolate import make_interp_spline
+
+    if rho.min() == rho.max():
+        return rho[:1], np.ones((len(rho), 1))
+    gap = np.log(resolvent.upper - rho)
+    nodes = np.linspace(gap.min(), gap.max(), 5 + int(12 * np.ptp(gap)))
+    spline = make_interp_spline(nodes, np.eye(len(nodes)), min(5, len(nodes) - 1))
+    return resolvent.upper - np.exp(nodes), spline(gap)

@@ -1,0 +1,169 @@
+"""Whether one fitted model is a special case of another, as a likelihood-ratio test needs."""
+
+from collections.abc import Mapping
+from dataclasses import dataclass, replace
+
+import numpy as np
+import pandas as pd
+import scipy.sparse as sp
+
+from .._typing import Array, Sparse
+from ..linalg.basis import Basis, distinct_columns
+from ..linalg.dense import triangle
+from ..linalg.sparse import same_matrix, submatrix
+
+# Each covariance that is another with one parameter held: that other, the parameter and its value.
+SPECIAL_CASES: dict[str, dict[str, dict[str, float]]] = {
+    "exponential": {"matern": {"extra": 0.5}, "pexponential": {"extra": 1.0}},
+    "gaussian": {"pexponential": {"extra": 2.0}},
+    "gravity": {"cauchy": {"extra": 0.5}},
+    "rquad": {"cauchy": {"extra": 1.0}},
+    "magnetic": {"cauchy": {"extra": 1.5}},
+}
+
+
+@dataclass(frozen=True)
+class Component:
+    """One part of a model beside its mean: a spatial lag, a covariance or a random effect.
+
+    Attributes
+    ----------
+    form
+        Its functional form, such as `"exponential"`.
+    values
+        Its parameters, with None for those that are estimated.
+    layout
+        What ties it to the rows: weights, coordinates or group codes.
+    switch
+        The parameter at whose zero the part vanishes, if there is one.
+    boundaries
+        The values at which a parameter is on the edge of its range. A switch's zero is one unless this is given.
+    """
+
+    form: str
+    values: Mapping[str, float | None]
+    layout: Sparse | Array | None = None
+    switch: str | None = None
+    boundaries: Mapping[str, float] | None = None
+
+    @property
+    def edges(self) -> Mapping[str, float]:
+        return {self.switch or "": 0.0} if self.boundaries is None else self.boundaries
+
+    def reordered(self, order: Array) -> "Component":
+        if self.layout is None:
+            return self
+        return replace(self, layout=submatrix(self.layout, order) if sp.issparse(self.layout) else self.layout[order])
+
+
+@dataclass(frozen=True)
+class Structure:
+    """A model's design and offset for all its rows, and its other parts by name."""
+
+    labels: pd.Index
+    observed: Array
+    design: Array
+    offset: Array
+    parts: Mapping[str, Component]
+
+    def aligned_with(self, other: "Structure") -> "Structure":
+        """With the rows in the other's order, if their labels tell it."""
+        is_permuted = (
+            self.labels.is_unique and len(self.labels) == len(other.labels) and other.labels.isin(self.labels).all()
+        )
+        if self.labels.equals(other.labels) or not is_permuted:
+            return self
+        order = self.labels.get_indexer(other.labels)
+        parts = {name: part.reordered(order) for name, part in self.parts.items()}
+        return Structure(other.labels, self.observed[order], self.design[order], self.offset[order], parts)
+
+
+@dataclass(frozen=True)
+class Nesting:
+    """How a smaller model lies in a larger one.
+
+    Attributes
+    ----------
+    obstacle
+        Why it does not, if it does not.
+    on_boundary
+        The larger model's parameters that it holds at the edge of their range.
+    unidentified
+        Those that then have no meaning, as a range has none without a variance.
+    """
+
+    obstacle: str | None = None
+    on_boundary: tuple[str, ...] = ()
+    unidentified: tuple[str, ...] = ()
+
+
+def nesting(small: Structure, large: Structure) -> Nesting:
+    small = small.aligned_with(large)
+    if _has_common_factor(small, large):
+        return Nesting()
+    gap = small.offset[small.observed] - large.offset[large.observed]
+    if not _spans(large.design[large.observed], np.column_stack([small.design[small.observed], gap])):
+        return Nesting("it has a covariate or an offset that the larger one lacks")
+    if absent := [name for name in small.parts if name not in large.parts]:
+        return Nesting(f"the larger one has no {absent[0]}")
+    on_boundary: list[str] = []
+    unidentified: list[str] = []
+    for name, part in large.parts.items():
+        held = _as_special_case(small.parts.get(name), part)
+        if held is None:
+            return Nesting(f"the two differ in their {name}: in its form, its weights, its groups or a fixed value")
+        free = [key for key, value in part.values.items() if value is None]
+        on_boundary += [key for key in free if key in part.edges and held.get(key) == part.edges[key]]
+        unidentified += [key for key in free if key not in held]
+    return Nesting(None, tuple(on_boundary), tuple(unidentified))
+
+
+def _as_special_case(small: Component | None, large: Component) -> Mapping[str, float | None] | None:
+    """The values at which `large` is `small`, or None if there are none."""
+    if small is None:
+        return {large.switch: 0.0} if large.switch is not None and large.values[large.switch] is None else None
+    shape = {} if small.form == large.form else SPECIAL_CASES.get(small.form, {}).get(large.form)
+    if shape is None or not _same_layout(small, large):
+        return None
+    values = {**small.values, **shape}
+    if small.form != large.form and small.values["range"] is not None and large.form == "pexponential":
+        values["range"] = small.values["range"] ** shape["extra"]
+    if any(value is not None and values.get(key) != value for key, value in large.values.items()):
+        return None
+    # Without anisotropy an angle means nothing.
+    return {key: value for key, value in values.items() if key != "rotate" or values.get("scale") != 1.0}
+
+
+def _same_layout(small: Component, large: Component) -> bool:
+    a, b = small.layout, large.layout
+    if a is None or b is None or a.shape != b.shape or sp.issparse(a) != sp.issparse(b):
+        return a is b
+    if sp.issparse(a):
+        return same_matrix(a, b)
+    if a.dtype.kind == "i":  # group codes, in any numbering
+        return np.array_equal(pd.factorize(a)[0], pd.factorize(b)[0])
+    return bool(np.allclose(a, b, rtol=0, atol=1e-7 * np.abs(b).max()))
+
+
+def _spans(columns: Array, others: Array) -> bool:
+    """Whether the others are combinations of the columns, to the precision that working columns have."""
+    keep = distinct_columns(columns, triangle(columns))
+    q = Basis.of(columns[:, keep]).working(columns[:, keep]) / np.sqrt(len(columns))
+    left = others - q @ (q.T @ others)
+    return bool((np.linalg.norm(left, axis=0) <= 1e-4 * np.linalg.norm(others, axis=0) + 1e-10).all())
+
+
+def _has_common_factor(small: Structure, large: Structure) -> bool:
+    """An error model is the Durbin model whose lagged coefficients are −ρ times the plain ones."""
+    error = small.parts.get("spatial error")
+    lag = large.parts.get("spatial lag")
+    others = [
+        {name: part.values for name, part in one.parts.items() if part is not own}
+        for one, own in ((small, error), (large, lag))
+    ]
+    if error is None or lag is None or others[0] != others[1] or "ratio" in others[0]:
+        return False
+    if lag.values["rho"] is not None or not _same_layout(error, lag):
+        return False
+    both = np.column_stack([small.design, error.layout @ small.design])
+    return _spans(large.design[large.observed], both[small.observed])
