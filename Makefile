@@ -1,7 +1,7 @@
 PYTHON ?= python3
 BIN := .venv/bin
 
-.PHONY: demo test test-slow lint bench lab docs
+.PHONY: demo test test-slow lint bench calibrate lab docs
 
 demo: .venv/.core
 	$(BIN)/python docs/demo.py
@@ -17,6 +17,9 @@ test-slow: .venv/.dev
 
 bench: .venv/.bench
 	for suite in $(or $(SUITE),econometric geostatistical explorer large bayes); do $(BIN)/python benchmarks/$$suite.py || exit; done
+
+calibrate: .venv/.dev
+	$(BIN)/python benchmarks/calibration.py --write
 
 lint: .venv/.dev
 	$(BIN)/ruff check .

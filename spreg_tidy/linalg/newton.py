@@ -22,7 +22,7 @@ class Minimum:
     stalled: bool = False  # it stopped because steps failed, as they do at a kink
 
 
-def numerical_score(f: Callable[[Array], float], lower: Array, upper: Array, h: float = 2e-4) -> Score:
+def numerical_score(f: Callable[[Array], float], lower: Array, upper: Array, h: float) -> Score:
     """The gradient and Hessian by central differences, on a stencil that stays within the bounds."""
 
     def score(x: Array) -> tuple[Array, Array]:
@@ -44,11 +44,13 @@ def minimise(
     upper: Array,
     score: Score | None = None,
     tolerance: float = 1e-9,
+    difference: float = 2e-4,
 ) -> Minimum:
     """Newton steps in a box-shaped trust region, until one promises less than `tolerance`.
 
     `score` gives the gradient and a stand-in for the Hessian, such as an information matrix, which
-    is corrected along the latest step. Without it both come from differences. `f` may be infinite.
+    is corrected along the latest step. Without it both come from differences over the
+    step `difference`. `f` may be infinite.
     """
     from scipy.optimize import lsq_linear
 
@@ -57,7 +59,7 @@ def minimise(
     if not len(x) or not np.isfinite(value):
         return Minimum(x, value, curvature, bool(np.isfinite(value)))
     for _ in track(range(ITERATIONS), "Fitting"):
-        gradient, curvature = (score or numerical_score(f, lower, upper))(x)
+        gradient, curvature = (score or numerical_score(f, lower, upper, difference))(x)
         if not np.isfinite(curvature).all():
             break
         model = curvature if score is None or last is None else _corrected(curvature, x - last[0], gradient - last[1])
@@ -83,8 +85,24 @@ def minimise(
             radius = np.abs(step).max() / 2
         else:
             radius = min(max(radius, 2 * np.abs(step).max()), 3.0)
+        if value - trial_value > 1.5 * promise:
+            trial, trial_value = _extended(f, x, trial, trial_value, lower, upper)
         last, x, value = (x, gradient), trial, trial_value
     return Minimum(x, value, curvature, False)
+
+
+def _extended(
+    f: Callable[[Array], float], start: Array, end: Array, value: float, lower: Array, upper: Array
+) -> tuple[Array, float]:
+    """Go on along a step that gained far more than it promised, as it does on a ridge of overstated curvature."""
+    while np.abs(end - start).max() < 1:
+        further = np.clip(start + 3 * (end - start), lower, upper)
+        further_value = f(further)
+        if not further_value < value:
+            break
+        end = further
+        value = further_value
+    return end, value
 
 
 def _corrected(curvature: Array, step: Array, change: Array) -> Array:

@@ -97,7 +97,8 @@ def _boundary_columns(relation: Nesting, df: int, statistic: float) -> dict[str,
     if len(relation.on_boundary) > 1 or relation.unidentified:
         return {"p_boundary": np.nan, "note": f"{held} No exact correction is known."}
     fewer = chdtrc(df - 1, statistic) if df > 1 else float(statistic < 1e-6)
-    return {"p_boundary": (fewer + chdtrc(df, statistic)) / 2, "note": f"{held} Use p_boundary."}
+    note = f"{held} p_boundary is much closer, though still a little large with few groups."
+    return {"p_boundary": (fewer + chdtrc(df, statistic)) / 2, "note": note}
 
 
 def _size(fit: Any) -> int:

@@ -9,7 +9,7 @@ import numpy as np
 import pandas as pd
 
 from ..._typing import Array
-from ...errors import InputError, check_choice, check_level
+from ...errors import InputError, check_choice, check_level, warn
 from ...linalg.dense import leverage
 from ...predictors.engine import Forecast, Plan
 from ...tidiers.augment import beside
@@ -20,6 +20,8 @@ from .count_fit import count_objective, typical_variance
 from .families import Poisson
 from .likelihood import Gls, Objective, Regression
 from .results import CovarianceResults
+
+LOW_COUNT = 5.0
 
 
 class GeneralisedResults(CovarianceResults):
@@ -111,6 +113,20 @@ class GeneralisedResults(CovarianceResults):
         hat = leverage(root[:, None] * self._domain.design[self._table.observed])
         return {".fitted": link, ".resid": deviance} | influence(deviance, hat, len(self._fit.beta))
 
+    @property
+    def _has_low_counts(self) -> bool:
+        """Whether a typical row's own count tells less of its link than five Poisson cases would."""
+        return bool(np.median(self._working[1]) > 1 / LOW_COUNT)
+
+    def _cautions(self, level: float) -> list[str]:
+        notes = super()._cautions(level)
+        if self._posterior is None and "dispersion" in self._fit.free and np.mean(self.model._counts.y == 0) > 0.4:
+            notes.append(
+                "With so many zeros the dispersion is poorly known, and the coefficients' limits are too narrow unless "
+                "the rows are many. Those of fit('bayes') allow for it."
+            )
+        return [*notes, "Counts are whole numbers, so their prediction intervals may cover more often than they say."]
+
     def smoothed(self, level: float = 0.95, offset: bool = False) -> pd.DataFrame:
         """The observed rows with their own rate or probability, as `.fitted, .lower, .upper`: the disease map.
 
@@ -123,6 +139,11 @@ class GeneralisedResults(CovarianceResults):
         """
         check_level(level)
         counts, table = self.model._counts, self._table
+        if self._posterior is None and self._fit.free and self._has_low_counts:
+            warn(
+                "With counts this low the variances are poorly known, and these limits, which take them as known, "
+                "cover less often than they should. Those of fit('bayes') allow for it."
+            )
         if self._posterior is not None:
             draws = self._posterior.latent
             link = Forecast(table.data, None, draws.mean(axis=0), None, sample=draws)

@@ -70,6 +70,7 @@ class Laplace(Objective):
     """Minus the approximate log-likelihood, restricted or not, with β at its joint mode with the latent values."""
 
     tolerance = 1e-8
+    difference = 1e-3  # the mode is found to 1e-10, which a shorter step would take for curvature
 
     def __init__(self, domain: Domain, counts: Counts, reml: bool, x: Array | None = None) -> None:
         self.domain, self.counts, self.reml = domain, counts, reml

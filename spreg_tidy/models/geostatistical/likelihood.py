@@ -78,6 +78,7 @@ class Objective(ABC):
     """A function of the covariance parameters to minimise."""
 
     tolerance = 1e-9
+    difference = 2e-4  # the step for numerical derivatives
 
     @abstractmethod
     def __call__(self, theta: Theta) -> float: ...

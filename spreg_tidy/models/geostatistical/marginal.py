@@ -48,6 +48,7 @@ class MarginalLikelihood(Objective):
     """Minus the Laplace log-likelihood, at the best coefficients for each value of the other parameters."""
 
     tolerance = 1e-7
+    difference = Laplace.difference
 
     def __init__(self, domain: Domain, counts: Counts, x: Array | None = None) -> None:
         self._domain = domain

@@ -12,6 +12,7 @@ from ..._typing import Array, Seed
 from ...errors import InputError, check_choice, quietly
 from ...fields.base import JointField
 from ...inputs.table import Rows
+from ...linalg.basis import is_constant
 from ...linalg.dense import leverage
 from ...memory import require_memory
 from ...predictors.engine import Estimates, Plan
@@ -173,6 +174,11 @@ class CovarianceResults(Results):
         if table["conf_high"].notna().any():
             notes.append(
                 "The covariance's limits are rough unless the data are many. profile_intervals() gives better ones."
+            )
+        if "range" in self._fit.free and is_constant(self._design).any() and not self._options.get("small_sample"):
+            notes.append(
+                "The intercept is hard to tell from a spatial effect of long range, so its limits are too narrow. So "
+                "are those of any covariate that varies only slowly over the map."
             )
         return notes
 

@@ -40,15 +40,30 @@ def reweighted(
     gamma: Array, nugget: float, x: Array, y: Array, tuning: float, weights: Array
 ) -> tuple[Array, Array, Array]:
     """β, u and the robustness weights, by reweighted least squares from the given `weights`."""
+    last_change = np.inf
     for _ in range(500):
         solved = DenseCholesky(gamma + np.diag(nugget / weights)).solve(np.column_stack([x, y]))
         beta = np.linalg.solve(x.T @ solved[:, :-1], x.T @ solved[:, -1])
         u = solved @ np.r_[-beta, 1.0]
         size = np.maximum(np.abs(u * np.sqrt(nugget) / weights) / tuning, 1e-12)
         weights, before = np.tanh(size) / size, weights
-        if np.abs(weights - before).max() < 1e-12:
+        change = np.abs(weights - before).max()
+        if change < 1e-12 or last_change <= change < 1e-9:  # the latter is rounding
             break
+        last_change = change
     return beta, u, weights
+
+
+def _scoring_step(score: Array, information: Array, at_lower: Array, at_upper: Array) -> Array:
+    """A variable stays on its bound if its score or its step points outwards, since a clipped step would cycle."""
+    held = (at_lower & (score < 0)) | (at_upper & (score > 0))
+    while True:
+        step = np.zeros(len(score))
+        step[~held] = scaled_inverse(information[np.ix_(~held, ~held)], 1e-9) @ score[~held]
+        outwards = (at_lower & (step < 0)) | (at_upper & (step > 0))
+        if not outwards.any():
+            return step
+        held |= outwards
 
 
 class Equations:
@@ -100,9 +115,7 @@ class Equations:
         pace, before = 1.0, np.zeros(len(x))
         for _ in track(range(300 * bool(len(x))), "Fitting"):
             score, information = self.score(space, x)
-            loose = ~(((x <= space.lower) & (score < 0)) | ((x >= space.upper) & (score > 0)))
-            step = np.zeros(len(x))
-            step[loose] = scaled_inverse(information[np.ix_(loose, loose)], 1e-9) @ score[loose]
+            step = _scoring_step(score, information, x <= space.lower, x >= space.upper)
             if step @ score < 1e-14:
                 return x, True
             history = [*history[-len(x) :], (x, step)] if np.abs(step).max() < 0.05 else []

@@ -82,7 +82,9 @@ class Search:
                 theta = self._rescaled(objective, others.theta(found.x))[1]
 
         def descend(x: Array, lower: Array, upper: Array) -> Minimum:
-            return minimise(lambda x: objective(space.theta(x)), x, lower, upper, score, objective.tolerance)
+            return minimise(
+                lambda x: objective(space.theta(x)), x, lower, upper, score, objective.tolerance, objective.difference
+            )
 
         found = descend(space.position(theta), space.lower, space.upper)
         if (
