@@ -42,6 +42,7 @@ nav:
       - geostatistics-math.md
       - api.md
       - from-other-packages.md
+      - calibration.md
       - limits.md
       - performance.md
       - architecture.md

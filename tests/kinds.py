@@ -68,6 +68,7 @@ KINDS = {
     "fixed panel": _gaussian(st.SDM, **PANEL),
     "random panel": _gaussian(st.SEM, effects="random", **PANEL),
     "points": _gaussian(st.PointLM, random="group"),
+    "small sample": _gaussian(st.PointLM, fit={"small_sample": True}),
     "semivariogram": _gaussian(st.PointLM, fit={"method": "sv-wls"}),
     "vecchia": _gaussian(st.PointLM, fit={"approximation": st.Vecchia(10)}),
     "local index": _gaussian(st.PointLM, fit={"approximation": st.LocalIndex("group")}),

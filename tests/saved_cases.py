@@ -89,7 +89,7 @@ def on_first_rows(model, formula, data, *arguments, **options):
     return model.from_formula(formula, data[:32], *arguments, **options).fit()
 
 
-# Input that format 1 reads in one way and later formats in another: the new rows, and the fit.
+# Input that format 1 reads in one way and later formats in another, or lacks: the new rows, and the fit.
 READINGS = {
     "gaps-queen": (gapped, lambda: on_first_rows(st.SAR, "y ~ x", gapped(), "queen")),
     "gaps-rook": (gapped, lambda: on_first_rows(st.ArealLM, "y ~ x", gapped(), "rook")),
@@ -110,6 +110,7 @@ READINGS = {
         panel,
         lambda: st.SDM.from_formula("y ~ x", panel()[:108], entity="id", time="t", effects="individual").fit(),
     ),
+    "small-sample": (cells, lambda: st.PointLM.from_formula("y ~ x", DATA, fixed={"range": 2}).fit(small_sample=True)),
     "count-posterior": (
         cells,
         lambda: st.ArealGLM.from_formula("count ~ x", DATA).fit("bayes", draws=40, chains=2, seed=0),

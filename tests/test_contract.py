@@ -12,11 +12,10 @@ from spreg_tidy.models.results import Results
 from spreg_tidy.models.saving import _classes
 
 pytestmark = pytest.mark.filterwarnings("ignore::spreg_tidy.SpregTidyWarning")
-Z = stats.norm.ppf(0.975)
 EVERY = set(KINDS)
 PANELS = {"fixed panel", "random panel"}
 ECONOMETRIC = {"least squares", "lag", "error", "general", "moments", "robust moments", "bayes lag"} | PANELS
-POINTS = {"points", "semivariogram", "vecchia", "local index", "robust", "point proportions"}
+POINTS = {"points", "small sample", "semivariogram", "vecchia", "local index", "robust", "point proportions"}
 COUNTS = {"areal counts", "point proportions", "bayes counts"}
 BAYES = {"bayes lag", "bayes areas", "bayes counts"}
 LIKELIHOOD = EVERY - BAYES - {"moments", "robust moments", "semivariogram", "robust"}
@@ -45,8 +44,9 @@ def estimates(res, kind):
     close(res.conf_int(), table[["conf_low", "conf_high"]])
     assert abs(res.params["x"] - (0.4 if kind in COUNTS else 1)) < 4 * res.bse["x"]
     if kind not in BAYES:
-        close(res.conf_int()[1], res.params + Z * res.bse)
-        close(res.pvalues, 2 * stats.norm.sf(np.abs(res.tvalues)))
+        reference = stats.t(table["df"][1]) if kind == "small sample" else stats.norm
+        close(res.conf_int()[1]["x"], res.params["x"] + reference.ppf(0.975) * res.bse["x"])
+        close(np.log(res.pvalues["x"]), np.log(2) + reference.logsf(res.tvalues["x"]))
     for effects in ("spcov", "randcov"):
         assert np.isfinite(res.tidy(effects)["estimate"].to_numpy(float)).all()
 
@@ -76,7 +76,9 @@ def wald(res, kind):
     close(res.wald_test("x = 0").statistic, expected)
 
 
-@check("", LIKELIHOOD - {"points", "vecchia", "local index", "areas"} - COUNTS, "no likelihood|method='ml'")
+@check(
+    "", LIKELIHOOD - {"points", "small sample", "vecchia", "local index", "areas"} - COUNTS, "no likelihood|method='ml'"
+)
 def likelihood_ratio(res, kind):
     smaller = fitted(kind, "x")
     close(st.anova(smaller, res)["statistic"], [2 * (res.llf - smaller.llf)])

@@ -56,7 +56,7 @@ def test_laplace_matches_dense_algebra(both_paths, cov):
     data["y"] = pd.Series(rng.poisson(0.3 * data["n"]))[3:]
     fixed = {"de": 0.4, "g": 0.2} | {"car": {"range": 0.7, "extra": 0.4}, "bym2": {"ie": 0.1}}.get(cov, {})
     options = {"cov": cov, "offset": "log(n)", "random": "g", "durbin": True, "fixed": fixed}
-    res = st.ArealGLM.from_formula("y ~ x", data, links, **options).fit()
+    res = st.ArealGLM.from_formula("y ~ x", data, links, **options).fit(coefficients="mode")
     sigma = 0.4 * latent_covariance(cov, links) + 0.2 * np.equal.outer(*[data["g"].to_numpy(str)] * 2)
     sigma += {"car": 0, "bym2": 0.1}.get(cov, 0.4e-4) * np.eye(30)
     x = np.c_[np.ones(30), data["x"], links @ data["x"] / np.maximum(links.sum(axis=1), 1)]

@@ -17,8 +17,9 @@ def test_georob(case):
     found |= {"params": res.params, "bse": res.bse, "spcov": res.spcov[:3], "loglik": res.llf}
     found |= {"robustness_weights": res.augment()[".robustness_weight"], "trend": res.predict(new, "trend")}
     found["se_signal"] = res.augment(new, se_fit=True, nugget=False)[".se_fit"]
-    # These three are the parts of lgn_pred and lgn_se.
-    expected = {k: v for k, v in case["expected"].items() if k not in ("var_pred", "cov_pred_target", "var_target")}
+    # Three are the parts of lgn_pred. georob's lgn_se averages over all fields, and ours is conditional on the data.
+    others = ("var_pred", "cov_pred_target", "var_target", "lgn_se")
+    expected = {name: value for name, value in case["expected"].items() if name not in others}
     compare(found, expected, 1e-7 if "fixed" in case["id"] else 1e-4)
 
 
@@ -35,3 +36,26 @@ def test_it_beats_gaussian_reml_on_contaminated_data():
     close(robust.resid + robust.fittedvalues, data["y"])
     with pytest.raises(st.SpregTidyError, match="positive"):
         model.fit(tuning=0)
+
+
+@pytest.mark.filterwarnings("ignore::spreg_tidy.SpregTidyWarning")
+def test_y_obs_keeps_the_fit_robust():
+    data = sites(120, 3, {"de": 1, "ie": 0.1, "range": 0.2})
+    data["y"] += 8 * (np.arange(120) % 16 == 0)
+    res = st.PointLM.from_formula("y ~ x", data[:100], **XY).fit(tuning=1)
+    new = data[100:]
+    expected = res.augment(new, se_fit=True)[[".fitted", ".se_fit"]]
+    for y_obs in (np.full(20, np.nan), data["y"][:100]):
+        close(res.augment(new, se_fit=True, y_obs=y_obs)[list(expected)], expected)
+    # An outlier's influence is bounded, so making it far worse changes nothing.
+    bad, worse = (res.predict(new, y_obs=np.r_[size, np.full(19, np.nan)])[1:] for size in (100.0, 1000.0))
+    close(bad, worse, 1e-6)
+
+
+@pytest.mark.filterwarnings("ignore::spreg_tidy.SpregTidyWarning")
+def test_it_converges_with_the_nugget_on_its_floor():
+    fits = [
+        st.PointLM.from_formula("y ~ x", sites(50, seed, {"de": 1, "range": 0.3}), **XY).fit(tuning=1)
+        for seed in range(8)
+    ]
+    assert all(res.converged for res in fits) and any(res.spcov["ie"] == 0 for res in fits)

@@ -74,4 +74,6 @@ def _share_of_other_estimates(likelihood: MarginalLikelihood, space: Space, esti
 
     room = np.minimum(position - space.lower, space.upper - position)[inside]
     slopes = jacobian(coefficients, position[inside], np.minimum(room, 1e-2))
+    # The dispersion is orthogonal to the coefficients in expectation, and is taken as known, as in any GLM.
+    slopes[:, np.array(list(space.axes))[inside] == "dispersion"] = 0.0
     return slopes @ estimate.position_cov @ slopes.T
