@@ -24,7 +24,7 @@ class Record:
         """Rows of `specification_tests`."""
         table = res.specification_tests().set_index("test")
         for name in names:
-            self.test(f"`{name}`", table["p_value"][name])
+            self.test(f"`{name}`", table["p_value"][name], "too often" in table["null"][name])
 
     def interval(self, name, low, high, truth, caution=False):
         """One interval, or several, of which the share that cover is recorded."""

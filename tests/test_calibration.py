@@ -8,7 +8,7 @@ from kinds import KINDS, fitted
 from support import ROOT
 
 sys.path.insert(0, str(ROOT / "benchmarks"))
-import calibration  # noqa: E402
+import calibration
 
 pytestmark = pytest.mark.filterwarnings("ignore::spreg_tidy.SpregTidyWarning")
 

@@ -1,6 +1,7 @@
 """The Laplace likelihood at its true maximum, and what is derived from it."""
 
 import numpy as np
+import pandas as pd
 import pytest
 import scipy.sparse as sp
 import statsmodels.formula.api as smf
@@ -8,7 +9,7 @@ from kinds import areas
 from scipy import optimize, stats
 from scipy.special import expit
 from statsmodels.tools.numdiff import approx_hess
-from support import cases, close, need, reference_data, said
+from support import cases, close, delaunay, need, reference_data, said
 
 import spreg_tidy as st
 
@@ -58,7 +59,10 @@ def test_the_coefficients_maximise_the_dense_likelihood(model, family, monkeypat
     data = areas()[:30].assign(y=lambda d: np.minimum(d["cases"] // 6, 4))
     fixed = {"de": 0.8, "ie": 0.1, "range": 0.6 if model is st.ArealGLM else 4000.0}
     options = {"binomial": {"trials": 4}, "nbinomial": {"fixed": fixed | {"dispersion": 3.0}}}.get(family, {})
-    res = model.from_formula("y ~ x", data, family=family, **{"fixed": fixed} | options).fit("ml")
+    options |= {"w": delaunay(np.random.default_rng(0), 30)[1]} if model is st.ArealGLM else {}
+    res = model.from_formula(
+        "y ~ x", pd.DataFrame(data) if "w" in options else data, family=family, **{"fixed": fixed} | options
+    ).fit("ml")
     sigma = res.covmatrix().to_numpy()
     x = np.c_[np.ones(30), data["x"]]
     y = data["y"].to_numpy()

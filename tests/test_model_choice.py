@@ -104,9 +104,9 @@ def test_mundlak_on_the_productivity_of_states():
 
 
 def test_wald_limits_stay_in_range():
-    smooth = DATA[:14].assign(y=lambda d: d.centroid.x / 1000)
-    res = fit(st.SEM, data=smooth, w=st.weights.KNN(6))
-    assert res.params["lambda"] + 1.96 * res.bse["lambda"] > 1 == res.conf_int()[1]["lambda"]
+    res = fit(st.SEM, data=DATA.assign(y=DATA.centroid.x / 1000), w=st.weights.KNN(20))
+    assert res.params["lambda"] + 1.96 * res.bse["lambda"] > 1
+    close(res.conf_int()[1]["lambda"], 1)
     variance = res.tidy("spcov", conf_int=True).iloc[-1]
     close(variance["conf_low"] * variance["conf_high"], variance["estimate"] ** 2)
 
@@ -114,8 +114,8 @@ def test_wald_limits_stay_in_range():
 def test_a_range_that_the_data_do_not_bound_is_put_in_words(baltimore):
     res = st.PointLM.from_formula("PRICE ~ AGE", baltimore[:40].assign(PRICE=lambda d: d["PRICE"] + 3 * d["X"])).fit()
     row = res.tidy("spcov", conf_int=True).set_index("term").loc["range"]
-    assert not row["conf_high"] < np.inf
-    assert "unbounded" in str(res.summary()) or "beyond the data" in str(res.summary())
+    assert row["conf_high"] == np.inf and "unbounded" in str(res.summary())
+    assert "no upper limit on range" in " ".join(res.summary().notes)
 
 
 def test_profile_of_a_coefficient_in_least_squares():

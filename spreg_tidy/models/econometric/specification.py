@@ -148,7 +148,8 @@ def walds(fit: Fit) -> Iterator[Test]:
     for names in _groups(fit):
         estimates = np.array([fit.theta[name] for name in names])
         statistic = wald(estimates, fit.covariance(names)[p:, p:], np.eye(len(names)))
-        yield Test("wald_" + "_".join(names), " = ".join([*names, "0"]), statistic, len(names))
+        caution = "; this test rejects too often in small samples" if len(names) == 2 else ""
+        yield Test("wald_" + "_".join(names), " = ".join([*names, "0"]) + caution, statistic, len(names))
 
 
 def _likelihood_ratios(lattice: Lattice, y: Array, fit: Fit, fixed: dict[str, float]) -> Iterator[Test]:

@@ -114,17 +114,16 @@ class CovarianceResults(Results):
         lower, upper = np.array([self._domain.limits(name) for name in names]).reshape(-1, 2).T
         positive = np.array([self._domain.is_positive(name) for name in names], bool)
         table = positive_limits(wald_table(names, estimate, errors, level), positive, level)
-        periodic = np.isin(names, ["rotate"])  # an angle's limits may wrap round
-        return table.assign(
-            statistic=np.nan,
-            p_value=np.nan,
-            conf_low=np.where(
-                periodic, np.maximum(table["conf_low"], estimate - np.pi / 2), np.maximum(table["conf_low"], lower)
-            ),
-            conf_high=np.where(
-                periodic, np.minimum(table["conf_high"], estimate + np.pi / 2), np.minimum(table["conf_high"], upper)
-            ),
-        )
+        if "rotate" in names:  # an angle's limits may wrap round
+            k = names.index("rotate")
+            lower[k] = estimate[k] - np.pi / 2
+            upper[k] = estimate[k] + np.pi / 2
+        table["conf_high"] = [
+            np.inf if name == "range" and self._domain.remote(self._fit.theta | {"range": limit}) else limit
+            for name, limit in zip(names, table["conf_high"], strict=True)
+        ]
+        limits = {"conf_low": np.maximum(table["conf_low"], lower), "conf_high": np.minimum(table["conf_high"], upper)}
+        return table.assign(statistic=np.nan, p_value=np.nan, **limits)
 
     def _impact_inputs(self) -> impacts.Inputs:
         domain = self._domain
@@ -169,7 +168,7 @@ class CovarianceResults(Results):
         unbounded = table["term"][np.isinf(table["conf_high"])]
         if len(unbounded):
             notes.append(
-                f"The curvature of the likelihood does not bound {', '.join(unbounded)}: the data say little about it."
+                f"The data put no upper limit on {', '.join(unbounded)}, to judge by the likelihood's curvature."
             )
         if table["conf_high"].notna().any():
             notes.append(

@@ -275,7 +275,9 @@ class PanelResults(EconometricResults):
         tests = list(specification.walds(self._fit))
         for test in list(tests):
             gain = self.llf - self._held_parameters(**dict.fromkeys(test.test.split("_")[1:], 0.0))
-            tests.append(test._replace(test=test.test.replace("wald", "lr"), statistic=2 * gain))
+            tests.append(
+                test._replace(test=test.test.replace("wald", "lr"), null=test.null.split(";")[0], statistic=2 * gain)
+            )
         if self.model._effects.kind in ("individual", "random"):
             tests += self._mundlak()
         return specification.table(tests)
