@@ -51,11 +51,12 @@ def lattice_fit(model, data, formula=FORMULA, method="ml", **options):
     return model.from_formula(formula, data, triangulation(len(data))[0]).fit(method, **options)
 
 
-def impacts(record, res, rho, label="impact"):
+def impacts(record, res, rho, label="impact", caution=False):
     spread = multiplier(len(res.data), rho)
     direct = np.diag(spread).mean()
     table = res.impacts().query("term == 'x'").assign(term=lambda rows: rows["effect"])
-    record.estimates(table, {"direct": direct, "indirect": 1 / (1 - rho) - direct, "total": 1 / (1 - rho)}, label)
+    record.estimates(table, {"direct": direct}, label)
+    record.estimates(table, {"indirect": 1 / (1 - rho) - direct, "total": 1 / (1 - rho)}, label, caution)
 
 
 def held_out(record, model, data, method="ml", **options):
@@ -128,7 +129,7 @@ def error_model(rng, record):
         held_out(record, st.SEM, data)
 
 
-@case("Durbin and combined models", 500)
+@case("Durbin and combined models", 400)
 def combined_models(rng, record):
     """On 200 areas: SDM with ρ = 0.4 and no lagged effect, and SAC with λ = 0.3 too."""
     durbin = lattice_fit(st.SDM, lattice_data(rng, record, 200, 0.4))
@@ -137,17 +138,27 @@ def combined_models(rng, record):
     impacts(record, durbin, 0.4, "SDM, impact")
     res = lattice_fit(st.SAC, lattice_data(rng, record, 200, 0.4, 0.3))
     coefficients(record, res)
-    record.estimates(res.tidy(conf_int=True), {"rho": 0.4, "lambda": 0.3})
-    impacts(record, res, 0.4)
+    caution = says(res, "hard to tell apart")
+    record.estimates(res.tidy(conf_int=True), {"rho": 0.4, "lambda": 0.3}, caution=caution)
+    impacts(record, res, 0.4, caution=caution)
+    if not record.alternative:
+        record.estimates(res.profile_intervals("rho"), {"rho": 0.4}, "profile of")
 
 
 @case("Moments", 800)
 def moments(rng, record):
     """On 300 areas with ρ = 0.4: robust SAC with λ = 0.3 and unequal variances, and SAR against λ = 0.3."""
-    res = lattice_fit(st.SAC, lattice_data(rng, record, 300, 0.4, 0.3, True), method="gmm", cov_type="robust")
+    data = lattice_data(rng, record, 300, 0.4, 0.3, True)
+    res = lattice_fit(st.SAC, data, method="gmm", cov_type="robust")
     coefficients(record, res)
-    record.estimates(res.tidy(conf_int=True), {"rho": 0.4, "lambda": 0.3})
-    impacts(record, res, 0.4)
+    record.estimates(
+        res.tidy(conf_int=True), {"rho": 0.4, "lambda": 0.3}, "with idle instruments,", says(res, "are weak")
+    )
+    res = lattice_fit(st.SAC, data.assign(y=data["y"] + data["mean"]), "y ~ x", "gmm", cov_type="robust")
+    record.estimates(res.tidy(conf_int=True), {"rho": 0.4, "lambda": 0.3}, "with strong instruments,")
+    record.estimates(
+        res.impacts().query("effect == 'total'"), {"x": 2 / 0.6}, "with strong instruments, total impact of"
+    )
     lag = lattice_fit(st.SAR, lattice_data(rng, record, 300, 0.4, 0.3 * record.alternative), method="gmm")
     record.tests(lag, ["anselin_kelejian"])
 

@@ -4,7 +4,7 @@ import numpy as np
 import pytest
 from kinds import BAYES, PANEL, areas, years
 from statsmodels.tools.numdiff import approx_fprime
-from support import close
+from support import close, said
 
 import spreg_tidy as st
 
@@ -64,8 +64,18 @@ def test_per_unit_impacts_follow_the_posterior():
     close(res.impacts(per_unit=True)[["direct", "direct_se"]].T, [np.mean(draws, 0), np.std(draws, 0, ddof=1)], 1e-6)
 
 
-def test_a_jump_is_reported():
+def test_effects_that_have_no_value():
+    data = years().assign(coast=lambda d: d["area"] % 2, rain=lambda d: d["z"].clip(lower=0))
+    with pytest.warns(st.DataWarning, match="Dropped 1 column"):
+        res = st.SAR.from_formula("y ~ x * coast + sqrt(rain)", data, **PANEL).fit()
+    table, message = said(lambda: res.impacts(by="variable"), st.SpregTidyWarning)
+    assert "coast runs through a column" in message and "slope in rain is infinite" in message
+    assert list(table["estimate"].isna()) == [False] * 3 + [True] * 6
+
+
+@pytest.mark.parametrize("wrapper", ["I", "C"])
+def test_a_jump_is_reported(wrapper):
     data = DATA.assign(k=np.arange(60) % 7)
-    res = st.OLS.from_formula("y ~ k + I(k > 3)", data).fit()
-    with pytest.warns(st.SpregTidyWarning, match=r"leaves out the jumps of 'I\(k > 3\)"):
+    res = st.OLS.from_formula(f"y ~ k + {wrapper}(k > 3)", data).fit()
+    with pytest.warns(st.SpregTidyWarning, match=r"leaves out the jumps of '.\(k > 3\)"):
         close(res.impacts(by="variable")["estimate"][0], res.params["k"])

@@ -26,6 +26,7 @@ NESTED = {
     "another basis": lambda: (fit(st.SEM, "y ~ I(x + z)"), fit(st.SEM, "y ~ center(x) + z"), 1),
     "an offset": lambda: (fit(st.ArealLM, offset="z"), fit(st.ArealLM, "y ~ x + z"), 1),
     "exponential in matern": lambda: (fit(st.PointLM), fit(st.PointLM, cov="matern"), 1),
+    "none in sar": lambda: (fit(st.ArealLM, cov="none"), fit(st.ArealLM, cov="sar", negative_range=True), 1),
     "panels": lambda: (fit(st.OLS, data=years(), **PANEL), fit(st.SDM, data=years(), **PANEL), 2),
 }
 NOT_NESTED = {
@@ -60,6 +61,12 @@ def test_reml_fits_that_differ_by_lagged_covariates():
     for fits in ({"a": plain, "b": lagged}, {"a": lagged, "b": plain}):
         with pytest.warns(st.SpregTidyWarning, match="not ranked"):
             assert list(st.glances(fits)["model"]) == ["a", "b"]
+
+
+def test_other_trials_are_other_data():
+    small = fit(st.ArealGLM, "cases ~ 1", cov="none", family="binomial", trials="people + 20")
+    with pytest.raises(st.SpregTidyError, match="their trials"):
+        st.anova(small, fit(st.ArealGLM, "cases ~ x", cov="none", family="binomial", trials="people"))
 
 
 def test_a_variance_on_its_boundary():

@@ -73,3 +73,11 @@ def test_small_fits_point_to_it_and_others_refuse_it():
     for options in ({"method": "ml"}, {"tuning": 2}, {"approximation": "vecchia"}):
         with pytest.raises(st.SpregTidyError, match="small_sample=True"):
             model.fit(small_sample=True, **options)
+
+
+def test_a_nugget_on_its_floor_keeps_its_degrees_of_freedom():
+    data = DATA.assign(y=DATA.centroid.x / 200 + np.random.default_rng(0).normal(size=60))
+    res = st.PointLM.from_formula("y ~ 1", data[:50], "gaussian").fit(small_sample=True)
+    close(res.spcov["ie"] / res.spcov["de"], 1e-4, 1e-10)
+    table = res.augment(data[50:], se_fit=True, interval="prediction")
+    assert ((table[".upper"] - table[".fitted"]) / table[".se_fit"]).between(1.96, 2.1).all()

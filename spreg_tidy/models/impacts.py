@@ -5,7 +5,7 @@ or from the posterior's draws.
 """
 
 from collections.abc import Callable, Iterator
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cache
 
 import numpy as np
@@ -18,7 +18,7 @@ from ..inputs import changes
 from ..inputs.table import Table
 from ..linalg.dense import quadratic_rows, triangle
 from ..linalg.resolvent import Resolvent
-from ..predictors.variances import nonnegative
+from ..predictors.variances import fieller_limits, nonnegative
 from ..tidiers.tables import wald_table
 from .bayes.posterior import Posterior, quantile_table
 from .fit import Fit
@@ -102,7 +102,7 @@ def _impacts(inputs: Inputs, per_unit: bool, by: str) -> Iterator[_Impact]:
         amounts = change.amounts[:, own][inputs.entity_rows].mean(axis=1)
 
         def multipliers(rho: float) -> Array:
-            found = units(rho).of(amounts, is_lagged)
+            found = units(rho).of(np.nan_to_num(amounts), is_lagged) * (np.nan if np.isnan(amounts).any() else 1.0)
             return found if per_unit else found[: len(EFFECTS)].mean(axis=1)
 
         def slopes() -> Array:
@@ -113,12 +113,15 @@ def _impacts(inputs: Inputs, per_unit: bool, by: str) -> Iterator[_Impact]:
 
     for change in (changes.by_column if by == "column" else changes.by_variable)(inputs.table):
         coefficients = np.flatnonzero(np.isin(sources, change.columns))
+        if by == "variable" and not changes.is_estimable(inputs.table, change, recipe.plain):
+            warn(f"The effect of {change.name} runs through a column that the fit had to drop, so it is NaN.")
+            change = replace(change, amounts=np.nan * change.amounts)
         if len(coefficients):
             yield impact(change, coefficients)
 
 
 def _delta_method(inputs: Inputs, impact: _Impact) -> tuple[Array, Array, Array]:
-    """The estimates, their standard errors, and their gradients in the working coefficients."""
+    """The estimates, their standard errors, and their gradients in the working coefficients and ρ."""
     fit = inputs.fit
     basis = inputs.recipe.basis
     beta = basis.transform[impact.coefficients] @ fit.beta
@@ -129,7 +132,7 @@ def _delta_method(inputs: Inputs, impact: _Impact) -> tuple[Array, Array, Array]
     gradients = reported @ fit.to_reported(basis, ["rho"])[[*impact.coefficients, -1]]
     cov = fit.covariance(["rho"])
     variance = nonnegative(quadratic_rows(gradients, cov), lambda: gradients**2 @ np.diag(cov))
-    return estimate, np.sqrt(variance).reshape(estimate.shape), gradients[:, :-1]
+    return estimate, np.sqrt(variance).reshape(estimate.shape), gradients
 
 
 def _posterior_factors(inputs: Inputs, posterior: Posterior, impact: _Impact) -> tuple[Array, Array]:
@@ -148,10 +151,16 @@ def _average_table(inputs: Inputs, found: list[_Impact], level: float) -> pd.Dat
         draws = [products @ multipliers.T for multipliers, products in factors]
         table = quantile_table(terms, np.hstack([inputs.posterior.beta[:, :0], *draws]), level)
     else:
-        nothing = (np.zeros(0), np.zeros(0), np.zeros((0, len(inputs.fit.beta))))
+        nothing = (np.zeros(0), np.zeros(0), np.zeros((0, len(inputs.fit.beta) + 1)))
         parts = [nothing, *[_delta_method(inputs, impact) for impact in found]]
         estimate, se, gradients = (np.concatenate(values) for values in zip(*parts, strict=True))
-        table = wald_table(terms, estimate, se, level, inputs.degrees_of_freedom(gradients))
+        table = wald_table(terms, estimate, se, level, inputs.degrees_of_freedom(gradients[:, :-1]))
+        if "rho" in inputs.fit.covered:  # spillovers grow like 1/(upper − ρ)
+            room = inputs.resolvent.upper - inputs.rho
+            cov = inputs.fit.covariance(["rho"])
+            spills = np.tile([False, True, True], len(found)) & (se > 0)
+            limits = fieller_limits(estimate, se, gradients @ cov[-1], np.sqrt(cov[-1, -1]), room, level)
+            table.loc[spills, ["conf_low", "conf_high"]] = limits.T[spills]
         table.loc[(se == 0) & (estimate == 0), ["std_error", "conf_low", "conf_high"]] = 0.0  # surely no spillover
     table.insert(1, "effect", list(EFFECTS) * len(found))
     return table

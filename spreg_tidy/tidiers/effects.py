@@ -6,9 +6,12 @@ import numpy as np
 import pandas as pd
 import scipy.sparse as sp
 
+from .._typing import Array
 from ..errors import InputError, check_choice, check_level, examples, warn_unused
+from ..predictors.engine import Forecast, Plan, apply, gradient
+from ..predictors.variances import fieller_limits
 from .predictive import given_effects, predict
-from .protocol import fitted
+from .protocol import Fitted, fitted
 
 
 def marginal_effect(
@@ -77,9 +80,24 @@ def marginal_effect(
         effects = np.repeat(np.asarray(effects), 2, axis=-1)
     plan = fit._plan(grid, w, None, "new")
     result = predict(fit, plan, predictor, se=True, confidence=True, scale=scale, effects=effects)
-    columns = dict(
-        zip((".fitted", ".se_fit", ".lower", ".upper"), (result.fitted, result.se, *result.limits(level)), strict=True)
-    )
+    limits: Any = result.limits(level)
+    if "rho" in fit._estimates.steps and fit._posterior is None and result.predictor.name in ("TC", "KP1"):
+        limits = _limits_with_feedback(fit, plan, result, level)
+    columns = dict(zip((".fitted", ".se_fit", ".lower", ".upper"), (result.fitted, result.se, *limits), strict=True))
     out = pd.DataFrame({covariate: values} | {name: np.asarray(column)[::2] for name, column in columns.items()})
     out.attrs["response"] = table.response_name
     return out
+
+
+def _limits_with_feedback(fit: Fitted, plan: Plan, result: Forecast, level: float) -> Array:
+    """Among units that are all alike, the expected value is a ratio with 1 − ρ below it, and so has a skewed error."""
+    estimates = fit._estimates
+    position = len(estimates.beta) + list(estimates.steps).index("rho")
+    pieces = []
+    for part in plan.parts(result.predictor.joint):
+        rule = apply(result.predictor, part.task(estimates.theta))
+        pieces.append((part.targets, gradient(result.predictor, part, rule, estimates) @ estimates.cov[position]))
+    assert fit._links is not None and result.se is not None
+    room = fit._links.shape[0] / fit._links.sum() - estimates.theta["rho"]
+    rho_se = np.sqrt(estimates.cov[position, position])
+    return fieller_limits(result.fitted, result.se, plan.scatter(pieces), rho_se, room, level)

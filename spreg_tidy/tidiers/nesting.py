@@ -38,6 +38,8 @@ class Component:
         The parameter at whose zero the part vanishes, if there is one.
     boundaries
         The values at which a parameter is on the edge of its range. A switch's zero is one unless this is given.
+    independent_at
+        The values, if any, at which the part is a nugget whose variance is its switch.
     """
 
     form: str
@@ -45,6 +47,7 @@ class Component:
     layout: Sparse | Array | None = None
     switch: str | None = None
     boundaries: Mapping[str, float] | None = None
+    independent_at: Mapping[str, float] | None = None
 
     @property
     def edges(self) -> Mapping[str, float]:
@@ -98,7 +101,7 @@ class Nesting:
 
 
 def nesting(small: Structure, large: Structure) -> Nesting:
-    small = small.aligned_with(large)
+    small = _nugget_as_autoregression(small.aligned_with(large), large)
     if _has_common_factor(small, large):
         return Nesting()
     gap = small.offset[small.observed] - large.offset[large.observed]
@@ -116,6 +119,19 @@ def nesting(small: Structure, large: Structure) -> Nesting:
         on_boundary += [key for key in free if key in part.edges and held.get(key) == part.edges[key]]
         unidentified += [key for key in free if key not in held]
     return Nesting(None, tuple(on_boundary), tuple(unidentified))
+
+
+def _nugget_as_autoregression(small: Structure, large: Structure) -> Structure:
+    """An areal model without a nugget has independent errors when its range is zero."""
+    spatial = large.parts.get("spatial covariance")
+    if spatial is None or spatial.independent_at is None or "nugget" in large.parts or spatial.switch is None:
+        return small
+    if "nugget" not in small.parts or "spatial covariance" in small.parts:
+        return small
+    parts = dict(small.parts)
+    variance = parts.pop("nugget").values["ie"]
+    values = dict.fromkeys(spatial.values, variance) | dict(spatial.independent_at)
+    return replace(small, parts=parts | {"spatial covariance": replace(spatial, values=values)})
 
 
 def _as_special_case(small: Component | None, large: Component) -> Mapping[str, float | None] | None:

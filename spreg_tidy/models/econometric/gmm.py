@@ -114,6 +114,14 @@ def _instruments(lattice: Lattice, exogenous: Array, lags: int) -> Array:
     return h @ (np.eye(len(keep))[:, keep] @ triangular_inverse(triangle(small[:, keep])))
 
 
+def _first_stage(lagged: Array, instruments: Array, included: int) -> tuple[float, int]:
+    """The F statistic of the excluded instruments, and their number. `lagged` is Wy less its fit on the design."""
+    excluded = max(instruments.shape[1] - included, 1)
+    explained = float(np.sum((instruments.T @ lagged) ** 2))
+    left = max(float(lagged @ lagged) - explained, 1e-300) / max(len(lagged) - instruments.shape[1], 1)
+    return explained / excluded / left, excluded
+
+
 def endogenous_columns(recipe: Recipe, table: Table, terms: Sequence[str] | str) -> Array:
     """Mark the design's columns for these terms. An endogenous column's lag is endogenous too."""
     return np.isin(np.r_[recipe.plain, recipe.lagged], named_columns(table, terms, "endogenous"))
@@ -190,6 +198,15 @@ def generalised_moments(
         traces = w.data @ w.data + w.multiply(w.T).data.sum()
         arrays["anselin_kelejian"] = np.array((e @ (w @ e) / sigma2) ** 2 / (traces + 4 * moved @ moved / sigma2))
     facts = {"Variances": "robust" if robust else "equal", "Instruments": "" if basis is None else str(basis.shape[1])}
+    if basis is not None and lag:
+        strength, excluded = _first_stage(lagged, basis, int((~endogenous).sum()))
+        facts["First-stage F of Wy"] = f"{strength:.1f}"
+        # Stock and Yogo's threshold for a 5% test to reject at most 10% of the time is close to this line.
+        if strength < 14 + 2.5 * excluded:
+            notes.append(
+                f"The instruments for Wy are weak (F = {strength:.1f} on {excluded}), so rho is biased upwards and the "
+                "limits of the spatial parameters are too narrow. Try w_lags=1, fewer idle covariates, or method='ml'."
+            )
     free = covered + ("sigma2",) * ("sigma2" not in fixed)
     return Fit(
         "gmm",

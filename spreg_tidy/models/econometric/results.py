@@ -203,6 +203,22 @@ class EconometricResults(Results):
 
         return Profile(llf, estimate, se, lower + clear, resolvent.upper - clear)
 
+    def _cautions(self, level: float) -> list[str]:
+        notes = []
+        if self._posterior is None and self.nobs < 20 * len(self.params):
+            notes.append(
+                f"With {self.nobs} rows for {len(self.params)} estimates, tests from the normal distribution reject "
+                "a little too often, and limits are a little too narrow."
+            )
+        if self.method == "ml" and set(NAMES) <= set(self._fit.covered):
+            cov = self._fit.covariance(list(NAMES))[-2:, -2:]
+            if cov[0, 1] ** 2 > 0.25 * cov[0, 0] * cov[1, 1]:
+                notes.append(
+                    "The estimates of rho and lambda are hard to tell apart, so their limits, and those of indirect "
+                    "and total impacts, are too narrow. profile_intervals() gives better ones for rho and lambda."
+                )
+        return notes
+
     def _facts(self) -> dict[str, Any]:
         style = STYLES[self._lattice.recipe.style]
         fixed = ", ".join(self.model._fixed)

@@ -19,6 +19,7 @@ from ...inputs.groups import Grouping
 from ...inputs.neighbours import Neighbours
 from ...inputs.table import Rows, Table
 from ...linalg.resolvent import Resolvent, standardized
+from ...linalg.sparse import row_sums
 from ...predictors.engine import Plan
 from ...predictors.engine import Theta as Values
 from ...tidiers.nesting import Component
@@ -108,7 +109,11 @@ class ArealDomain(Domain):
 
     def _spatial_component(self, values: Mapping[str, float | None]) -> Component:
         edges = {"de": 0.0} if self._negative else {"de": 0.0, "range": 0.0}
-        return Component("icar" if self.name == "bym2" else self.name, values, self.areas.links, "de", edges)
+        form = "icar" if self.name == "bym2" else self.name
+        # Under row standardisation a CAR's variances differ with the numbers of neighbours, even at a range of zero.
+        is_even = self.recipe.style != "row" or not np.ptp(row_sums(self.weights.links))
+        independent_at = {"range": 0.0} if form == "sar" or (form == "car" and is_even) else None
+        return Component(form, values, self.areas.links, "de", edges, independent_at)
 
     def limits(self, name: str) -> tuple[float, float]:
         return self.range_bounds if name == "range" else super().limits(name)

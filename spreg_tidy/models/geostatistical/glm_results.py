@@ -15,7 +15,7 @@ from ...predictors.engine import Forecast, Plan
 from ...tidiers.augment import beside
 from ...tidiers.nesting import Component, Structure
 from ...validation.loo import leave_one_out
-from ..results import influence
+from ..results import fingerprint, influence
 from .count_fit import count_objective, typical_variance
 from .families import Poisson
 from .likelihood import Gls, Objective, Regression
@@ -178,7 +178,9 @@ class GeneralisedResults(CovarianceResults):
     def _comparable(self) -> dict[str, Hashable]:
         # A fit from a file of format 1 has no such fact, and its ML value is not a likelihood.
         form = self._fit.facts.get("Coefficients") if self.method == "ml" else None
+        trials = fingerprint(np.broadcast_to(self._family.trials, self.nobs))
         return super()._comparable() | {
+            "their trials": trials,
             "their kind of response": "proportions" if self.model.family == "binomial" else "counts",
             "their choice of coefficients=": form,
         }

@@ -122,6 +122,11 @@ class CovarianceResults(Results):
             np.inf if name == "range" and self._domain.remote(self._fit.theta | {"range": limit}) else limit
             for name, limit in zip(names, table["conf_high"], strict=True)
         ]
+        if "range" in self._fit.free and self._domain.remote(self._fit.theta):  # only their ratio is known
+            table.loc[table["term"].isin({"de", "range"} & set(self._fit.free)), ["conf_low", "conf_high"]] = [
+                0.0,
+                np.inf,
+            ]
         limits = {"conf_low": np.maximum(table["conf_low"], lower), "conf_high": np.minimum(table["conf_high"], upper)}
         return table.assign(statistic=np.nan, p_value=np.nan, **limits)
 

@@ -39,9 +39,13 @@ def _ends(domain: Domain, theta: Theta, name: str) -> tuple[Theta, Theta]:
         size = value if domain.is_positive(name) else upper - value
     low = value - 1e-4 * size if value - 1e-4 * size > lower else value
     high = value + 1e-4 * size if value + 1e-4 * size < upper else value
-    if name == "ie" and domain.nugget(theta) > value:  # under its floor the nugget does nothing
+    # Under its floor the nugget does nothing, and on its floor it would rise with de.
+    is_on_floor = domain.nugget(theta | {"ie": 0.0}) > 0.999 * theta["ie"]
+    if is_on_floor and name == "ie":
         low = domain.nugget(theta)
         high = low + 1e-4 * size
+    elif is_on_floor and name == "de" and low < value:
+        high = value
     return theta | {name: low}, theta | {name: high}
 
 
