@@ -81,7 +81,9 @@ def spatial_parameters(rng, record):
     """SAR, SEM and SAC on 150 areas without dependence. The alternative has ρ = λ = 0.2."""
     strength = 0.2 * record.alternative
     data = lattice_data(rng, record, 150, strength, strength)
-    record.tests(lattice_fit(st.SAR, data, "y ~ x"), ["wald_rho", "lr_rho"])
+    lag = lattice_fit(st.SAR, data, "y ~ x")
+    record.tests(lag, ["wald_rho", "lr_rho"])
+    record.test("indirect impact", lag.impacts()["p_value"][1])
     record.tests(lattice_fit(st.SEM, data, "y ~ x"), ["wald_lambda", "lr_lambda"])
     record.tests(lattice_fit(st.SAC, data, "y ~ x"), ["wald_rho_lambda", "lr_rho_lambda"])
 
@@ -93,6 +95,7 @@ def lag_model(rng, record):
     res = lattice_fit(st.SAR, data)
     coefficients(record, res)
     record.tests(res, ["moran", "lm_residual", "breusch_pagan"])
+    record.test("total impact", res.impacts().query("term == 'z'")["p_value"].iloc[2])
     smaller = lattice_fit(st.SAR, data, "y ~ x")
     record.test("likelihood ratio", st.anova(smaller, res)["p_value"][0])
     if record.alternative:

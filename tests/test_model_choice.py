@@ -122,7 +122,7 @@ def test_a_range_that_the_data_do_not_bound_is_put_in_words(baltimore):
     res = st.PointLM.from_formula("PRICE ~ AGE", baltimore[:40].assign(PRICE=lambda d: d["PRICE"] + 3 * d["X"])).fit()
     row = res.tidy("spcov", conf_int=True).set_index("term").loc["range"]
     assert row["conf_high"] == np.inf and "unbounded" in str(res.summary())
-    assert "no upper limit on range" in " ".join(res.summary().notes)
+    assert "no upper limit on de, range" in " ".join(res.summary().notes)
 
 
 def test_profile_of_a_coefficient_in_least_squares():
@@ -147,3 +147,23 @@ def test_draws_are_joint_across_batches(monkeypatch):
     expected = res.posterior_predict(new, draws=50, seed=0)
     monkeypatch.setattr("spreg_tidy.models.geostatistical.point_plan.TARGET_BUDGET", 200)
     close(res.posterior_predict(new, draws=50, seed=0), expected)
+
+
+def test_spillovers_have_fiellers_limits():
+    """Under row standardisation the total is β/(1 − ρ), so a limit τ is where β + τρ = τ is just rejected."""
+    res = fit(st.SAR)
+    total = res.impacts().iloc[2]
+    for limit in total[["conf_low", "conf_high"]]:
+        close(res.wald_test(f"x + {limit} * rho = {limit}").pvalue, 0.05)
+    close(total["statistic"], res.tvalues["x"])
+    for limit in res.marginal_effect("x", [2.0]).iloc[0][[".lower", ".upper"]]:
+        close(res.wald_test(f"Intercept + 2 * x + {limit} * rho = {limit}").pvalue, 0.05, 1e-5)
+
+
+def test_the_first_stage_of_the_instruments():
+    res = fit(st.SAR, method="gmm")
+    w = res._links
+    data = DATA.assign(wy=w @ DATA["y"], wx=w @ DATA["x"], wwx=w @ w @ DATA["x"])
+    strength = smf.ols("wy ~ x + wx + wwx", data).fit().f_test("wx = 0, wwx = 0").fvalue
+    assert res.summary().facts["First-stage F of Wy"] == f"{strength:.1f}"
+    assert ("are weak" in " ".join(res.summary().notes)) == (strength < 19)

@@ -10,6 +10,7 @@ from functools import cache
 
 import numpy as np
 import pandas as pd
+from scipy.special import ndtr
 
 from .._typing import Array
 from ..errors import examples, warn
@@ -18,7 +19,8 @@ from ..inputs import changes
 from ..inputs.table import Table
 from ..linalg.dense import quadratic_rows, triangle
 from ..linalg.resolvent import Resolvent
-from ..predictors.variances import fieller_limits, nonnegative
+from ..predictors.variances import nonnegative
+from ..tidiers.fieller import Ratio
 from ..tidiers.tables import wald_table
 from .bayes.posterior import Posterior, quantile_table
 from .fit import Fit
@@ -159,8 +161,10 @@ def _average_table(inputs: Inputs, found: list[_Impact], level: float) -> pd.Dat
             room = inputs.resolvent.upper - inputs.rho
             cov = inputs.fit.covariance(["rho"])
             spills = np.tile([False, True, True], len(found)) & (se > 0)
-            limits = fieller_limits(estimate, se, gradients @ cov[-1], np.sqrt(cov[-1, -1]), room, level)
-            table.loc[spills, ["conf_low", "conf_high"]] = limits.T[spills]
+            ratio = Ratio(estimate[spills], se[spills], gradients[spills] @ cov[-1], np.sqrt(cov[-1, -1]), room)
+            table.loc[spills, ["conf_low", "conf_high"]] = ratio.limits(level).T
+            table.loc[spills, "statistic"] = ratio.statistic
+            table.loc[spills, "p_value"] = 2 * ndtr(-np.abs(ratio.statistic))
         table.loc[(se == 0) & (estimate == 0), ["std_error", "conf_low", "conf_high"]] = 0.0  # surely no spillover
     table.insert(1, "effect", list(EFFECTS) * len(found))
     return table

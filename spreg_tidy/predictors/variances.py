@@ -36,26 +36,6 @@ def central_quantile(level: float, df: Array | None = None) -> Array:
     return np.where(df < 0.2, np.inf, stdtrit(np.maximum(df, 0.2), 0.5 + level / 2))  # already 768,000 at 0.2
 
 
-def fieller_limits(estimate: Array, se: Array, with_rho: Array, rho_se: float, room: float, level: float) -> Array:
-    """Limits for a quantity that grows like 1/(upper − ρ), whose error is skewed in the same way: 2 × quantities.
-
-    A value is inside them if the quantity less that value, times upper − ρ, is not significantly different from zero.
-
-    Parameters
-    ----------
-    with_rho
-        Each quantity's covariance with the estimate of ρ.
-    room
-        upper − ρ. If it is not itself significantly above zero, the limits are infinite.
-    """
-    square = central_quantile(level) ** 2
-    shrink = 1 - square * (rho_se / room) ** 2
-    if shrink <= 0:
-        return np.outer([-np.inf, np.inf], np.ones(len(estimate)))
-    lean = square * with_rho / room
-    return estimate + (lean + np.outer([-1, 1], np.sqrt(lean**2 + shrink * square * se**2))) / shrink
-
-
 def standard_errors(cov: Array) -> Array:
     """The roots of a covariance matrix's diagonal."""
     return np.sqrt(nonnegative(np.diag(cov), lambda: 0.0))

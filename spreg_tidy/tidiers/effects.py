@@ -9,7 +9,7 @@ import scipy.sparse as sp
 from .._typing import Array
 from ..errors import InputError, check_choice, check_level, examples, warn_unused
 from ..predictors.engine import Forecast, Plan, apply, gradient
-from ..predictors.variances import fieller_limits
+from .fieller import Ratio
 from .predictive import given_effects, predict
 from .protocol import Fitted, fitted
 
@@ -100,4 +100,4 @@ def _limits_with_feedback(fit: Fitted, plan: Plan, result: Forecast, level: floa
     assert fit._links is not None and result.se is not None
     room = fit._links.shape[0] / fit._links.sum() - estimates.theta["rho"]
     rho_se = np.sqrt(estimates.cov[position, position])
-    return fieller_limits(result.fitted, result.se, plan.scatter(pieces), rho_se, room, level)
+    return Ratio(result.fitted, result.se, plan.scatter(pieces), rho_se, room).limits(level)
