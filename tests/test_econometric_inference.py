@@ -39,7 +39,8 @@ def test_impacts_match_the_dense_derivative(both_paths, model, kind, style):
 
         close(rows["estimate"], effects(res.params).mean(axis=1)[:3])
         close(rows["std_error"], se(lambda t: effects(t).mean(axis=1)[:3]), 1e-6)
-        close(rows["conf_high"] - rows["estimate"], stats.norm.ppf(0.95) * rows["std_error"])
+        symmetric = rows[: 1 if "rho" in res.params else 3]  # test_model_choice.py checks the skewed ones
+        close(symmetric["conf_high"] - symmetric["estimate"], stats.norm.ppf(0.95) * symmetric["std_error"])
         names, own = ["direct", "indirect", "total", "outgoing"], units[units["term"] == term]
         close(own[names].T, effects(res.params))
         close(own[[f"{name}_se" for name in names]].T, se(lambda t: effects(t).ravel()).reshape(4, 50), 1e-6)

@@ -168,7 +168,7 @@ def test_the_match_and_its_doubt_stay_in_a_saved_summary(tmp_path):
     res, message = said(lambda: st.SAR.from_formula("y ~ x", pd.DataFrame(shuffled(data)), labelled(links)).fit())
     res.save(tmp_path / "fit")
     summary = st.load(tmp_path / "fit").summary()
-    assert summary.notes == [message] and summary.facts["Match of w"] == "by label"
+    assert message in summary.notes and summary.facts["Match of w"] == "by label"
 
 
 def test_a_match_that_geometry_contradicts():

@@ -98,7 +98,9 @@ def coefficients(table: pd.DataFrame, *, ax: Axes | None = None, label: str | No
     rows = list(dict.fromkeys(earlier + terms))
     y = np.array([rows.index(term) for term in terms]) + 0.15 * len(ax.containers)
     reach = np.abs(table[["conf_low", "conf_high"]].to_numpy().T - table["estimate"].to_numpy())
-    ax.errorbar(table["estimate"], y, xerr=np.nan_to_num(reach), fmt="o", ms=4.5, label=name(label))
+    bars = ax.errorbar(table["estimate"], y, xerr=np.nan_to_num(reach, posinf=0.0), fmt="o", ms=4.5, label=name(label))
+    for row in y[np.isinf(reach).any(axis=0)]:  # an unbounded interval runs across the plot
+        ax.axhline(row, color=bars.lines[0].get_color(), linestyle=":")
     ax.set_yticks(range(len(rows)), rows)
     ax.set_ylim(len(rows) - 0.3, -0.5)
     ax.axvline(0, **GUIDE)
@@ -113,5 +115,9 @@ def effect(table: pd.DataFrame, *, ax: Axes | None = None, label: str | None = N
         ax.fill_between(x, table[".lower"], table[".upper"], color=line.get_color(), alpha=0.2, linewidth=0)
     else:
         reach = np.abs(table[[".lower", ".upper"]].to_numpy().T - table[".fitted"].to_numpy())
-        ax.errorbar([text(level) for level in x], table[".fitted"], reach, fmt="o", label=name(label))
+        ax.errorbar(
+            [text(level) for level in x], table[".fitted"], np.nan_to_num(reach, posinf=0.0), fmt="o", label=name(label)
+        )
+    if np.isinf(table[".upper"]).any():
+        ax.text(0.5, 0.97, "The limits are unbounded", ha="center", va="top", transform=ax.transAxes)
     return finish(ax, text(x.name), text(f"Expected {table.attrs.get('response', 'response')}"), label)
