@@ -1,12 +1,19 @@
 """Profile-likelihood intervals."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from functools import cache
+from typing import Any
 
 import numpy as np
+import pandas as pd
+from scipy.linalg import null_space
 
+from ..errors import InputError, check_choice, check_level
+from ..progress import track
 from ..tidiers.tables import normal_quantile
+
+FARTHEST = 100.0  # standard errors; a coefficient that the likelihood allows so far out is unbounded
 
 
 @dataclass(frozen=True)
@@ -49,3 +56,45 @@ class Profile:
                 inner, outer, reach = outer, float(np.median([outer, outer + reach, end])), 2 * reach
             out.append(end if excess(outer) < 0 else brentq(excess, inner, outer, xtol=1e-7 * min(se, 1.0)))
         return [self.natural(value) for value in out]
+
+
+def profile_intervals(res: Any, params: Sequence[str] | str | None = None, level: float = 0.95) -> pd.DataFrame:
+    """Profile-likelihood intervals: `term, estimate, conf_low, conf_high`.
+
+    A limit that the likelihood never rules out is the end of the parameter's range.
+
+    Parameters
+    ----------
+    params
+        Coefficients, or estimated spatial or covariance parameters; by default, all of the latter. A coefficient's
+        interval comes from the full likelihood, also after REML, whose own has no coefficients in it.
+    """
+    check_level(level)
+    if np.isnan(res.llf):
+        raise InputError(f"This fit has no likelihood to profile. {res._likelihood_advice}")
+    known = [name for name in res._fit.free if name != "sigma2"]
+    rows = []
+    for name in track(known if params is None else [params] if isinstance(params, str) else params, "Profiling"):
+        check_choice("params", name, [*known, *res.model.exog_names])
+        if name in known:
+            rows.append((name, res._fit.theta[name], *res._profile(name).limits(res.llf, level)))
+        else:
+            rows.append((name, res.params[name], *_coefficient_limits(res._full_likelihood_fit, name, level)))
+    return pd.DataFrame(rows, columns=["term", "estimate", "conf_low", "conf_high"])
+
+
+def _coefficient_limits(res: Any, name: str, level: float) -> list[float]:
+    """Holding a coefficient moves part of the design into an offset, and leaves the columns orthogonal to it."""
+    contrast = res.model._basis.transform[res.model.exog_names.index(name)]
+    others = res._design @ null_space(contrast[None])
+    se = float(res.bse[name])
+    se = se if se > 0 else float(np.linalg.norm(contrast))
+    mean = res._design @ res._fit.beta
+    slope = res._design @ contrast * se / (contrast @ contrast)
+    estimate = float(res.params[name])
+
+    def natural(x: float) -> float:
+        return float(np.sign(x) * np.inf) if abs(x) == FARTHEST else estimate + se * x
+
+    profile = Profile(lambda x: res._held_coefficient(others, mean + x * slope), 0.0, 1.0, -FARTHEST, FARTHEST, natural)
+    return profile.limits(res.llf, level)

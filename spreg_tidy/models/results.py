@@ -2,36 +2,30 @@
 
 import hashlib
 from abc import abstractmethod
-from collections.abc import Hashable, Sequence
+from collections.abc import Hashable
 from typing import Any
 
 import numpy as np
 import pandas as pd
-from scipy.linalg import null_space
 
 from .._typing import Array
 from ..errors import InputError, check_choice, check_level, count
-from ..inputs.formula import constraint
-from ..linalg.dense import independent_columns
 from ..predictors.variances import standard_errors
-from ..progress import track
 from ..tidiers import augment, predictive, tables
-from ..tidiers.anova import anova, wald
+from ..tidiers.anova import anova
 from ..tidiers.effects import marginal_effect
 from ..tidiers.nesting import Structure
-from ..tidiers.protocol import WaldTest
 from ..tidiers.summary import Summary, estimate_table
 from ..validation.loo import loocv
 from ..validation.run import cross_validate
-from . import drawing, impacts, inspection
+from . import drawing, impacts, inspection, restrictions
 from .bayes import criteria
 from .bayes.posterior import quantile_table
 from .fitted import FittedModel
 from .members import lacking_member
 from .prediction import Prediction
-from .profile import Profile
+from .profile import Profile, profile_intervals
 
-FARTHEST = 100.0  # standard errors; a coefficient that the likelihood allows so far out is unbounded
 _POSTERIOR = {"coef": "mean", "estimate": "mean", "std err": "sd"}
 
 
@@ -146,20 +140,6 @@ class Results(FittedModel):
         adjustment = self._estimates.small_sample
         return None if adjustment is None else adjustment.degrees_of_freedom(contrasts)
 
-    def _wald(self, rows: Array, values: Array) -> WaldTest:
-        fit = self._fit
-        names = self._spatial_params
-        is_estimated = np.r_[np.ones(len(fit.beta), bool), np.isin(names, fit.covered)]
-        # Repeated restrictions count once, and those on fixed parameters not at all.
-        distinct = independent_columns((rows * is_estimated).T)
-        gap = (rows @ self.params.to_numpy() - values)[distinct]
-        slopes = rows[distinct] @ fit.to_reported(self.model._basis, names)
-        statistic = wald(gap, fit.covariance(names), slopes)
-        adjustment = self._estimates.small_sample
-        if adjustment is None or not len(gap):
-            return WaldTest(statistic, len(gap))
-        return WaldTest(statistic / len(gap), len(gap), adjustment.joint_degrees_of_freedom(slopes))
-
     def _column(self, name: str, level: float = 0.95) -> pd.Series:
         return pd.Series(self._effects("fixed", level)[name].to_numpy(), self.params.index)
 
@@ -182,52 +162,10 @@ class Results(FittedModel):
         check_level(alpha, "alpha")
         return pd.DataFrame({0: self._column("conf_low", 1 - alpha), 1: self._column("conf_high", 1 - alpha)})
 
-    def profile_intervals(self, params: Sequence[str] | str | None = None, level: float = 0.95) -> pd.DataFrame:
-        """Profile-likelihood intervals: `term, estimate, conf_low, conf_high`.
-
-        A limit that the likelihood never rules out is the end of the parameter's range.
-
-        Parameters
-        ----------
-        params
-            Coefficients, or estimated spatial or covariance parameters; by default, all of the latter. A coefficient's
-            interval comes from the full likelihood, also after REML, whose own has no coefficients in it.
-        """
-        check_level(level)
-        if np.isnan(self.llf):
-            raise InputError(f"This fit has no likelihood to profile. {self._likelihood_advice}")
-        known = [name for name in self._fit.free if name != "sigma2"]
-        rows = []
-        for name in track(known if params is None else [params] if isinstance(params, str) else params, "Profiling"):
-            check_choice("params", name, [*known, *self.model.exog_names])
-            if name in known:
-                rows.append((name, self._fit.theta[name], *self._profile(name).limits(self.llf, level)))
-            else:
-                rows.append((name, self.params[name], *self._full_likelihood_fit._coefficient_limits(name, level)))
-        return pd.DataFrame(rows, columns=["term", "estimate", "conf_low", "conf_high"])
-
     @property
     def _full_likelihood_fit(self) -> "Results":
         """The fit whose likelihood is at its maximum in the coefficients."""
         return self
-
-    def _coefficient_limits(self, name: str, level: float) -> list[float]:
-        """Holding a coefficient moves part of the design into an offset, and leaves the columns orthogonal to it."""
-        contrast = self.model._basis.transform[self.model.exog_names.index(name)]
-        others = self._design @ null_space(contrast[None])
-        se = float(self.bse[name])
-        se = se if se > 0 else float(np.linalg.norm(contrast))
-        mean = self._design @ self._fit.beta
-        slope = self._design @ contrast * se / (contrast @ contrast)
-        estimate = float(self.params[name])
-
-        def natural(x: float) -> float:
-            return float(np.sign(x) * np.inf) if abs(x) == FARTHEST else estimate + se * x
-
-        profile = Profile(
-            lambda x: self._held_coefficient(others, mean + x * slope), 0.0, 1.0, -FARTHEST, FARTHEST, natural
-        )
-        return profile.limits(self.llf, level)
 
     @property
     def _likelihood_advice(self) -> str:
@@ -237,24 +175,6 @@ class Results(FittedModel):
         if self._posterior is not None:
             return "Its posterior is in tidy(conf_int=True), waic() and psis_loo(); or fit with method='ml'."
         return f"It was made by method={self.method!r}; fit with method='ml'."
-
-    def wald_test(self, r_matrix: Any, scalar: bool = True) -> Any:
-        """Test linear restrictions, such as `"INC = 0, rho = 0.5"`, against χ², or F after `small_sample=True`.
-
-        Returns statsmodels' `ContrastResults`, with `statistic`, `pvalue` and `df_denom`.
-        """
-        from statsmodels.stats.contrast import ContrastResults
-
-        rows, values = constraint(r_matrix, list(self.params.index))
-        test = self._wald(rows, values)
-        if not test.df:
-            raise InputError(f"The hypothesis {r_matrix!r} concerns only fixed parameters. Test estimated ones.")
-        shaped = test.statistic if scalar else np.array([[test.statistic]])
-        if not np.isnan(test.df_denom):
-            return ContrastResults(F=shaped, df_denom=test.df_denom, df_num=test.df)
-        return ContrastResults(
-            chi2=shaped, df_denom=test.df, statistic=shaped, distribution="chi2", dist_args=(test.df,)
-        )
 
     # Fit statistics.
 
@@ -464,6 +384,9 @@ class Results(FittedModel):
             ]
         return Summary(title, table.formula, facts, shown, notes)
 
+    _wald = restrictions.test_of
+    wald_test = restrictions.wald_test
+    profile_intervals = profile_intervals
     anova = anova
     loocv = loocv
     marginal_effect = marginal_effect
