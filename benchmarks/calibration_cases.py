@@ -208,7 +208,7 @@ def fixed_panel(rng, record):
     record.estimates(res.tidy("spcov", conf_int=True), {"rho": rho, "sigma2": 1.0})
 
 
-@case("Panel with random effects", 400)
+@case("Panel with random effects", 800)
 def random_panel(rng, record):
     """SAR with ρ = 0.4, on 50 entities in 5 periods. In the alternative the effects are correlated with x."""
     data, res = panel_fit(rng, record, "random", 0.4)

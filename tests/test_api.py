@@ -6,6 +6,7 @@
 import importlib
 import inspect
 import json
+import re
 from pathlib import Path
 
 from spreg_tidy.models.results import Results
@@ -47,7 +48,11 @@ def test_nothing_released_has_gone():
     now = surface()
     for name, before in json.loads(RECORD.read_text()).items():
         assert name in now
-        old, new = before.split(), now[name].split()
+        # A method's first argument is never named in a call.
+        old, new = (
+            re.sub(r"^res\b", "self", text).split() if "spreg_tidy" not in name else text.split()
+            for text in (before, now[name])
+        )
         assert all(argument in new or f"{argument}=" in new for argument in old), name
         positional = [[a.rstrip("=") for a in side if not a.startswith("*")] for side in (old, new)]
         assert positional[1][: len(positional[0])] == positional[0], name

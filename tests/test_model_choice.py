@@ -100,6 +100,7 @@ def test_mundlak(effects):
     small, large = (fit(st.SDM, formula, data, effects="random", **PANEL) for formula in ("y ~ x", "y ~ x + mean"))
     row = fit(st.SDM, data=data, effects=effects, **PANEL).specification_tests().set_index("test").loc["hausman"]
     close(row[["statistic", "df"]], [2 * (large.llf - small.llf), 2], 1e-6)
+    close(row["p_value"], stats.chi2.sf(row["statistic"] * 57 / 60, 2))
 
 
 def test_mundlak_on_the_productivity_of_states():
@@ -115,7 +116,7 @@ def test_wald_limits_stay_in_range():
     assert res.params["lambda"] + 1.96 * res.bse["lambda"] > 1
     close(res.conf_int()[1]["lambda"], 1)
     variance = res.tidy("spcov", conf_int=True).iloc[-1]
-    close(variance["conf_low"] * variance["conf_high"], variance["estimate"] ** 2)
+    close(variance["conf_low"] * variance["conf_high"], (variance["estimate"] * 60 / 57) ** 2)
 
 
 def test_a_range_that_the_data_do_not_bound_is_put_in_words(baltimore):

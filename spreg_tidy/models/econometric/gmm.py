@@ -202,9 +202,11 @@ def generalised_moments(
         strength, excluded = _first_stage(lagged, basis, int((~endogenous).sum()))
         facts["First-stage F of Wy"] = f"{strength:.1f}"
         # Stock and Yogo's threshold for a 5% test to reject at most 10% of the time is close to this line.
-        if strength < 14 + 2.5 * excluded:
+        is_weak = strength < 14 + 2.5 * excluded
+        largest_bias = (excluded - 2) / np.sqrt(excluded * strength)  # in standard errors, by Nagar's expansion
+        if is_weak or largest_bias > 0.25:
             notes.append(
-                f"The instruments for Wy are weak (F = {strength:.1f} on {excluded}), so rho is biased upwards and the "
+                f"The instruments for Wy are weak for their number (F = {strength:.1f} on {excluded}), so rho is biased upwards and the "
                 "limits of the spatial parameters are too narrow. Try w_lags=1, fewer idle covariates, or method='ml'."
             )
     free = covered + ("sigma2",) * ("sigma2" not in fixed)

@@ -124,7 +124,12 @@ class EconometricResults(Results):
         names = self._effect_names(kind)
         errors = standard_errors(self._fit.covariance(names))[len(self._fit.beta) :]
         table = wald_table(names, np.array([self._fit.theta[name] for name in names]), errors, level)
-        return self._within_range(positive_limits(table, ~np.isin(names, NAMES), level))
+        table = positive_limits(table, ~np.isin(names, NAMES), level)
+        # The estimate of σ² divides by n and so is too low. Its limits are centred on the unbiased one.
+        table.loc[table["term"] == "sigma2", ["conf_low", "conf_high"]] *= self.nobs / max(
+            self.nobs - len(self.params), 1
+        )
+        return self._within_range(table)
 
     def _within_range(self, table: pd.DataFrame) -> pd.DataFrame:
         """An estimate by moments may itself lie outside, and then keeps its limits."""

@@ -29,6 +29,7 @@ class Test(NamedTuple):
     statistic: float
     df: float = np.nan  # NaN for a standard normal statistic
     estimate: float = np.nan
+    bartlett: float = 1.0  # the statistic times this is nearer to χ²
 
 
 def maximum(lattice: Lattice, y: Array, fixed: dict[str, float], offset: Array | float = 0.0) -> float:
@@ -67,7 +68,9 @@ def specification_tests(
 def table(tests: list[Test]) -> pd.DataFrame:
     out = pd.DataFrame(tests, columns=Test._fields)
     statistic, df = out["statistic"].to_numpy(float), out["df"].to_numpy(float)
-    out["p_value"] = np.where(np.isnan(df), 2 * ndtr(-np.abs(statistic)), chdtrc(df, np.maximum(statistic, 0)))
+    out["p_value"] = np.where(
+        np.isnan(df), 2 * ndtr(-np.abs(statistic)), chdtrc(df, np.maximum(statistic * out["bartlett"], 0))
+    )
     return out[["test", "statistic", "df", "p_value", "estimate", "null"]]
 
 

@@ -301,8 +301,11 @@ class PanelResults(EconometricResults):
         working = Basis.of(both[np.ix_(seen, keep)]).working(both[:, keep]).reshape(*y.shape, -1)
         fixed = {name: value for name, value in self.model._fixed.items() if name != "ratio"}
         small, large = (self._maximum(working[..., :k], Effects("random"), fixed) for k in (own, keep.sum()))
-        null = "the effects are unrelated to the covariates (Mundlak)"
-        return [specification.Test("hausman", null, 2 * (large - small), keep.sum() - own)]
+        added = int(keep.sum()) - own
+        # The means are tested as in a regression with a row for each entity, which has this correction.
+        bartlett = max(len(y) - added / 2 - 2, 1) / len(y)
+        null = "the effects are unrelated to the covariates (Mundlak, with Bartlett's correction)"
+        return [specification.Test("hausman", null, 2 * (large - small), added, bartlett=bartlett)]
 
     def _maximum(self, columns: Array, effects: Effects, fixed: dict[str, float], offset: Array | float = 0.0) -> float:
         """The highest log-likelihood for another design, as entities × periods × columns."""
