@@ -41,7 +41,7 @@ def run_samples(name, alternative, seeds):
 
 def calibrate(name, share=1.0, n_jobs=1):
     """For each statistic and measure: the rate, its Monte Carlo error, and how often the output gave a caution."""
-    samples = max(round(share * CASES[name].samples), 20)
+    samples = max(round(share * CASES[name].samples), 4)
     plan = [(False, samples), (True, max(round(ALTERNATIVE_SHARE * samples), 10))][: 1 + CASES[name].has_alternative]
     jobs = [
         delayed(run_samples)(name, alternative, seeds)

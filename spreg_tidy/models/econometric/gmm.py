@@ -206,8 +206,9 @@ def generalised_moments(
         largest_bias = (excluded - 2) / np.sqrt(excluded * strength)  # in standard errors, by Nagar's expansion
         if is_weak or largest_bias > 0.25:
             notes.append(
-                f"The instruments for Wy are weak for their number (F = {strength:.1f} on {excluded}), so rho is biased upwards and the "
-                "limits of the spatial parameters are too narrow. Try w_lags=1, fewer idle covariates, or method='ml'."
+                f"The instruments for Wy are weak for their number (F = {strength:.1f} on {excluded}), so rho is "
+                "biased upwards and the limits of the spatial parameters are too narrow. Try w_lags=1, fewer idle "
+                "covariates, or method='ml'."
             )
     free = covered + ("sigma2",) * ("sigma2" not in fixed)
     return Fit(
