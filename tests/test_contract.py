@@ -65,7 +65,7 @@ def statistics(res, kind):
 @check("summary data covariates newdata")
 def description(res, kind):
     for text in (str(res.summary()), res.summary().as_html(), res.summary().as_latex()):
-        assert type(res.model).__name__ in text and f"{res.params['x']:.3f}"[:4] in text
+        assert type(res.model).__name__ in text and f"{res.params['x']:.4f}" in text
     assert res.covariates == ["x", "z"] and res.newdata.empty
 
 
