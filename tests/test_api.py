@@ -39,7 +39,7 @@ def surface():
     for name, thing in things.items():
         out[name] = arguments(thing) if name.startswith("spreg_tidy") else ""
         for cls in getattr(thing, "__mro__", ()):
-            if cls.__module__.startswith("spreg_tidy") and (name.startswith("spreg_tidy") or cls is thing):
+            if cls.__module__.startswith("spreg_tidy"):
                 out |= {f"{name}.{key}": arguments(getattr(thing, key)) for key in vars(cls) if not key.startswith("_")}
     return out
 

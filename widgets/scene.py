@@ -126,9 +126,7 @@ def counts(res: Any) -> bool:
 
 
 def cross_validate(res: Any, folds: Any, predictor: Any) -> Any:
-    """For counts, BP's leave-one-out is optimistic, and KP3's is the same predictor without that."""
-    honest = "KP3" if counts(res) and predictor.name == "BP" else predictor
-    return spreg_tidy.cross_validate(res, folds, honest, back_transform=False)
+    return spreg_tidy.cross_validate(res, folds, predictor, back_transform=False)
 
 
 def response_scale(res: Any) -> str:

@@ -89,8 +89,9 @@ def by_variable(table: Table) -> Iterator[Change]:
         values = frames.plain(frame[variable])
         levels = list(values.drop_duplicates().sort_values())
         if _is_factor(table, variable):
+            reference = design_at(levels[0])
             for level in levels[1:]:
-                yield Change(f"{variable}[T.{level}]", columns, design_at(level) - design_at(levels[0]))
+                yield Change(f"{variable}[T.{level}]", columns, design_at(level) - reference)
         elif len(levels) == 2:  # an indicator has no values in between
             yield Change(
                 str(variable), columns, (design_at(levels[1]) - design_at(levels[0])) / (levels[1] - levels[0])

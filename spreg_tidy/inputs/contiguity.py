@@ -28,7 +28,7 @@ class Contiguity(LinkRule):
                 "it out for one centimetre."
             )
 
-    def settled(self, places: Places) -> "Contiguity":
+    def _settled(self, places: Places) -> "Contiguity":
         return replace(self, snap=places.hair) if self.snap is None else self
 
     def pairs(self, left: Places, right: Places) -> tuple[Array, Array]:

@@ -212,17 +212,23 @@ class Places:
             found[other.present] = np.where(gap <= self._leeway[here[nearest]], here[nearest], -1)
         return found
 
+    @cached_property
     def copies(self) -> Array:
         """For each geometry, the position of the first one that is the same."""
         first = np.arange(len(self))
         present = np.flatnonzero(self.present)
         if len(present) > 1:
-            signature = self._signature[present]
-            leeway = self._leeway[present]
+            # Exact copies are merged first, or a site with many rows would list them all for each one.
+            signature, earliest, kind = np.unique(
+                self._signature[present], axis=0, return_index=True, return_inverse=True
+            )
+            origin = present[earliest]
+            leeway = self._leeway[origin]
             tree = KDTree(signature, balanced_tree=False, compact_nodes=False)
             repeated = tree.query(signature, [2], p=np.inf)[0][:, 0] <= leeway
             alike = tree.query_ball_point(signature[repeated], leeway[repeated], p=np.inf)
-            first[present[repeated]] = [present[min(group)] for group in alike]
+            origin[repeated] = [origin[group].min() for group in alike]
+            first[present] = origin[kind.ravel()]
         return first
 
     def repeated_pairs(self, first: Array, second: Array) -> Array:

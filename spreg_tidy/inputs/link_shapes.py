@@ -49,13 +49,13 @@ def resembles_contiguity(links: Sparse, places: Places) -> bool:
     if not (places.polygonal and places.present.all() and same_matrix(ones, ones.T.tocsr())):
         return False
     own = Queen().links(places, np.arange(len(places)))
-    return 0.8 * own.nnz < links.nnz < 1.1 * own.nnz and is_clustered(links) and _clustering(links) < 0.55
+    return 0.8 * own.nnz < links.nnz < 1.1 * own.nnz and is_clustered(links, 0.55)
 
 
-def is_clustered(links: Sparse) -> bool:
+def is_clustered(links: Sparse, most: float = 0.8) -> bool:
     """Whether a unit's neighbours are often linked to each other, as on a map, without forming closed groups."""
     density = links.nnz / links.shape[0] ** 2
-    return max(0.25, 2 * density) < _clustering(links) < 0.8
+    return max(0.25, 2 * density) < _clustering(links) < most
 
 
 def is_map_like(links: Sparse) -> bool:

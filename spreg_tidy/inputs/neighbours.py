@@ -149,7 +149,7 @@ class Neighbours:
         self._all_links: Sparse = None
         if isinstance(source, LinkRule):
             assert table.places is not None
-            source = source.settled(table.places)
+            source = source._settled(table.places)
             self.links = source.links(table.places, _rank(table.index))
         else:
             if source.matched is None:  # a saved fit's graph has been matched already
@@ -222,13 +222,13 @@ class Neighbours:
         if rule is None or self._places is None or (new.places is None and len(labels)):
             raise self._unlinked(source, labels, rule, w is not None)
         old = self._places.take(self._rows)
-        rule = rule.settled(old)
+        rule = rule._settled(old)
         fresh_places = new.places if new.places is not None else old.take(np.arange(0))
         if not fresh_places.present.all():
             raise InputError(f"New units without geometry cannot be linked by {rule!r}. Drop those rows.")
         rank = np.r_[_rank(self._labels[self._rows]), n + _rank(labels)]
         if fresh_places.polygonal:
-            original = fresh_places.copies()
+            original = fresh_places.copies
             copies = np.flatnonzero(original != np.arange(len(original)))
             _warn_of_copies(labels[np.union1d(copies, original[copies])], self.name)
         known = w is None and (rule is self.source or len(self._labels) == n)

@@ -25,7 +25,7 @@ class LinkRule(ABC):
     def pairs(self, left: Places, right: Places) -> tuple[Array, Array]:
         """Positions in `left` and `right` of the linked pairs."""
 
-    def settled(self, places: Places) -> "LinkRule":
+    def _settled(self, places: Places) -> "LinkRule":
         """This rule with its defaults worked out for the fit's places, so that later rows cannot change them."""
         return self
 

@@ -96,7 +96,8 @@ class Table:
         if values is not None:
             self.declared[key] = values = self._as_declared(key, values, argument)
         if not isinstance(values, str) and not more:
-            self._constants |= {} if values is None else {key: values}
+            if values is not None:
+                self._constants[key] = values
             return
         written = ([] if values is None else [str(values)]) + more
         if len({text.replace(" ", "") for text in written}) < len(written):
@@ -311,7 +312,8 @@ class Table:
             lacks_all = set(lacking) >= set(quantity.terms.columns) - set(self.terms.columns)
             if lacking and not ((quantity.locates and not located) or (quantity.optional and lacks_all)):
                 raise quantity.missing(lacking[0], frame)
-            absent |= {key} if lacking else set()
+            if lacking:
+                absent.add(key)
         for name in self.labels:
             if located and name not in frame.columns:
                 raise NoPlaceError(str(frames.missing_column(name, frame.columns, "newdata")))

@@ -154,7 +154,7 @@ def _warn_of_twins(table: Table, rows: Rows, unit: Array) -> None:
     if table.places.polygonal or not is_reset(rows.frame) or not len(new):
         return
     found = table.places.find(rows.places.take(new))
-    if np.mean(found >= 0) > 0.9 and np.mean(~_is_repeated(table.places.copies())[found]) > 0.9:
+    if np.mean(found >= 0) > 0.9 and np.mean(~_is_repeated(table.places.copies)[found]) > 0.9:
         warn(
             f"{count((found >= 0).sum(), 'row')} of newdata lie exactly on points of the fit, but nothing else shows "
             "that they are those units, so they were taken for new ones beside them. Pass units='same' if they are "
@@ -220,7 +220,7 @@ def _among_copies(table: Table, x: Array, found: Array) -> Array:
     assert table.places is not None
     if not (found >= 0).any():
         return found
-    original = table.places.copies()
+    original = table.places.copies
     is_repeated = _is_repeated(original)
     for row in np.flatnonzero((found >= 0) & is_repeated[found]):
         copies = np.flatnonzero(original == original[found[row]])

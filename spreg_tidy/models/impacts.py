@@ -6,7 +6,7 @@ or from the posterior's draws.
 
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass, replace
-from functools import cache
+from functools import cache, cached_property
 
 import numpy as np
 import pandas as pd
@@ -15,6 +15,7 @@ from scipy.special import ndtr
 from .._typing import Array
 from ..errors import examples, warn
 from ..fields.autoregressive import Recipe
+from ..fields.base import Lazy
 from ..inputs import changes
 from ..inputs.table import Table
 from ..linalg.dense import quadratic_rows, triangle
@@ -52,6 +53,13 @@ class Inputs:
     @property
     def rho(self) -> float:
         return self.fit.theta.get("rho", 0.0)
+
+    @cached_property
+    def rho_interpolation(self) -> tuple[Array, Array]:
+        """`interpolation` for the posterior's draws."""
+        assert self.posterior is not None
+        rho = self.posterior.values("rho") if self.recipe.lag else np.zeros(len(self.posterior.beta))
+        return interpolation(self.resolvent, rho)
 
 
 @dataclass(frozen=True)
@@ -122,8 +130,8 @@ def _impacts(inputs: Inputs, per_unit: bool, by: str) -> Iterator[_Impact]:
             yield impact(change, coefficients)
 
 
-def _delta_method(inputs: Inputs, impact: _Impact) -> tuple[Array, Array, Array]:
-    """The estimates, their standard errors, and their gradients in the working coefficients and ρ."""
+def _delta_method(inputs: Inputs, impact: _Impact) -> tuple[Array, Array, Lazy]:
+    """The estimates, their standard errors, and a function for their gradients in the working coefficients and ρ."""
     fit = inputs.fit
     basis = inputs.recipe.basis
     beta = basis.transform[impact.coefficients] @ fit.beta
@@ -131,19 +139,19 @@ def _delta_method(inputs: Inputs, impact: _Impact) -> tuple[Array, Array, Array]
     estimate = multipliers @ beta
     by_rho = impact.slopes() @ beta if "rho" in fit.covered else 0 * estimate
     reported = np.concatenate([multipliers, by_rho[..., None]], axis=-1).reshape(estimate.size, -1)
-    gradients = reported @ fit.to_reported(basis, ["rho"])[[*impact.coefficients, -1]]
+    rows = fit.to_reported(basis, ["rho"])[[*impact.coefficients, -1]]
     cov = fit.covariance(["rho"])
-    variance = nonnegative(quadratic_rows(gradients, cov), lambda: gradients**2 @ np.diag(cov))
-    return estimate, np.sqrt(variance).reshape(estimate.shape), gradients
+    q, r = np.linalg.qr(rows.T)  # the gradients span only these few directions, however many units there are
+    variance = nonnegative(quadratic_rows(reported @ r.T, q.T @ cov @ q), lambda: (reported @ rows) ** 2 @ np.diag(cov))
+    return estimate, np.sqrt(variance).reshape(estimate.shape), lambda: reported @ rows
 
 
 def _posterior_factors(inputs: Inputs, posterior: Posterior, impact: _Impact) -> tuple[Array, Array]:
     """Multipliers at a few values of ρ, and for each draw what they multiply: its coefficients times its weights."""
-    rho = posterior.values("rho") if inputs.recipe.lag else np.zeros(len(posterior.beta))
-    nodes, weights = interpolation(inputs.resolvent, rho)
+    nodes, weights = inputs.rho_interpolation
     multipliers = np.concatenate([impact.multipliers(float(node)) for node in nodes], axis=-1)
     products = weights[:, :, None] * posterior.beta[:, None, impact.coefficients]
-    return multipliers, products.reshape(len(rho), -1)
+    return multipliers, products.reshape(len(weights), -1)
 
 
 def _average_table(inputs: Inputs, found: list[_Impact], level: float) -> pd.DataFrame:
@@ -154,7 +162,8 @@ def _average_table(inputs: Inputs, found: list[_Impact], level: float) -> pd.Dat
         table = quantile_table(terms, np.hstack([inputs.posterior.beta[:, :0], *draws]), level)
     else:
         nothing = (np.zeros(0), np.zeros(0), np.zeros((0, len(inputs.fit.beta) + 1)))
-        parts = [nothing, *[_delta_method(inputs, impact) for impact in found]]
+        results = (_delta_method(inputs, impact) for impact in found)
+        parts = [nothing, *[(estimate, se, gradients()) for estimate, se, gradients in results]]
         estimate, se, gradients = (np.concatenate(values) for values in zip(*parts, strict=True))
         table = wald_table(terms, estimate, se, level, inputs.degrees_of_freedom(gradients[:, :-1]))
         if "rho" in inputs.fit.covered:  # spillovers grow like 1/(upper − ρ)

@@ -25,20 +25,19 @@ class Task:
     ----------
     field
         The distribution. `field.observed` marks the nodes with a known response. `field.covariates`,
-        `field.trend` and `field.mean` are matrices that, times β, give Xβ, Xβ + WXγ and μ.
+        `field.trend` and `field.mean` are matrices that, times β, give Xβ, Xβ + WXγ and μ. Their columns
+        are those of `res.params`.
     targets
         The nodes to predict. One that is observed must not use its own response.
     labels
         The user's label of each unit.
-    basis
-        Set where the field's designs are in a working basis. A predictor of your own always gets None, and designs
-        whose columns are those of `res.params`.
     """
 
     field: Field
     targets: Array
     labels: pd.Index
-    basis: Basis | None = None
+    # Set where the field's designs are in a working basis. A user's own predictor never sees those.
+    _basis: Basis | None = None
 
     @property
     def own(self) -> Sparse:
@@ -69,7 +68,7 @@ class Task:
         assert isinstance(self.field, JointField)
         return self.field
 
-    def prior_variance(self) -> Array:
+    def _prior_variance(self) -> Array:
         """Of each target, before anything is conditioned on."""
         return self.field.covariance(self.own)
 

@@ -72,7 +72,7 @@ def errors(part: Part, task: Task, rule: Affine, source: Realisations) -> Array:
         y = source.of(part, field)
         out[:] = y[task.targets] - rule.weights @ y
     if alone.any():
-        spread = np.sqrt(nonnegative(rule.variance() - task.own_noise, task.prior_variance))
+        spread = np.sqrt(nonnegative(rule.variance() - task.own_noise, task._prior_variance))
         out[alone] = spread[alone, None] * source.rng.standard_normal((alone.sum(), size))
     return out
 
@@ -130,7 +130,7 @@ def from_posterior(
             elif errors_as == "marginal":
                 bias = 0.0 if rule.bias is None else rule.bias() @ group.beta
                 excluded = 0.0 if nugget else group.theta.get("ie", 0.0)
-                variance = nonnegative(rule.variance() - excluded, task.prior_variance)
+                variance = nonnegative(rule.variance() - excluded, task._prior_variance)
                 found[:, 1, group.rows] = np.sqrt(np.outer(variance, group.scale) + bias**2)
         pieces.append((part.targets, found))
     predicted, error = plan.scatter(pieces).transpose(1, 2, 0)

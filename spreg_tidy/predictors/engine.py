@@ -127,8 +127,7 @@ class Plan:
 class Forecast:
     """One value per row of the frame.
 
-    `moments` has four columns: the target's mean, the prediction's bias, the target's variance, and its
-    covariance with the error.
+    `moments` has three columns: the prediction's bias, the target's variance, and its covariance with the error.
     """
 
     frame: pd.DataFrame
@@ -161,9 +160,9 @@ def mean_predictor(predictor: Predictor) -> Predictor:
 def apply(predictor: Predictor, task: Task) -> Affine:
     """The predictor's rule, in the task's basis."""
     is_built_in = type(predictor).rule.__module__.startswith("spreg_tidy.")
-    if task.basis is not None and not is_built_in:
-        reported = replace(task, field=cast(Field, ReportedField(task.field, task.basis)), basis=None)
-        return rebased(apply(predictor, reported), task.basis.transform)
+    if task._basis is not None and not is_built_in:
+        reported = replace(task, field=cast(Field, ReportedField(task.field, task._basis)), _basis=None)
+        return rebased(apply(predictor, reported), task._basis.transform)
     rule = predictor.rule(task)
     if not isinstance(rule, Affine):
         raise InputTypeError(
@@ -196,7 +195,7 @@ def forecast(
     """
     chosen = plan.choose(predictor)
     chosen = mean_predictor(chosen) if confidence else chosen
-    values, variances, moments = [], [], [(np.arange(0), np.zeros((0, 4)))]
+    values, variances, moments = [], [], [(np.arange(0), np.zeros((0, 3)))]
     freedom = [(np.arange(0), np.zeros(0))]
     adjustment = estimates.small_sample if se and parameter_uncertainty else None
 
@@ -212,7 +211,7 @@ def forecast(
         if gls_cov is not None:
             found = target_moments(task, rule, estimates.beta, gls_cov * parameter_uncertainty)
             moments.append(
-                (part.targets, found - np.array([0, 0, 1, 1]) * (0.0 if nugget else estimates.theta.get("ie", 0.0)))
+                (part.targets, found - np.array([0, 1, 1]) * (0.0 if nugget else estimates.theta.get("ie", 0.0)))
             )
         values.append((part.targets, value(rule, estimates.beta, part.y)))
         if se:
@@ -220,12 +219,14 @@ def forecast(
             if parameter_uncertainty:
                 variance += quadratic_rows(gradient(chosen, part, rule, estimates), estimates.cov)
             if adjustment is not None:
-                gain, df = adjustment.prediction(part.task, partial(apply, chosen), known_error, estimates.theta)
-                variance += 0.0 if confidence else gain
+                gain, df = adjustment.prediction(
+                    part.task, partial(apply, chosen), known_error, estimates.theta, not confidence
+                )
+                variance += gain
                 freedom.append((part.targets, df))
-            variances.append((part.targets, nonnegative(variance, task.prior_variance)))
+            variances.append((part.targets, nonnegative(variance, task._prior_variance)))
     errors = np.sqrt(plan.scatter(variances)) if se else None
-    extra = None if gls_cov is None else plan.scatter(moments) + np.outer(plan.offsets, [1, 0, 0, 0])
+    extra = None if gls_cov is None else plan.scatter(moments)
     result = Forecast(plan.rows.frame, chosen, plan.scatter(values) + plan.offsets, errors, extra, confidence)
     return result if adjustment is None else replace(result, df=plan.scatter(freedom))
 
@@ -234,7 +235,7 @@ def target_moments(task: Task, rule: Affine, beta: Array, cov: Array) -> Array:
     """See `Forecast`. The estimate of β covaries with the target through the responses that the rule uses."""
     mean, bias = task.field.mean[task.targets], 0 * rule.design if rule.bias is None else rule.bias()
     cross = (rule.cross or rule.variance)() - ((rule.design @ cov) * (mean + bias - rule.design)).sum(axis=1)
-    return np.column_stack([mean @ beta, bias @ beta, task.prior_variance(), cross])
+    return np.column_stack([bias @ beta, task._prior_variance(), cross])
 
 
 def gradient(predictor: Predictor, part: Part, rule: Affine, estimates: Estimates) -> Array:

@@ -17,8 +17,8 @@ def back_transform(forecast: Forecast, logarithm: Logarithm, level: float | None
     """
     assert forecast.moments is not None and forecast.se is not None
     factor = 1 / logarithm.slope
-    bias = factor * forecast.moments[:, 1]
-    target, cross = factor**2 * forecast.moments[:, 2:].T
+    bias = factor * forecast.moments[:, 0]
+    target, cross = factor**2 * forecast.moments[:, 1:].T
     centre = logarithm.natural(forecast.fitted)
     error = (factor * forecast.se) ** 2
     if forecast.confidence:  # of the expected value exp(μ + var/2)

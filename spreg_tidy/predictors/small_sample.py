@@ -78,14 +78,16 @@ class SmallSample:
         rule_for: Callable[[Task], Affine],
         variance_of: Callable[[Task, Affine, Theta], Array],
         estimates: Theta,
+        gains: bool,
     ) -> tuple[Array, Array]:
         """What each target's squared error gains, and its degrees of freedom.
 
         `variance_of` gives the squared error with everything known, to which the coefficients' share is added here.
+        Without `gains`, as for an expected value, the gain is zero.
         """
         task = task_at(estimates)
         field = task.field
-        is_joint = isinstance(field, JointField) and field.observed.any()
+        is_joint = gains and isinstance(field, JointField) and field.observed.any()
         root = DenseCholesky(observed_covariance(task.joint)).color(np.eye(field.observed.sum())) if is_joint else None
         slopes = []
         moves = []

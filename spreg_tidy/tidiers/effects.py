@@ -70,11 +70,11 @@ def marginal_effect(
     for name, value in (typical | (at or {}) | {covariate: np.repeat(values, 2)}).items():
         grid[name] = value
     links, w = fit._links, None
-    if links is not None and fit._has_local_mean:
+    if links is not None:
         grid = pd.DataFrame(grid)
-    elif links is not None:
+    if links is not None and not fit._has_local_mean:
         w = sp.kron(sp.eye_array(len(values)), [[0, 1], [1, 0]]) * (links.sum() / len(data))
-        grid, w = pd.DataFrame(grid), (w,) * fit._weight_count
+        w = (w,) * fit._weight_count
     effects = given_effects(effects, alpha, interval=True)
     if np.ndim(effects) and np.shape(effects)[-1] > 1:
         effects = np.repeat(np.asarray(effects), 2, axis=-1)

@@ -163,8 +163,9 @@ def _same_layout(small: Component, large: Component) -> bool:
 
 def _spans(columns: Array, others: Array) -> bool:
     """Whether the others are combinations of the columns, to the precision that working columns have."""
-    keep = distinct_columns(columns, triangle(columns))
-    q = Basis.of(columns[:, keep]).working(columns[:, keep]) / np.sqrt(len(columns))
+    reduced = triangle(columns)
+    keep = distinct_columns(columns, reduced)
+    q = Basis.of(columns[:, keep], reduced[:, keep]).working(columns[:, keep]) / np.sqrt(len(columns))
     left = others - q @ (q.T @ others)
     return bool((np.linalg.norm(left, axis=0) <= 1e-4 * np.linalg.norm(others, axis=0) + 1e-10).all())
 

@@ -44,11 +44,11 @@ def leave_one_out(fit: Fitted, predictor: Any = None, moments: bool = False) -> 
     extra = None
     if moments:
         extra, mean = target_moments(task, rule, beta, cov), task.field.mean[task.targets]
-        extra[:, 0], extra[:, 1] = without_own(mean) + plan.offsets, bias
+        extra[:, 0] = bias
         reach = mean - rule.design + (0.0 if rule.bias is None else rule.bias())
-        extra[:, 3] -= sway * (reach * pull).sum(axis=1) / room
+        extra[:, 2] -= sway * (reach * pull).sum(axis=1) / room
     fitted_values = value(rule, beta, part.y) - sway * step + plan.offsets
-    errors = np.sqrt(nonnegative(variance + sway**2 / room, task.prior_variance))
+    errors = np.sqrt(nonnegative(variance + sway**2 / room, task._prior_variance))
     return Forecast(plan.rows.frame, chosen, fitted_values, errors, extra)
 
 

@@ -1,6 +1,6 @@
 """Specification tests for the econometric models."""
 
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from dataclasses import replace
 from typing import NamedTuple
 
@@ -155,10 +155,15 @@ def walds(fit: Fit) -> Iterator[Test]:
         yield Test("wald_" + "_".join(names), " = ".join([*names, "0"]) + caution, statistic, len(names))
 
 
-def _likelihood_ratios(lattice: Lattice, y: Array, fit: Fit, fixed: dict[str, float]) -> Iterator[Test]:
+def ratios(fit: Fit, held: Callable[[dict[str, float]], float]) -> Iterator[Test]:
+    """Likelihood-ratio tests of ρ and λ. `held` gives the highest log-likelihood with more parameters fixed."""
     for names in _groups(fit):
-        restricted = maximum(lattice, y, fixed | dict.fromkeys(names, 0.0))
+        restricted = held(dict.fromkeys(names, 0.0))
         yield Test("lr_" + "_".join(names), " = ".join([*names, "0"]), 2 * (fit.llf - restricted), len(names))
+
+
+def _likelihood_ratios(lattice: Lattice, y: Array, fit: Fit, fixed: dict[str, float]) -> Iterator[Test]:
+    yield from ratios(fit, lambda zeros: maximum(lattice, y, fixed | zeros))
 
     recipe = lattice.recipe
     if fixed or recipe.lag == recipe.error or lattice.m_links is not None:

@@ -43,7 +43,7 @@ class ArealDomain(Domain):
         self.weights, self.name, self.recipe, self._negative = weights, cov, recipe, negative_range
         self.groups = self.read_groups([table.units])
         self._spatial = self._effect(weights.links, self.groups.partition)
-        self.full_rank, self._generalised = isinstance(self._spatial, Autoregression), False
+        self._generalised = False
         self._settle()
 
     def _effect(self, links: Sparse, partition: Array | None) -> Effect | None:
@@ -57,7 +57,7 @@ class ArealDomain(Domain):
     def nugget(self, theta: Mapping[str, float]) -> float:
         """An effect of less than full rank needs a little nugget beside it."""
         least = 1e-4 * theta["de"] if self._spatial is not None else 1e-9 * self._generalised
-        return theta["ie"] if self.full_rank else max(theta["ie"], least)
+        return theta["ie"] if isinstance(self._spatial, Autoregression) else max(theta["ie"], least)
 
     @property
     def range_bounds(self) -> tuple[float, float]:

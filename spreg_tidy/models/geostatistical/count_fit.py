@@ -49,7 +49,7 @@ def by_laplace(domain: Domain, counts: Counts, space: Space, start: Theta, metho
     beta, cov = mode.gls.regression.original(mode.gls.beta, mode.gls.cov)
     if coefficients == "marginal":
         likelihood = MarginalLikelihood(domain, counts)
-        best = likelihood.maximum(theta, 1e-17)
+        best = likelihood.maximum(theta, 1e-17, mode)
         beta = best.beta
         w = best.w
         cov = likelihood.covariance(theta, best)

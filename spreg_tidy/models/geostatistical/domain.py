@@ -34,7 +34,6 @@ class Domain(ABC):
     """
 
     features: frozenset[str]
-    full_rank = True  # whether the covariance is invertible without a floor under the nugget
     name: str
     spcov: list[str]
     held: Theta

@@ -108,7 +108,7 @@ class GeneralisedModel(CovarianceModel):
         used_options(GeneralisedModel.fit, () if method == "bayes" else ("coefficients",), coefficients=coefficients)
         domain, counts = self._domain, self._counts
         check_response_varies(counts.y, self.endog_names)
-        check_offset(counts, self._table.offset_text, self.family != "binomial")
+        check_offset(counts, self._table.offset_text, self._offset_is_exposure)
         options = self._sampler_options(method, draws=draws, chains=chains, seed=seed, priors=priors)
         if method == "bayes":
             return GeneralisedResults(

@@ -17,7 +17,7 @@ from ...errors import SingularError
 from ...fields.base import JointField
 from ...linalg.newton import secant_update
 from .domain import Domain
-from .laplace import Counts, Laplace, newton, no_mode
+from .laplace import Counts, Laplace, Mode, newton, no_mode
 from .likelihood import Objective
 from .space import Theta
 
@@ -83,11 +83,14 @@ class MarginalLikelihood(Objective):
     def _moved(self, theta: Theta, noisy: Callable[[Array], JointField], start: Evaluation, step: Array) -> Evaluation:
         return self._evaluate(theta, noisy, start.beta + step, start.w + start.response @ step)
 
-    def maximum(self, theta: Theta, tolerance: float = 1e-11) -> Evaluation:
-        """Quasi-Newton steps in the coefficients, until one promises less than `tolerance`."""
+    def maximum(self, theta: Theta, tolerance: float = 1e-11, mode: Mode | None = None) -> Evaluation:
+        """Quasi-Newton steps in the coefficients, until one promises less than `tolerance`.
+
+        The first search starts from the joint `mode`, which is found here unless it is given.
+        """
         noisy = self._domain.noisy_for_likelihood(theta)
         if self._last is None:
-            mode = self._joint.mode(theta)
+            mode = mode or self._joint.mode(theta)
             best = self._evaluate(theta, noisy, mode.gls.regression.original(mode.gls.beta, mode.gls.cov)[0], mode.w)
         else:
             start, self._last = self._last, None  # a start that fails is not tried again

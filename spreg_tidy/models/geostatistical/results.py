@@ -198,18 +198,14 @@ class CovarianceResults(Results):
         covariance = estimate_table(both[~both["term"].isin(held)], "Covariance", level)
         return [*super()._summary_tables(level), covariance.rename(columns={"coef": "estimate"})]
 
-    def _objective(self) -> tuple[Objective, float]:
-        """Minus the log-likelihood, and a typical variance."""
-        return self._objective_for(self._design[self._table.observed], 0.0)
-
     def _objective_for(self, x: Array, offset: Array | float) -> tuple[Objective, float]:
-        """The same for another design of the observed rows, with `offset` added to its mean."""
+        """Minus the log-likelihood, and a typical variance, for the observed rows' design `x` plus an `offset`."""
         regression = Regression(x, self._response[self._table.observed] - offset)
         return self._domain.likelihood(regression, self.method == "reml"), regression.variance
 
     def _profile(self, name: str) -> Profile:
         domain, theta = self._domain, self._fit.theta
-        objective, variance = self._objective()
+        objective, variance = self._objective_for(self._design[self._table.observed], 0.0)
         # A one-parameter space gives this parameter's own axis, with the others at their estimates.
         line = self.model._space({key: value for key, value in theta.items() if key != name}, variance)
         centre = float(line.position(theta)[0])

@@ -60,7 +60,7 @@ def small_sample_adjustment(domain: Domain, fit: Fit) -> SmallSample:
 
     sigma, cov = at(fit.theta)
     precision = np.linalg.inv(sigma)
-    projection = precision - precision @ x @ cov @ x.T @ precision
+    projection = precision - (precision @ x @ cov) @ (x.T @ precision)
     shifts = []
     products = []
     for name in fit.free:

@@ -50,6 +50,10 @@ class Effects:
         v = v - v.mean(axis=1, keepdims=True) if self.by_entity else v
         return v - v.mean(axis=0) if self.by_period else v
 
+    def beyond_fixed(self, v: Array) -> Array:
+        """What fixed effects cannot absorb. Random effects leave all of it."""
+        return v if self.kind == "random" else self.removed(v)
+
 
 class PanelLikelihood:
     """`lattice` has the entities' weights; `design` is entities × periods × columns and `y` entities × periods.
@@ -78,7 +82,7 @@ class PanelLikelihood:
             )
         require_memory(4.0 * len(self._hidden[0]) ** 2, "A panel with so many missing responses", "Use fewer periods.")
         y = self._filled(design, y)[..., None]
-        columns = self._beyond_effects(
+        columns = self.effects.beyond_fixed(
             np.concatenate([design, y - np.asarray(offset)[..., None], times(lattice.w.w, y)], axis=2)
         )
         flat = self._flat(columns)
@@ -92,19 +96,15 @@ class PanelLikelihood:
         m = lattice.m.w
         self._between = Cholesky(identity(n), m + m.T, m @ m.T) if self._random else None
 
-    def _beyond_effects(self, v: Array) -> Array:
-        """Levels that fixed effects absorb would only cost digits."""
-        return v if self._random else self.effects.removed(v)
-
     def _filled(self, design: Array, y: Array) -> Array:
         """Any value will do for a missing response, and a plausible one costs no digits."""
         seen = ~np.isnan(y)
         if seen.all():
             return y
         filled = np.where(seen, y, np.nanmean(y))
-        q = np.linalg.qr(self._flat(self._beyond_effects(design)))[0]
+        q = np.linalg.qr(self._flat(self.effects.beyond_fixed(design)))[0]
         for _ in range(20):
-            left = self._beyond_effects(filled).ravel()
+            left = self.effects.beyond_fixed(filled).ravel()
             filled = np.where(seen, y, filled - (left - q @ (q.T @ left)).reshape(y.shape))
         return filled
 

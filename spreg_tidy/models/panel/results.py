@@ -195,7 +195,7 @@ class PanelResults(EconometricResults):
         effects = self.model._effects
         columns = self._design[self._cells]
         columns = columns - self._fit.theta["lambda"] * times(self._lattice.m.w, columns)
-        return self._by_unit(columns if effects.kind == "random" else effects.removed(columns))[self._table.observed]
+        return self._by_unit(effects.beyond_fixed(columns))[self._table.observed]
 
     def _diagnostics(self) -> dict[str, Array]:
         (n, periods), effects, weight = (
@@ -237,9 +237,7 @@ class PanelResults(EconometricResults):
     def _structure(self) -> Structure:
         plain = super()._structure()
         kind = self.model._effects.kind
-        columns = (
-            self._design if kind == "random" else self._by_unit(self.model._effects.removed(self._design[self._cells]))
-        )
+        columns = self._by_unit(self.model._effects.beyond_fixed(self._design[self._cells]))
         parts = dict(plain.parts)
         if kind == "random":
             entities = np.argsort(self._cells.ravel()) // self._cells.shape[1]
@@ -273,11 +271,7 @@ class PanelResults(EconometricResults):
     def specification_tests(self) -> pd.DataFrame:
         """Wald and likelihood-ratio tests of ρ and λ, and with entity effects Mundlak's of random against fixed."""
         tests = list(specification.walds(self._fit))
-        for test in list(tests):
-            gain = self.llf - self._held_parameters(**dict.fromkeys(test.test.split("_")[1:], 0.0))
-            tests.append(
-                test._replace(test=test.test.replace("wald", "lr"), null=test.null.split(";")[0], statistic=2 * gain)
-            )
+        tests += specification.ratios(self._fit, lambda zeros: self._held_parameters(**zeros))
         if self.model._effects.kind in ("individual", "random"):
             tests += self._mundlak()
         return specification.table(tests)
