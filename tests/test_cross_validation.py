@@ -138,9 +138,9 @@ def test_back_transform_is_unbiased_with_the_stated_error(columbus, name):
     predicted = np.exp(base.to_numpy() + draws[:44].T @ (np.array(units) - base.to_numpy()))
     error = np.exp(draws[44:].T) - predicted * (out[".lgn_fitted"] / np.exp(out[".fitted"])).to_numpy()
     close(error.mean(axis=0) / error.std(axis=0), np.zeros(5), 0.01)
-    if name in ("BP", "TC"):  # the error given the data is in proportion to the prediction
-        relative = error / (np.exp(draws[44:].T) - error)
-        close(relative.std(axis=0) / (out[".lgn_se"] / out[".lgn_fitted"]), np.ones(5), 0.015)
+    # The error given the data is in proportion to the prediction. For TS, which is no conditional mean, only roughly.
+    relative = error / (np.exp(draws[44:].T) - error)
+    close(relative.std(axis=0) / (out[".lgn_se"] / out[".lgn_fitted"]), np.ones(5), 0.025 if name == "TS" else 0.015)
     close(
         res.augment(columbus[44:], **options | {"interval": "confidence"})[".lgn_fitted"],
         np.exp(draws[44:]).mean(1),

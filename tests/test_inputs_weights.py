@@ -59,7 +59,7 @@ def test_labels_decide(columbus, tmp_path):
         (named, queen(named)),
         (numbered, gal(tmp_path / "w.gal", queen(numbered))),
     ):
-        res = fit(pd.DataFrame(data).sample(frac=1, random_state=0), w, match="label")
+        res = fit(pd.DataFrame(data).sample(frac=1, random_state=0), w, match="auto" if data is named else "label")
         close(res.params, expected.params)
         close(res.predict().loc[data.index], expected.predict())
     for unrelated in (named, numbered):
