@@ -135,10 +135,11 @@ def error_model(rng, record):
 @case("Durbin and combined models", 400)
 def combined_models(rng, record):
     """On 200 areas: SDM with ρ = 0.4 and no lagged effect, and SAC with λ = 0.3 too."""
-    durbin = lattice_fit(st.SDM, lattice_data(rng, record, 200, 0.4))
+    data = lattice_data(rng, record, 200, 0.4)
     if not record.alternative:
+        durbin = lattice_fit(st.SDM, data)
         record.test("SDM, lagged coefficient", durbin.pvalues["W_x"])
-    impacts(record, durbin, 0.4, "SDM, impact")
+        impacts(record, durbin, 0.4, "SDM, impact")
     res = lattice_fit(st.SAC, lattice_data(rng, record, 200, 0.4, 0.3))
     coefficients(record, res)
     caution = says(res, "hard to tell apart")
@@ -225,11 +226,11 @@ def random_panel(rng, record):
 # Points and areas.
 
 
-def point_data(rng, record, n, nugget=0.2):
+def point_data(rng, record, n):
     """n sites to fit, and 30 to predict."""
     data = covariates(rng, n + 30)
     data["signal"] = trend(data, 0.25 * record.alternative) + field_at_sites(rng, data, 1.0, 0.25)
-    data["y"] = data["signal"] + np.sqrt(nugget) * rng.normal(size=n + 30)
+    data["y"] = data["signal"] + np.sqrt(0.2) * rng.normal(size=n + 30)
     return data[:n], data[n:]
 
 
@@ -274,7 +275,7 @@ def larger_kriging(rng, record):
 
 @case("Profiles and ratios for points", 200, False)
 def point_profiles(rng, record):
-    """100 sites with the same covariance, or without a nugget."""
+    """100 sites with the same covariance."""
     data = point_data(rng, record, 100)[0]
     res = st.PointLM.from_formula("y ~ x", data, **SITES).fit()
     record.estimates(res.profile_intervals(["ie", "range", "x"]), {"ie": 0.2, "range": 0.25, "x": 1.0}, "profile of")
