@@ -68,7 +68,9 @@ class ConvergenceWarning(SpregTidyWarning):
 
 def warn(message: str, category: type[Warning] = SpregTidyWarning) -> None:
     """Warn, pointing at the first line outside this package."""
-    if _QUIET.get():
+    collected = _COLLECTED.get()
+    if collected is not None:
+        collected.append(message)
         return
     root = os.path.dirname(__file__) + os.sep
     frame: FrameType | None = sys._getframe()
@@ -78,17 +80,22 @@ def warn(message: str, category: type[Warning] = SpregTidyWarning) -> None:
     warnings.warn(message, category, stacklevel=level)
 
 
-_QUIET = ContextVar("quiet", default=False)
+_COLLECTED: ContextVar[list[str] | None] = ContextVar("collected", default=None)
 
 
 @contextmanager
-def quietly() -> Iterator[None]:
-    """No warnings from this package, for a refit that would only repeat those of the fit."""
-    token = _QUIET.set(True)
+def quietly() -> Iterator[list[str]]:
+    """Collect this package's warnings in a list, and do not give them.
+
+    It concerns the calling thread alone. Python's `warnings.catch_warnings` would change the whole process, and for
+    good if two threads overlapped in it.
+    """
+    messages: list[str] = []
+    token = _COLLECTED.set(messages)
     try:
-        yield
+        yield messages
     finally:
-        _QUIET.reset(token)
+        _COLLECTED.reset(token)
 
 
 def warn_unused(argument: str, reason: str) -> None:

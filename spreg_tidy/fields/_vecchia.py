@@ -4,21 +4,21 @@ A correlation function arrives as a `LogTable`, so that any function works witho
 """
 
 import numpy as np
-from numba import njit
 
 from .._typing import Array
+from ..linalg.compiled import compiled
 
 FAST = {"reassoc", "contract", "arcp", "nsz"}
 DE, NUGGET, LOG_LENGTH, EXTRA, ROTATE, SCALE = range(6)
 
 
-@njit(cache=True, nogil=True, fastmath=FAST, inline="always")
+@compiled(fastmath=FAST, inline="always")
 def _cubic(table: Array, k: int, s: float) -> float:
     """The table's value at the fraction s of its k-th interval."""
     return table[k, 0] + s * (table[k, 1] + s * (table[k, 2] + s * table[k, 3]))
 
 
-@njit(cache=True, nogil=True, fastmath=FAST)
+@compiled(fastmath=FAST)
 def _factor(
     i: int,
     neighbours: Array,
@@ -67,7 +67,7 @@ def _factor(
     return m + 1
 
 
-@njit(cache=True, nogil=True, fastmath=FAST)
+@compiled(fastmath=FAST)
 def _backward(a: Array, size: int, v: Array) -> None:
     for r in range(size - 1, -1, -1):
         v[r] /= a[r, r]
@@ -75,7 +75,7 @@ def _backward(a: Array, size: int, v: Array) -> None:
             v[c] -= a[r, c] * v[r]
 
 
-@njit(cache=True, nogil=True, fastmath=FAST)
+@compiled(fastmath=FAST)
 def conditionals(
     points: Array,
     neighbours: Array,
@@ -100,7 +100,7 @@ def conditionals(
             weights[row, k] = u[k]
 
 
-@njit(cache=True, nogil=True, fastmath=FAST)
+@compiled(fastmath=FAST)
 def scores(
     points: Array,
     neighbours: Array,
@@ -198,7 +198,7 @@ def scores(
                     gram[n + 1, j, k] += own * z[j] * z[k] - z[j] * gz[k] - gz[j] * z[k]
 
 
-@njit(cache=True, nogil=True, fastmath=FAST)
+@compiled(fastmath=FAST)
 def propagate(points: Array, neighbours: Array, weights: Array, sequence: Array, v: Array, transpose: bool) -> None:
     """Replace v by (I − B)⁻¹v, or by (I − B)⁻ᵀv, where B holds the weights."""
     for turn in range(len(sequence)):
@@ -211,7 +211,7 @@ def propagate(points: Array, neighbours: Array, weights: Array, sequence: Array,
                 v[to, j] += weights[row, k] * v[source, j]
 
 
-@njit(cache=True, nogil=True, fastmath=FAST)
+@compiled(fastmath=FAST)
 def variances(
     rows: Array,
     turns: Array,

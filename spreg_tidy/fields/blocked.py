@@ -5,7 +5,7 @@ from collections.abc import Callable
 import numpy as np
 
 from .._typing import Array
-from ..linalg.threads import one_thread
+from ..linalg.blas import one_thread
 from .base import Affine
 from .points import PointField
 

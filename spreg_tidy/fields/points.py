@@ -11,10 +11,11 @@ from scipy.sparse.linalg import LinearOperator
 from scipy.spatial import KDTree
 
 from .._typing import Array, Sparse
+from ..linalg.blas import one_thread
 from ..linalg.dense import DenseCholesky
 from ..linalg.operators import Map, operator
 from ..linalg.sparse import batches, sandwich, scale_rows, selector
-from ..linalg.threads import in_chunks, one_thread
+from ..linalg.threads import in_chunks
 from ..memory import require_memory
 from ..progress import track
 from .base import Affine, JointField, merge

@@ -1,14 +1,14 @@
 """Numba kernels for the selected inverse. Imported on first use, since numba is slow to load."""
 
 import numpy as np
-from numba import njit
 
 from .._typing import Array
+from .compiled import compiled
 
 _WIDTH = 64  # the widest block of columns handled at once
 
 
-@njit(cache=True, nogil=True)
+@compiled()
 def _block_starts(indptr: Array, indices: Array) -> Array:
     """For each column, the first column of its supernode (a run of columns with one pattern)."""
     n = len(indptr) - 1
@@ -21,7 +21,7 @@ def _block_starts(indptr: Array, indices: Array) -> Array:
     return start
 
 
-@njit(cache=True, nogil=True)
+@compiled()
 def _gather(rows: Array, start: Array, indptr: Array, indices: Array, data: Array) -> Array:
     """The dense block of the finished inverse on `rows`."""
     r = len(rows)
@@ -43,7 +43,7 @@ def _gather(rows: Array, start: Array, indptr: Array, indices: Array, data: Arra
     return block
 
 
-@njit(cache=True, nogil=True)
+@compiled()
 def invert(indptr: Array, indices: Array, data: Array) -> None:
     """Overwrite L with (LL')⁻¹ on the pattern of L, by Takahashi's recurrence on supernodes."""
     start = _block_starts(indptr, indices)
@@ -81,7 +81,7 @@ def invert(indptr: Array, indices: Array, data: Array) -> None:
         stop = first
 
 
-@njit(cache=True, nogil=True)
+@compiled()
 def look_up(indptr: Array, indices: Array, data: Array, i: Array, j: Array) -> Array:
     """Elements (i, j) of a symmetric matrix stored as its lower triangle; NaN off the pattern."""
     out = np.empty(len(i))

@@ -5,14 +5,14 @@ is node `leaves + k` of a complete binary tree whose root is node 1.
 """
 
 import numpy as np
-from numba import njit
 
 from .._typing import Array
+from .compiled import compiled
 
 LEAF = 16
 
 
-@njit(cache=True, nogil=True, inline="always")
+@compiled(inline="always")
 def _box_distance(low: Array, high: Array, node: int, points: Array, i: int) -> float:
     total = 0.0
     for axis in range(points.shape[1]):
@@ -20,7 +20,7 @@ def _box_distance(low: Array, high: Array, node: int, points: Array, i: int) -> 
     return total
 
 
-@njit(cache=True, nogil=True, inline="always")
+@compiled(inline="always")
 def _distance(points: Array, i: int, j: int) -> float:
     total = 0.0
     for axis in range(points.shape[1]):
@@ -28,7 +28,7 @@ def _distance(points: Array, i: int, j: int) -> float:
     return total
 
 
-@njit(cache=True, nogil=True)
+@compiled()
 def maxmin(points: Array, low: Array, high: Array, gap: Array, top: Array, order: Array) -> None:
     """Fill `order` with the next points, each the farthest from all chosen before it.
 
@@ -67,7 +67,7 @@ def maxmin(points: Array, low: Array, high: Array, gap: Array, top: Array, order
                     top[at] = max(top[at], gap[j])
 
 
-@njit(cache=True, nogil=True)
+@compiled()
 def earlier_neighbours(
     points: Array, low: Array, high: Array, rank: Array, first: Array, queries: Array, reach: float, out: Array
 ) -> None:

@@ -6,8 +6,8 @@ import numpy as np
 import scipy.sparse as sp
 
 from .._typing import Array, Sparse
+from .blas import one_thread
 from .sparse import entry_rows, ranges
-from .threads import one_thread
 
 
 class Blocks:

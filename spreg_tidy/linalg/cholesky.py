@@ -12,8 +12,8 @@ from cvxopt import cholmod, matrix, spmatrix
 
 from .._typing import Array, Sparse
 from ..errors import SingularError
+from .blas import one_thread
 from .sparse import entry_rows
-from .threads import one_thread
 
 _SOLVE, _BACK, _PERMUTE, _UNPERMUTE = 0, 5, 7, 8  # cvxopt's codes for A, L', P and P'
 _LOCK = threading.RLock()
@@ -24,9 +24,9 @@ def _options(**options: int) -> Iterator[None]:
     """cvxopt keeps CHOLMOD's options in one global dict, which other libraries share."""
     with _LOCK:
         saved = dict(cholmod.options)
-        cholmod.options.clear()
-        cholmod.options.update(supernodal=2, **options)
         try:
+            cholmod.options.clear()
+            cholmod.options.update(supernodal=2, **options)
             yield
         finally:
             cholmod.options.clear()
@@ -146,9 +146,11 @@ class Cholesky:
 
     def export(self) -> tuple[Array, Array, Array, Array]:
         """(order, indptr, indices, data): L in CSC form, for A[order][:, order]."""
-        self._state.order = self._apply(np.arange(self.n, dtype=float), _PERMUTE).astype(np.int64)
-        with _options():
-            factor = cholmod.getfactor(self._factor())
-        self._state.handle = self._state.held = None  # getfactor empties the handle
+        with _options():  # its lock also keeps other threads from the handle, which getfactor empties
+            self._state.order = self._apply(np.arange(self.n, dtype=float), _PERMUTE).astype(np.int64)
+            handle = self._factor()
+            self._state.handle = None
+            self._state.held = None
+            factor = cholmod.getfactor(handle)
         indptr, indices, data = (np.asarray(part).ravel() for part in factor.CCS)
         return self._state.order, indptr, indices, data

@@ -5,7 +5,7 @@ from scipy.linalg import lapack, qr, solve_triangular
 
 from .._typing import Array
 from ..errors import SingularError
-from .threads import one_thread
+from .blas import one_thread
 
 
 def triangle(x: Array) -> Array:

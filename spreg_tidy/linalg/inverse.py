@@ -6,9 +6,9 @@ from functools import cached_property
 import numpy as np
 
 from .._typing import Array, Sparse
+from .blas import one_thread
 from .cholesky import Cholesky
 from .sparse import batches, pattern, sandwich, selector
-from .threads import one_thread
 
 Elements = Callable[[Array, Array], Array]
 FEW = 64  # up to this many right-hand sides, solving beats the selected inverse

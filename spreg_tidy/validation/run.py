@@ -1,6 +1,5 @@
 """`cross_validate`: hide responses, fit again, and predict them."""
 
-import warnings
 from collections.abc import Sequence
 from dataclasses import dataclass, field
 from typing import Any
@@ -9,12 +8,13 @@ import numpy as np
 import pandas as pd
 
 from .._typing import Array, Seed
-from ..errors import InputError, check_count, count, examples, warn
+from ..errors import InputError, check_count, count, examples, quietly, warn
 from ..inputs.logarithm import Logarithm, read_logarithm, written_logarithm
-from ..linalg.threads import one_thread
+from ..jobs import run_jobs
+from ..linalg.blas import one_thread
 from ..predictors import Predictor, lognormal
 from ..predictors.engine import Forecast, Plan
-from ..progress import silenced, track
+from ..progress import silenced
 from ..tidiers.augment import beside
 from ..tidiers.predictive import observe, predict
 from ..tidiers.protocol import Fitted, fitted
@@ -97,12 +97,10 @@ def run(
     else:
         if n_jobs is not None:
             check_count("n_jobs", abs(n_jobs) if isinstance(n_jobs, int) else n_jobs)
-        from joblib import Parallel, delayed
-
         if refit is None:
             refit = any(len(fold.test) > 1 for fold in folds)
-        jobs = (delayed(_one_fold)(fit, units[f.hidden], units[f.test], chosen, refit, logarithm) for f in folds)
-        outcomes = list(track(Parallel(n_jobs, return_as=_return_as())(jobs), "Cross-validating", len(folds)))
+        jobs = ((fit, units[fold.hidden], units[fold.test], chosen, refit, logarithm) for fold in folds)
+        outcomes = run_jobs(_one_fold, jobs, n_jobs, "Cross-validating", len(folds))
         done = [outcome for outcome in outcomes if outcome.failure is None]
         if not done:
             raise InputError(f"Every fold failed. The first said: {outcomes[0].failure}")
@@ -159,13 +157,6 @@ def _logarithm(fit: Fitted, back_transform: bool | None) -> Logarithm | None:
     return read_logarithm(fit._table) if back_transform else None
 
 
-def _return_as() -> str:
-    """Results as they come, for the progress bar, from the backends that can give them so."""
-    from joblib.parallel import get_active_backend
-
-    return "generator" if getattr(get_active_backend()[0], "supports_return_generator", False) else "list"
-
-
 def _columns(fit: Fitted, plan: Plan, result: Forecast, logarithm: Logarithm | None) -> dict[str, Array]:
     """With `DRAWS`, rows × draws of the response, where the prediction is not a normal distribution."""
     assert result.se is not None
@@ -185,8 +176,7 @@ def _one_fold(
 ) -> _Outcome:
     outcome = _Outcome()
     # One BLAS thread, as in joblib's workers, so that n_jobs changes no digit.
-    with warnings.catch_warnings(record=True) as caught, silenced(), one_thread():
-        warnings.simplefilter("always")
+    with quietly() as messages, silenced(), one_thread():
         try:
             blind = fit._without(hidden, refit)
             plan = blind._own_plan(test)
@@ -196,5 +186,5 @@ def _one_fold(
         except Exception as error:  # whatever went wrong, the other folds still count
             outcome.columns = []
             outcome.failure = f"{type(error).__name__}: {error}"
-    outcome.notes = list(dict.fromkeys(str(warning.message) for warning in caught))
+    outcome.notes = list(dict.fromkeys(messages))
     return outcome

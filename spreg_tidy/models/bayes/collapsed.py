@@ -9,9 +9,9 @@ import numpy as np
 
 from ..._typing import Array
 from ...errors import InputError
+from ...linalg.blas import one_thread
 from ...linalg.dense import triangle, triangular_inverse
 from ...linalg.differences import jacobian
-from ...linalg.threads import one_thread
 from ...progress import track
 from ..fit import Fit
 from . import nuts

@@ -8,7 +8,7 @@ import numpy as np
 
 from ..._typing import Array
 from ...errors import check_count, generator, require
-from ...linalg.threads import one_thread
+from ...linalg.blas import one_thread
 
 
 def per_chain(draws: int, chains: int) -> int:

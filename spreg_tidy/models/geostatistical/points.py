@@ -138,15 +138,16 @@ class PointDomain(Domain):
         """The ordering or the blocks. The latest is kept, for the results of the fit that made it."""
         how, known = self.approximation, self.known
         key = (how, *self.ellipse.values())
-        if key not in self._layouts:
+        layout = self._layouts.get(key)  # another thread may replace it at any moment
+        if layout is None:
             if isinstance(how, Vecchia):
                 points = self._ellipse_kernel(self.ellipse).for_neighbours(known.coordinates, known.coordinates)
-                layout: Any = how.order(points, known.groups.partition)
+                layout = how.order(points, known.groups.partition)
             else:
                 layout = how.blocks(self.table, known.coordinates)
             self._layouts.clear()
             self._layouts[key] = layout
-        return self._layouts[key]
+        return layout
 
     def __getstate__(self) -> dict[str, Any]:
         return {**self.__dict__, "_layouts": {}}

@@ -8,9 +8,10 @@ import numpy as np
 
 from ..._typing import Array
 from ...fields.kernel import Kernel, Sites, panels
+from ...jobs import run_jobs
+from ...linalg.blas import one_thread
 from ...linalg.clusters import halves
 from ...linalg.dense import DenseCholesky
-from ...linalg.threads import one_thread
 from ...memory import require_memory
 from .likelihood import Gls, Likelihood, Objective, Regression
 from .space import Space, Theta
@@ -93,11 +94,11 @@ class BlockLikelihood(KernelLikelihood):
     def _each(self, *arguments: Any) -> list[Any]:
         if self._n_jobs == 1:
             return _each_block(self._blocks, *arguments)
-        from joblib import Parallel, delayed, effective_n_jobs
+        from joblib import effective_n_jobs
 
         size = -(-len(self._blocks) // max(effective_n_jobs(self._n_jobs), 1))
-        jobs = (delayed(_each_block)(self._blocks[k : k + size], *arguments) for k in range(0, len(self._blocks), size))
-        return [part for parts in Parallel(self._n_jobs)(jobs) for part in parts]
+        jobs = ((self._blocks[k : k + size], *arguments) for k in range(0, len(self._blocks), size))
+        return [part for parts in run_jobs(_each_block, jobs, self._n_jobs) for part in parts]
 
     def gls(self, theta: Theta) -> Gls:
         if self._last is None or self._last[0] != theta:

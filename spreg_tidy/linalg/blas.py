@@ -1,0 +1,113 @@
+"""Hold BLAS to one thread where its blocks are small, and give its threads back afterwards.
+
+numpy, scipy and cvxopt each bring a BLAS whose idle threads spin. On small blocks they slow each other down, by ten
+times or more when the machine is busy.
+
+OpenBLAS has one limit for the whole process, so the threads that want it share one hold: the first to arrive sets the
+limit, and the last to leave restores it. Where a library's limit belongs to each thread, as under OpenMP, every
+thread sets and restores its own.
+"""
+
+import threading
+from collections.abc import Iterator
+from contextlib import contextmanager
+from functools import cache
+
+from threadpoolctl import LibController, ThreadpoolController
+
+
+class _SharedLimit:
+    """A limit of one thread on some libraries, which lasts as long as anybody holds it."""
+
+    def __init__(self, libraries: list[LibController]) -> None:
+        self._libraries = libraries
+        self._lock = threading.RLock()
+        self._holders: set[object] = set()
+        self._originals: dict[LibController, int] = {}
+
+    def hold(self, holder: object) -> None:
+        with self._lock:
+            self._holders.add(holder)
+            if len(self._holders) > 1:
+                return
+            for library in self._libraries:
+                threads = library.get_num_threads()
+                if threads is not None and threads > 1:
+                    self._originals[library] = threads
+                    library.set_num_threads(1)
+            if self._originals:
+                _disown()
+
+    def release(self, holder: object) -> None:
+        """This may be called again, or after a `hold` that was interrupted."""
+        with self._lock:
+            self._holders.discard(holder)
+            if self._holders or not self._originals:
+                return
+            for library, threads in self._originals.items():
+                library.set_num_threads(threads)
+            _disown()
+            self._originals.clear()
+
+
+def _disown() -> None:
+    """Let any thread change the limit next.
+
+    threadpoolctl ignores every thread but the one that set OpenBLAS's limit, until that thread leaves its outermost
+    `with` block. An empty block does that, and leaves the rights of the user's own block alone.
+    """
+    with _no_libraries().limit(limits=None):
+        pass
+
+
+@cache
+def _controller() -> ThreadpoolController:
+    import cvxopt.cholmod  # noqa: F401  (each BLAS must be loaded before it can be found)
+    import scipy.linalg  # noqa: F401
+
+    return ThreadpoolController().select(user_api="blas")
+
+
+@cache
+def _no_libraries() -> ThreadpoolController:
+    return _controller().select(user_api=[])
+
+
+def _is_per_thread(library: LibController) -> bool:
+    return library.internal_api == "mkl" or getattr(library, "threading_layer", None) == "openmp"
+
+
+_limits: dict[str, _SharedLimit] = {}
+_this_thread = threading.local()
+
+
+def _current_limits() -> tuple[_SharedLimit, _SharedLimit]:
+    """That of the process, and that of the calling thread."""
+    if not hasattr(_this_thread, "limits"):
+        libraries = _controller().lib_controllers
+        shared = _SharedLimit([library for library in libraries if not _is_per_thread(library)])
+        own = _SharedLimit([library for library in libraries if _is_per_thread(library)])
+        _this_thread.limits = (_limits.setdefault("process", shared), own)
+    return _this_thread.limits
+
+
+@contextmanager
+def one_thread(small: bool = True) -> Iterator[None]:
+    """Run a block with BLAS on one thread, if its matrices are `small`."""
+    limits = _current_limits() if small else ()
+    holder = object()
+
+    def release() -> None:
+        for limit in limits:
+            limit.release(holder)
+
+    try:
+        for limit in limits:
+            limit.hold(holder)
+        yield
+    finally:
+        try:
+            release()
+        except KeyboardInterrupt:
+            release()
+            raise

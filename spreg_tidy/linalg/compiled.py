@@ -1,0 +1,36 @@
+"""Compile kernels with numba, and cache them on disk wherever that is possible."""
+
+import pickle
+from collections.abc import Callable
+from contextlib import suppress
+from typing import Any
+
+from numba import njit
+from numba.core.caching import FunctionCache
+
+_UNUSABLE = (OSError, EOFError, pickle.UnpicklingError)
+
+
+class _OptionalCache(FunctionCache):
+    """A cache that does without its files when the disk is full, or when they are cut short or cannot be read."""
+
+    def load_overload(self, signature: Any, context: Any) -> Any:
+        with suppress(*_UNUSABLE):
+            return super().load_overload(signature, context)
+        return None
+
+    def save_overload(self, signature: Any, result: Any) -> None:
+        with suppress(*_UNUSABLE):
+            super().save_overload(signature, result)
+
+
+def compiled(**options: Any) -> Callable[[Callable[..., Any]], Any]:
+    """A decorator like `numba.njit(nogil=True, cache=True, **options)`, which needs no writable folder."""
+
+    def decorate(function: Callable[..., Any]) -> Any:
+        kernel = njit(nogil=True, **options)(function)
+        with suppress(RuntimeError):  # numba found no folder that it may write to
+            kernel._cache = _OptionalCache(function)
+        return kernel
+
+    return decorate
