@@ -3,12 +3,16 @@
 Files that are already in tests/saved are never written again: they are the format's test.
 """
 
+import datetime
+import decimal
 import json
 from pathlib import Path
 
+import dateutil.tz
 import geopandas
 import numpy as np
 import pandas as pd
+import pyarrow as pa
 import shapely
 from scipy import stats
 
@@ -85,6 +89,38 @@ def queen_matrix(data):
     return pd.DataFrame(touching - np.eye(len(data)), data.index, data.index)
 
 
+def odd_columns():
+    """The cells, with columns whose types have no name that pandas can read back."""
+    k = np.arange(36)
+    days = pd.date_range("2020-06-01", periods=36)
+
+    def arrow(values, kind):
+        return pd.array(values, dtype=pd.ArrowDtype(kind))
+
+    return cells().assign(
+        london=days.tz_localize(dateutil.tz.gettz("Europe/London")),
+        utc=days.tz_localize(dateutil.tz.tzutc()),
+        shifted=days.tz_localize(dateutil.tz.tzoffset("BRT", -10800)),
+        summer=days.tz_localize(datetime.timezone(datetime.timedelta(hours=2), "CEST")),
+        price=arrow([decimal.Decimal(int(v * v)) / 4 for v in k], pa.decimal128(10, 2)),
+        visits=arrow([[v, v + 1] for v in k], pa.list_(pa.int64())),
+        label=arrow(list("uv") * 18, pa.dictionary(pa.int32(), pa.string())),
+        record=arrow([{"a": v} for v in k], pa.struct([("a", pa.int64())])),
+        rare=pd.arrays.SparseArray(1.5 * (k % 5 == 0), fill_value=0.0),
+    )
+
+
+def dated():
+    """The cells, with a column of Python's own datetimes."""
+    days = [datetime.datetime(2020, 1, 1 + k % 2) for k in range(36)]
+    return cells().assign(day=pd.Series(days, cells().index, object))
+
+
+def instrumented():
+    power = 2  # noqa: F841
+    return st.SAR.from_formula("y ~ x", DATA).fit("gmm", instruments="I(x**power)")
+
+
 def on_first_rows(model, formula, data, *arguments, **options):
     return model.from_formula(formula, data[:32], *arguments, **options).fit()
 
@@ -111,6 +147,10 @@ READINGS = {
         lambda: st.SDM.from_formula("y ~ x", panel()[:108], entity="id", time="t", effects="individual").fit(),
     ),
     "small-sample": (cells, lambda: st.PointLM.from_formula("y ~ x", DATA, fixed={"range": 2}).fit(small_sample=True)),
+    "odd-columns": (odd_columns, lambda: on_first_rows(st.SAR, "y ~ x + price + label + rare", odd_columns())),
+    "dated-levels": (dated, lambda: on_first_rows(st.SEM, "y ~ x + C(day)", dated())),
+    "instrument-constant": (cells, instrumented),
+    "array-offset": (cells, lambda: on_first_rows(st.PointLM, "y ~ 1", cells(), offset=DATA["x"].to_numpy())),
     "count-posterior": (
         cells,
         lambda: st.ArealGLM.from_formula("count ~ x", DATA).fit("bayes", draws=40, chains=2, seed=0),
