@@ -42,6 +42,14 @@ class NotAvailableError(InputError, AttributeError):
     """This kind of fit has no such member. `hasattr` answers False."""
 
 
+class TooLargeError(InputError, MemoryError):
+    """A job needs more memory than this process may have."""
+
+
+class NeedsTrustError(InputError):
+    """A file asks for more than `load` does without `trusted=True`."""
+
+
 class MissingExtraError(InputError, ImportError):
     """An optional dependency is not installed."""
 

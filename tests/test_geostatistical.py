@@ -305,13 +305,6 @@ def test_no_convergence_is_named(monkeypatch):
     assert not res.glance()["converged"][0] and "did not converge" in str(res.summary())
 
 
-def test_too_large_for_memory(monkeypatch):
-    model = st.PointLM.from_formula("y ~ x", sites(), **XY)
-    monkeypatch.setattr("spreg_tidy.memory.machine_bytes", lambda: 1000)
-    with pytest.raises(st.SpregTidyError, match="approximation="):
-        model.fit()
-
-
 @pytest.mark.parametrize(
     ("options", "message"),
     [

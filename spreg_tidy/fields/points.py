@@ -24,8 +24,8 @@ from .kernel import PANEL, Kernel, Sites
 T = TypeVar("T")
 EXACT_DRAWS = 6000  # sites; more are simulated by the Vecchia approximation
 APPROXIMATE = (
-    "PointLM fits with approximation=Vecchia(), or LocalIndex() if it has random effects. PointGLM has no "
-    "approximation: use fewer sites, or sum the counts into areas for ArealGLM."
+    "Fit PointLM by REML or ML with approximation=Vecchia(), or LocalIndex() if it has random effects. PointGLM and "
+    "method='bayes' have no approximation: use fewer sites, or sum the rows into areas for ArealGLM or ArealLM."
 )
 
 
@@ -105,7 +105,7 @@ class PointField(JointField):
         return np.diag(self._factor.inverse()).copy()
 
     def whiten(self, v: Array) -> Array:
-        require_memory(4.0 * len(self.known) ** 2, f"The symmetric root for {len(self.known):,} sites", APPROXIMATE)
+        require_memory(5.0 * len(self.known) ** 2, f"The symmetric root for {len(self.known):,} sites", APPROXIMATE)
         values, vectors = np.linalg.eigh(self._matrix())
         return vectors @ (vectors.T @ v / np.sqrt(values)[:, None])
 
@@ -197,6 +197,11 @@ class PointField(JointField):
         """Kriging from `size` observed nodes each, other than the target itself."""
         own = int(self.observed[targets].any())
         size = min(size, len(self.known) - own)
+        require_memory(
+            5.0 * size * (len(targets) + size),
+            f"Kriging {len(targets):,} rows from {size:,} sites each",
+            "Use a smaller size= in predictors.Local.",
+        )
         near = self._nearest(targets, size + own, by)
         near = np.take_along_axis(near, np.argsort(near == targets[:, None], axis=1, kind="stable")[:, :size], 1)
         weights, variance = np.empty(near.shape), self.elements(targets, targets)

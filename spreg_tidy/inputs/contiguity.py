@@ -39,7 +39,14 @@ class Contiguity(LinkRule):
             )
         snap = right.hair if self.snap is None else float(self.snap)
         reach = shapely.box(*left.boxes(snap).T) if snap else left.shapes
-        i, j = shapely.STRtree(right.shapes).query(reach)
+        tree = shapely.STRtree(right.shapes)
+        self._require_room(
+            left,
+            right,
+            lambda some: sum(len(tree.query(shape)) for shape in reach[some]),
+            "Use a smaller snap=, keep one row for each polygon, or use weights.KNN(k).",
+        )
+        i, j = tree.query(reach)
         if left is right:
             once = i < j
             i = i[once]

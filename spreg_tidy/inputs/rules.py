@@ -1,6 +1,7 @@
 """Rules that make links from geometry, so that new units can be linked as the fit's were."""
 
 from abc import ABC, abstractmethod
+from collections.abc import Callable
 from dataclasses import dataclass
 
 import numpy as np
@@ -11,7 +12,10 @@ from .._typing import Array, Sparse
 from ..errors import InputError, check_count, count
 from ..linalg.additions import Additions
 from ..linalg.sparse import entry_rows, pattern, same_matrix
+from ..memory import require_memory
 from .geometry import Places
+
+SAMPLED_PLACES = 300  # the links of so many places tell about how many there are in all
 
 
 def _binary(rows: Array, columns: Array, shape: tuple[int, int]) -> Sparse:
@@ -28,6 +32,15 @@ class LinkRule(ABC):
     def _settled(self, places: Places) -> "LinkRule":
         """This rule with its defaults worked out for the fit's places, so that later rows cannot change them."""
         return self
+
+    def _require_room(self, left: Places, right: Places, links_of: Callable[[Array], int], advice: str) -> None:
+        """Refuse a rule that links too much. `links_of` counts the links of some positions in `left`."""
+        if len(left) * len(right) < 1e6:
+            return
+        size = min(len(left), SAMPLED_PLACES)
+        each = links_of(np.random.default_rng(0).choice(len(left), size, replace=False)) / size
+        job = f"{self!r} gives each of {count(len(left), 'unit')} about {each:,.0f} neighbours, which"
+        require_memory(8.0 * each * len(left), job, advice)
 
     def links(self, places: Places, rank: Array) -> Sparse:
         """The 0/1 links among `places`. `rank` orders coincident points."""
@@ -66,7 +79,15 @@ class DistanceBand(LinkRule):
 
     def pairs(self, left: Places, right: Places) -> tuple[Array, Array]:
         reach = self.d * (1 + 1e-12) + right.resolution
-        near = KDTree(left.coordinates).sparse_distance_matrix(KDTree(right.coordinates), reach, output_type="ndarray")
+        tree = KDTree(right.coordinates)
+        self._require_room(
+            left,
+            right,
+            lambda some: KDTree(left.coordinates[some]).count_neighbors(tree, reach),
+            "Use a shorter distance (d is in the units of the CRS, or in metres for longitude and latitude), or "
+            "weights.KNN(k).",
+        )
+        near = KDTree(left.coordinates).sparse_distance_matrix(tree, reach, output_type="ndarray")
         return near["i"], near["j"]
 
 
@@ -97,9 +118,15 @@ class KNN(LinkRule):
         """The k nearest `points` to each of `at`, leaving out the point `own`."""
         tree, order = KDTree(points), _tie_order(points, rank, resolution)
         k = min(self.k, len(points) - (own is not None))
+        require_memory(9.0 * len(at) * k, f"{self!r} for {count(len(at), 'unit')}", "Choose a smaller k.")
         chosen, todo, reach = np.empty((len(at), k), np.int64), np.arange(len(at)), k + 2
         while len(todo):
             reach = min(reach, len(points))
+            require_memory(
+                8.0 * len(todo) * reach,
+                f"Breaking ties among the neighbours of {count(len(todo), 'unit')}",
+                "Very many rows share a place. Keep one row for each place, or pass ready-made weights as w=.",
+            )
             found = tree.query(at[todo], list(range(1, reach + 1)))[1]
             far = _rounded_distance(at[todo, None], points[found], resolution)
             last = far[:, -1].copy()

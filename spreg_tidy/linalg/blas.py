@@ -13,6 +13,7 @@ from collections.abc import Iterator
 from contextlib import contextmanager
 from functools import cache
 
+import threadpoolctl
 from threadpoolctl import LibController, ThreadpoolController
 
 
@@ -35,8 +36,9 @@ class _SharedLimit:
                 if threads is not None and threads > 1:
                     self._originals[library] = threads
                     library.set_num_threads(1)
-            if self._originals:
-                _disown()
+                    if library.get_num_threads() != 1:  # another thread's own limit is in force
+                        del self._originals[library]
+            _disown()
 
     def release(self, holder: object) -> None:
         """This may be called again, or after a `hold` that was interrupted."""
@@ -45,19 +47,20 @@ class _SharedLimit:
             if self._holders or not self._originals:
                 return
             for library, threads in self._originals.items():
-                library.set_num_threads(threads)
+                if library.get_num_threads() == 1:  # otherwise the user has set another limit since
+                    library.set_num_threads(threads)
             _disown()
             self._originals.clear()
 
 
 def _disown() -> None:
-    """Let any thread change the limit next.
+    """Let any thread change the limit next, unless this one is inside the user's own `with threadpool_limits`.
 
-    threadpoolctl ignores every thread but the one that set OpenBLAS's limit, until that thread leaves its outermost
-    `with` block. An empty block does that, and leaves the rights of the user's own block alone.
+    From version 3.8, threadpoolctl ignores every thread but the one that last set OpenBLAS's limit.
     """
-    with _no_libraries().limit(limits=None):
-        pass
+    open_blocks = getattr(threadpoolctl, "CONTROLLING_THREAD_OWNERSHIP", None)
+    if open_blocks is not None and not open_blocks.count:
+        threadpoolctl.OpenBLASController.clear_controlling_thread()
 
 
 @cache
@@ -66,11 +69,6 @@ def _controller() -> ThreadpoolController:
     import scipy.linalg  # noqa: F401
 
     return ThreadpoolController().select(user_api="blas")
-
-
-@cache
-def _no_libraries() -> ThreadpoolController:
-    return _controller().select(user_api=[])
 
 
 def _is_per_thread(library: LibController) -> bool:

@@ -7,6 +7,7 @@ import numpy as np
 from scipy.spatial import KDTree
 
 from .._typing import Array
+from ..memory import require_memory
 from ..progress import track
 from .threads import in_chunks
 
@@ -71,6 +72,13 @@ def order_points(
     """
     from . import _tree
 
+    rows = int((~given).sum())
+    each = min(m, len(points))
+    require_memory(
+        2.0 * rows * each + each**2,
+        f"Conditioning each of {rows:,} sites on {each:,} others",
+        "Pass Vecchia fewer neighbors= or prediction_neighbors=.",
+    )
     reach = np.inf
     if level is not None:
         apart = 4 * np.linalg.norm(np.ptp(points, axis=0)) + 1

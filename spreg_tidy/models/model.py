@@ -2,9 +2,9 @@
 
 import copy
 from abc import ABC, abstractmethod
-from collections.abc import Sequence
-from functools import cached_property
-from typing import Any, ClassVar, Self
+from collections.abc import Callable, Sequence
+from functools import cached_property, wraps
+from typing import Any, ClassVar, Self, TypeVar, cast
 
 import numpy as np
 
@@ -18,6 +18,11 @@ from ..inputs.neighbours import Neighbours
 from ..inputs.source import Source
 from ..inputs.table import Rows, Table
 from ..linalg.basis import Basis
+from ..linalg.blas import one_thread
+from ..memory import FEWER_LINKS, explained_shortage
+
+Method = TypeVar("Method", bound=Callable[..., Any])
+SMALL_MODEL = 600  # units
 
 _VERBS = frozenset(
     [
@@ -47,6 +52,7 @@ class Model(ABC):
     """
 
     _title: ClassVar[str]
+    _memory_advice: ClassVar[str] = f"{FEWER_LINKS} If the formula has a factor with very many levels, leave it out."
     _features: frozenset[str]
     _table: Table
     _arguments: dict[str, Any]  # plain values that build the model again from its table's data
@@ -59,7 +65,8 @@ class Model(ABC):
 
         Further arguments are those that the constructor takes after `endog` and `exog`.
         """
-        return cls(Source(formula, as_frame(data, "data"), caller_scope()), None, *args, **options)
+        with explained_shortage(f"Building this {cls.__name__}", cls._memory_advice):
+            return cls(Source(formula, as_frame(data, "data"), caller_scope()), None, *args, **options)
 
     @abstractmethod
     def __init__(self, endog: Any, exog: Any) -> None: ...
@@ -121,6 +128,22 @@ class Model(ABC):
 
     def __repr__(self) -> str:
         return f"<{type(self).__name__}: {self.formula}, {count(len(self._table.rows), 'unit')}>"
+
+
+def estimator(fit: Method) -> Method:
+    """What every `fit` method does around its own work.
+
+    A small model keeps BLAS on one thread throughout. Otherwise its rounding would depend on whether another thread
+    happened to hold that limit.
+    """
+
+    @wraps(fit)
+    def guarded(model: Model, *arguments: Any, **options: Any) -> Any:
+        is_small = len(model._table.rows) <= SMALL_MODEL
+        with explained_shortage(f"Fitting this {type(model).__name__}", model._memory_advice), one_thread(is_small):
+            return fit(model, *arguments, **options)
+
+    return cast(Method, guarded)
 
 
 def parameter_values(given: Any, allowed: list[str], argument: str) -> dict[str, float]:

@@ -18,6 +18,7 @@ from ..errors import (
     warn_unused,
 )
 from ..inputs.logarithm import read_logarithm
+from ..memory import require_room_for_draws
 from ..predictors import lognormal
 from . import lazy
 from .predictive import given_effects, predict, warn_of_logged_response
@@ -162,6 +163,7 @@ def simulate(res: Any, size: int = 1, seed: Seed = None) -> pd.DataFrame:
     """
     fit = fitted(res)
     check_count("size", size)
+    require_room_for_draws("size", size, len(fit._table.rows))
     return simulation_frame(fit._simulate(generator(seed), size), fit._table.index)
 
 

@@ -12,6 +12,7 @@ from ...inputs.source import Source
 from ...inputs.table import Rows
 from ..bayes.priors import Priors
 from ..estimability import check_response_varies
+from ..model import estimator
 from ..options import used_options
 from . import latent
 from .count_checks import check_offset, refuse_separation
@@ -81,6 +82,7 @@ class GeneralisedModel(CovarianceModel):
     def _draw(self, domain: Domain, theta: dict[str, float], beta: Array, rng: np.random.Generator, size: int) -> Array:
         return self._family(theta, self._table.units).draw(super()._draw(domain, theta, beta, rng, size).T, rng).T
 
+    @estimator
     def fit(
         self,
         method: str = "reml",

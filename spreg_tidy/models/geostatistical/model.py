@@ -12,6 +12,7 @@ from ..._typing import Array, Seed
 from ...errors import InputError, check_choice, check_count, check_flag, examples, generator, warn_unused
 from ...fields.autoregressive import Recipe
 from ...fields.covariance import INDEPENDENT, Covariance, covariance
+from ...fields.points import APPROXIMATE
 from ...fields.vecchia import Vecchia
 from ...inputs import frames, neighbours
 from ...inputs.coordinates import Coordinates
@@ -22,10 +23,11 @@ from ...inputs.rules import LinkRule
 from ...inputs.source import Source
 from ...inputs.table import Rows, Table
 from ...linalg.basis import Basis
+from ...memory import require_room_for_draws
 from ...tidiers.augment import simulation_frame
 from ..bayes.priors import Priors
 from ..lags import lagged_columns
-from ..model import Model
+from ..model import Model, estimator
 from ..options import BAYES, used_options
 from . import bayes, gaussian
 from .areas import ArealDomain
@@ -127,6 +129,7 @@ class CovarianceModel(Model):
         """
         check_count("size", size)
         data = frames.as_frame(data, "data").assign(_simulated=0.0)
+        require_room_for_draws("size", size, len(data))
         model = cls.from_formula("_simulated ~ 0", data, fixed={"ie": 0.0, **params}, offset=mean, **options)
         domain = model._domain_for_draws()
         lacking = [
@@ -159,6 +162,7 @@ class PointModel(CovarianceModel):
     """What the linear and generalised models for points share."""
 
     _domain: PointDomain
+    _memory_advice = APPROXIMATE
 
     def __init__(
         self,
@@ -270,6 +274,7 @@ class PointLM(PointModel):
 
     _title = "spatial linear model for points"
 
+    @estimator
     def fit(
         self,
         method: str = "reml",
@@ -376,6 +381,7 @@ class ArealLM(ArealModel):
 
     _title = "spatial linear model for areas"
 
+    @estimator
     def fit(
         self,
         method: str = "reml",
