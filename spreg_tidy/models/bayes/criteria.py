@@ -11,7 +11,8 @@ from ..._typing import Array
 from ...errors import InputError, count, warn
 from ...predictors import KP3
 from ...predictors.draws import from_posterior
-from .posterior import Posterior, arviz
+from .libraries import inference_data, smoothed_weights
+from .posterior import Posterior
 
 
 def _posterior(res: Any) -> Posterior:
@@ -57,14 +58,14 @@ def waic(res: Any) -> pd.DataFrame:
 def psis_loo(res: Any) -> pd.DataFrame:
     """One row, `elpd, elpd_se, p_eff, looic, max_pareto_k`, by Pareto-smoothed importance sampling."""
     densities = log_densities(res)
-    weights, k = arviz().psislw(-densities.T)
+    weights, k = smoothed_weights(densities.T)
     if (k > 0.7).any():
         warn(f"PSIS-LOO is unreliable for {count((k > 0.7).sum(), 'row')} (Pareto k > 0.7). Use cross_validate.")
     return _row("looic", densities, logsumexp(weights + densities.T, axis=1), max_pareto_k=k.max())
 
 
 def to_arviz(res: Any, log_likelihood: bool = True) -> Any:
-    """The draws as ArviZ's `InferenceData`.
+    """The draws as an `InferenceData` under ArviZ 0.x, or a `DataTree` under ArviZ 1, where a / in a name becomes ÷.
 
     With `log_likelihood`, it has the conditional densities too, and a generalised model's draws are
     thinned to those whose latent values were kept.
@@ -78,4 +79,4 @@ def to_arviz(res: Any, log_likelihood: bool = True) -> Any:
     }
     if log_likelihood:
         groups["log_likelihood"] = {"y": log_densities(res)[:usable].reshape(chains, -1, res.nobs)}
-    return arviz().from_dict(**groups)
+    return inference_data(groups)

@@ -1,14 +1,15 @@
 """The no-U-turn sampler, from nutpie."""
 
 import sys
-import warnings
 from collections.abc import Callable
 
 import numpy as np
 
 from ..._typing import Array
-from ...errors import check_count, generator, require
+from ...errors import check_count, generator
 from ...linalg.blas import one_thread
+from ...memory import require_room_for_draws
+from . import libraries
 
 
 def per_chain(draws: int, chains: int) -> int:
@@ -33,15 +34,16 @@ def sample(
             value, gradient = density(v)
         return (value, gradient) if np.isfinite(value) and np.isfinite(gradient).all() else (-np.inf, 0 * v)
 
-    with warnings.catch_warnings(), one_thread():
-        warnings.simplefilter("ignore", FutureWarning)  # ArviZ announces its next version on import
-        nutpie = require("nutpie", "bayes")
-        model = require("nutpie.compiled_pyfunc", "bayes").from_pyfunc(
+    shape = expand(start).shape
+    require_room_for_draws("draws", draws, shape[0])
+    nutpie = libraries.nutpie()
+    with one_thread():
+        model = libraries.nutpie("nutpie.compiled_pyfunc").from_pyfunc(
             len(start),
             lambda: quiet,
             lambda *seeds: lambda v: {"values": expand(v)},
             [np.dtype(float)],
-            [expand(start).shape],
+            [shape],
             ["values"],
             make_initial_point_fn=lambda seed: start + generator(seed).uniform(-0.5, 0.5, len(start)),
         )

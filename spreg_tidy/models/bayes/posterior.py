@@ -1,27 +1,20 @@
 """Posterior draws, and what results read from them."""
 
-import warnings
 from collections.abc import Sequence
-from typing import Any
 
 import numpy as np
 import pandas as pd
 
 from ..._typing import Array
-from ...errors import ConvergenceWarning, require
+from ...errors import ConvergenceWarning
 from ...linalg.basis import Basis
 from ...predictors.draws import Group
 from ...tidiers.tables import TIDY
 from ..fit import Fit, Notes
+from .libraries import arviz
 
 KEPT_LATENT = 1000  # draws of a generalised model's latent values
 FOR_SUMMARIES = 1000  # draws behind a predicted mean and its limits
-
-
-def arviz() -> Any:
-    with warnings.catch_warnings():
-        warnings.simplefilter("ignore", FutureWarning)  # it announces its next version on import
-        return require("arviz", "bayes")
 
 
 def reported_draws(draws: Array, basis: Basis) -> Array:
