@@ -18,7 +18,7 @@ from .models.econometric.model import GNS, OLS, SAC, SAR, SDEM, SDM, SEM, SLX, S
 from .models.geostatistical.glm import ArealGLM, PointGLM
 from .models.geostatistical.large import LocalIndex
 from .models.geostatistical.model import ArealLM, PointLM
-from .models.saving import load
+from .models.saving.loading import load
 from .tidiers.anova import anova
 from .tidiers.augment import augment, simulate
 from .tidiers.effects import marginal_effect

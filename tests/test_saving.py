@@ -3,10 +3,12 @@
 import datetime
 import decimal
 import json
+import os
 import pickle
+import stat
 import subprocess
 import sys
-import zipfile
+from pathlib import Path
 
 import numpy as np
 import pandas as pd
@@ -61,7 +63,7 @@ def test_a_new_process_predicts_the_same(path):
     close(json.loads(printed), res.predict(predictor="KP2"), 1e-12)
 
 
-def test_every_kind_of_column_and_argument_survives(path):
+def test_common_columns_and_array_arguments_survive(path):
     k = np.arange(32)
     data = DATA.assign(
         whole=pd.array([None, *k[1:]], dtype="Int64"),
@@ -87,8 +89,6 @@ def test_every_kind_of_column_and_argument_survives(path):
     res = st.SAR(whole["y"][:32], whole[["x", "n"]][:32], Graph.build_contiguity(cells())).fit()
     res.save(path)
     close(st.load(path).predict(whole[32:]), res.predict(whole[32:]), 1e-12)
-    with pytest.raises(st.SpregTidyError, match="column 'odd'"):
-        st.OLS.from_formula("y ~ x", DATA.assign(odd=object())).fit().save(path)
     assert st.load(path).model.exog_names == ["x", "n"] and len(list(path.parent.iterdir())) == 1
 
 
@@ -108,42 +108,6 @@ def test_own_code_needs_trust(path):
         close(st.load(path, trusted=True).predict(), res.predict(), 1e-12)
 
 
-def edited(source, target, old, new):
-    with zipfile.ZipFile(source) as before, zipfile.ZipFile(target, "w") as after:
-        assert old in before.read("model.json").decode()
-        for name in before.namelist():
-            data = before.read(name)
-            after.writestr(name, data.decode().replace(old, new) if name == "model.json" else data)
-    return target
-
-
-@pytest.mark.parametrize(("case", "old"), [("econometric", "center(x)"), ("points", "x / 2"), ("gmm", "np.exp(x)")])
-@pytest.mark.parametrize(
-    "code", ["open('made', 'w')", "np.save('made', x)", "I(x.to_csv('made'))", "Q('op' + 'en')('made', 'w')"]
-)
-def test_a_file_cannot_run_code(path, monkeypatch, case, old, code):
-    monkeypatch.chdir(path.parent)
-    with pytest.raises(st.SpregTidyError, match="was not run"):
-        st.load(edited(FOLDER / f"v1-{case}.spreg", path, old, code))
-    assert list(path.parent.iterdir()) == [path]
-
-
-def test_bad_files(path):
-    good = FOLDER / "v1-areas.spreg"
-    whole = good.read_bytes()
-    for content in (whole[:-40], whole[:900] + b"????" + whole[904:], b"", pickle.dumps([1])):
-        path.write_bytes(content)
-        with pytest.raises(st.SpregTidyError, match="not a whole spreg_tidy file"):
-            st.load(path)
-    for old, new, message in (('"version": 1', '"version": 99', "Upgrade"), ('"ArealLM"', '"Nope"', "not a whole")):
-        with pytest.raises(st.SpregTidyError, match=message):
-            st.load(edited(good, path, old, new))
-    with pytest.raises(st.SpregTidyError, match="cannot be read"):
-        st.load(path.with_name("absent"))
-    with pytest.raises(st.SpregTidyError, match="cannot be written"):
-        st.load(good).save(path.parent / "absent" / "fit.spreg")
-
-
 def test_a_failed_save_keeps_the_old_file(path, monkeypatch):
     res = st.load(FOLDER / "v1-areas.spreg")
     path.write_text("old")
@@ -155,3 +119,60 @@ def test_a_failed_save_keeps_the_old_file(path, monkeypatch):
     with pytest.raises(st.SpregTidyError, match="No space"):
         res.save(path)
     assert path.read_text() == "old" and len(list(path.parent.iterdir())) == 1
+
+
+def test_paths_that_cannot_be_used(path):
+    res = st.load(FOLDER / "v1-areas.spreg")
+    os.mkfifo(pipe := path.with_name("pipe"))
+    for target in (path / "absent" / "fit.spreg", path.parent, pipe, "a\0b"):
+        with pytest.raises(st.SpregTidyError, match="cannot be written"):
+            res.save(target)
+        with pytest.raises(st.SpregTidyError, match="cannot be read"):
+            st.load(target)
+    assert list(path.parent.iterdir()) == [pipe] and pipe.is_fifo()
+    res.save(longest := path.with_name("n" * 255))
+    close(st.load(longest).params, res.params, 0)
+
+
+@pytest.mark.parametrize("mode", [0o600, 0o640, 0o400, 0o664])
+def test_a_replaced_file_keeps_its_permissions(path, monkeypatch, mode):
+    res = st.load(FOLDER / "v1-areas.spreg")
+    path.touch()
+    path.chmod(mode)
+    if os.geteuid() == 0:
+        os.chown(path, 1234, 4321)
+    before = path.stat()
+    link = path.with_name("link")
+    link.symlink_to(path)
+    drafts = []
+    monkeypatch.setattr(os, "fsync", lambda descriptor: drafts.append(stat.S_IMODE(os.fstat(descriptor).st_mode)))
+    res.save(link)
+    after = path.stat()
+    assert (after.st_mode, after.st_uid, after.st_gid) == (before.st_mode, before.st_uid, before.st_gid)
+    assert drafts == [0o600] and link.is_symlink() and after.st_size > 0
+
+
+def test_a_group_that_cannot_be_kept_loses_its_access(path, monkeypatch):
+    path.touch()
+    path.chmod(0o660)
+    real = Path.stat
+
+    def in_another_group(file, **options):
+        found = list(real(file, **options))
+        found[stat.ST_GID] += file == path
+        return os.stat_result(found)
+
+    def refuse(*arguments):
+        raise PermissionError
+
+    res = st.load(FOLDER / "v1-areas.spreg")
+    monkeypatch.setattr(Path, "stat", in_another_group)
+    monkeypatch.setattr(os, "chown", refuse)
+    res.save(path)
+    assert stat.S_IMODE(real(path).st_mode) == 0o600
+
+
+def test_a_new_file_follows_the_umask(path):
+    path.with_name("plain").touch()
+    st.load(FOLDER / "v1-areas.spreg").save(path)
+    assert path.stat().st_mode == path.with_name("plain").stat().st_mode

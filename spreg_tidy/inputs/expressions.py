@@ -2,6 +2,7 @@
 
 import ast
 import builtins
+import copy
 import inspect
 import re
 import unicodedata
@@ -18,25 +19,13 @@ from ..errors import InputError
 from .frames import missing_column
 from .integers import counted
 from .r_syntax import ADVICE
+from .untrusted import R_FUNCTIONS, CodeCheck, Untrusted
 
-R_FUNCTIONS = ("log", "log10", "log2", "log1p", "exp", "expm1", "sqrt", "abs", "sin", "cos", "tan")
 PROVIDED: dict[str, Any] = {"np": np, "pd": pd} | {name: getattr(np, name) for name in R_FUNCTIONS}
 PROVIDED["_counted"] = counted
 
-
-NUMPY_FUNCTIONS = frozenset(
-    (*R_FUNCTIONS, "absolute", "arccos", "arccosh", "arcsin", "arcsinh", "arctan", "arctan2", "arctanh", "cbrt", "ceil")
-    + ("clip", "cosh", "deg2rad", "degrees", "e", "exp2", "floor", "hypot", "inf", "maximum", "minimum", "pi", "power")
-    + ("rad2deg", "radians", "reciprocal", "round", "sign", "sinh", "square", "tanh", "where")
-)
 _OVERFLOWING = ("power", "pow", "square", "multiply", "prod")
 _SUMMARIES = ("mean", "median", "std", "var", "min", "max", "sum", "quantile", "percentile", "rank")
-_HARMLESS = (ast.BinOp, ast.UnaryOp, ast.Compare, ast.BoolOp, ast.Constant, ast.List, ast.Tuple, ast.keyword)
-_HARMLESS_PARTS = (ast.Expression, ast.operator, ast.unaryop, ast.cmpop, ast.boolop, ast.Load)
-
-
-class Untrusted(dict[str, Any]):
-    """The scope of a formula from a file: plain values, and no leave to run anything but mathematics."""
 
 
 @dataclass(frozen=True)
@@ -55,6 +44,13 @@ def caller_scope() -> dict[str, Any]:
     while frame is not None and frame.f_globals.get("__name__", "").split(".")[0] == "spreg_tidy":
         frame = frame.f_back
     return {} if frame is None else {**frame.f_globals, **frame.f_locals}
+
+
+def _snapshot(value: Any) -> Any:
+    """A copy of a container, which the caller may go on to change."""
+    if isinstance(value, pd.Series | pd.DataFrame):
+        return value.copy()
+    return copy.copy(value) if isinstance(value, list | dict | set | np.ndarray) else value
 
 
 def _counting(node: ast.expr) -> ast.expr:
@@ -109,7 +105,7 @@ class Resolver(ast.NodeTransformer):
         self._bound = {n.arg for n in nodes if isinstance(n, ast.arg)}
         self._bound |= {n.id for n in nodes if isinstance(n, ast.Name) and isinstance(n.ctx, ast.Store)}
         if isinstance(self._scope, Untrusted):
-            self._refuse_code(tree, code)
+            CodeCheck([*self._spelled, *self._scope], self._transforms, self._is_dotted_column).run(tree, code)
         if isinstance(tree.body, ast.Name) and not self._is_vector(self._scope.get(tree.body.id)):
             raise missing_column(tree.body.id, self._data.columns, "the data")
         self._whole = isinstance(tree.body, ast.Name) or getattr(getattr(tree.body, "func", None), "id", "") == "Q"
@@ -137,32 +133,6 @@ class Resolver(ast.NodeTransformer):
         """Whether this is a name such as med.inc, which R allows."""
         return not self._format_1 and isinstance(node, ast.Attribute) and ast.unparse(node) in self._spelled
 
-    def _refuse_code(self, node: ast.AST, code: str) -> None:
-        children = list(ast.iter_child_nodes(node))
-        if isinstance(node, ast.Call) and self._is_dotted_column(node.func):
-            allowed = False
-        elif self._is_dotted_column(node):
-            return
-        elif isinstance(node, ast.Attribute):
-            allowed, children = ast.unparse(node) in {f"np.{name}" for name in NUMPY_FUNCTIONS}, []
-        elif isinstance(node, ast.Call) and isinstance(node.func, ast.Name):
-            # Q looks up any name that it is given, so it must be given a column's.
-            quotes = node.func.id != "Q" or [type(child) for child in children[1:]] == [ast.Constant]
-            allowed, children = quotes and node.func.id in (*self._transforms, *R_FUNCTIONS), children[1:]
-        elif isinstance(node, ast.Name):
-            allowed = node.id in self._spelled or node.id in self._scope or node.id in set(self._transforms) - {"Q"}
-        else:
-            allowed = isinstance(node, _HARMLESS + _HARMLESS_PARTS) or isinstance(
-                getattr(node, "func", None), ast.Attribute
-            )
-        if not allowed:
-            raise InputError(
-                f"The file's term {code!r} holds {ast.unparse(node)!r}, which is not a column, a patsy transform "
-                "or one of numpy's mathematical functions, so it was not run. If you trust the file, pass trusted=True."
-            )
-        for child in children:
-            self._refuse_code(child, code)
-
     def _column(self, name: Any, bare: bool = False) -> ast.Name:
         use = Use(name, self._factor, self._arithmetic and not self._factor, bare or self._whole)
         return ast.Name(self.uses.setdefault(use, f"_column{len(self.uses)}"), ast.Load())
@@ -176,16 +146,18 @@ class Resolver(ast.NodeTransformer):
         if node.id in self._spelled:
             return self._column(self._spelled[node.id])
         if self._is_vector(self._scope.get(node.id)):
-            self.vectors[node.id] = self._scope[node.id]
+            self.vectors[node.id] = _snapshot(self._scope[node.id])
             return self._column(node.id)
         if node.id in self._scope:
-            value = self._scope[node.id]
-            alias = f"_value_{node.id}"
-            self.namespace[alias] = value.copy() if isinstance(value, list | dict | np.ndarray) else value
-            return ast.Name(alias, ast.Load())
+            return self._borrow(node.id)
         if not (node.id in PROVIDED or node.id in self._transforms or hasattr(builtins, node.id)):
             raise missing_column(node.id, self._data.columns, "the data")
         return node
+
+    def _borrow(self, name: str) -> ast.Name:
+        alias = f"_value_{name}"
+        self.namespace[alias] = _snapshot(self._scope[name])
+        return ast.Name(alias, ast.Load())
 
     def visit_Attribute(self, node: ast.Attribute) -> ast.AST:
         if self._is_dotted_column(node):
@@ -221,6 +193,8 @@ class Resolver(ast.NodeTransformer):
             column = quoted.value if isinstance(quoted, ast.Constant) else self._scope.get(ast.unparse(quoted))
             if not isinstance(column, Hashable) or column not in self._data.columns:
                 raise missing_column(column or ast.unparse(quoted), self._data.columns, "the data")
+            if not isinstance(quoted, ast.Constant):
+                self._borrow(ast.unparse(quoted))
             return self._column(column)
         if name is None and self._is_dotted_column(node.func):  # a method, such as x.mean(), beside a column x.mean
             self.generic_visit(node.func)

@@ -4,7 +4,7 @@ import importlib
 import re
 from collections.abc import Iterator, Mapping, Sequence
 from contextlib import contextmanager
-from functools import cache, cached_property
+from functools import cached_property
 from keyword import iskeyword
 from types import ModuleType
 from typing import Any
@@ -13,13 +13,18 @@ import numpy as np
 import pandas as pd
 import patsy
 import patsy.builtins
+import patsy.parse_formula
 
 from .._typing import Array
-from ..errors import InputError, count, examples
+from ..errors import InputError, NeedsTrustError, count, examples
 from . import frames, integers, r_syntax
+from .design_size import Width, check_design, most_terms, width_of
 from .expressions import PROVIDED, Resolver, summarises_a_column
+from .guards import GUARDS, guarded
+from .untrusted import Untrusted, over_limit
 
 TRANSFORMS = {name: getattr(patsy.builtins, name) for name in patsy.builtins.__all__}
+_DATES_BEYOND_NUMPY = (pd.PeriodDtype, pd.DatetimeTZDtype)
 _KEEP_ROWS = patsy.NAAction(on_NA="raise", NA_types=[])
 
 
@@ -36,18 +41,19 @@ class _Factor(patsy.EvalFactor):
 
     def eval(self, memorize_state: Any, data: pd.DataFrame) -> Any:
         value = super().eval(memorize_state, integers.widened(data, self._types))
+        if hasattr(value, "contrast") and isinstance(getattr(value.data, "dtype", None), _DATES_BEYOND_NUMPY):
+            value.data = value.data.astype(object)  # patsy takes only numpy's types for C(...)
         return integers.narrowed(value) if object in self._types.values() else value
 
-    def gives_numbers(self, variables: pd.DataFrame, environment: Any) -> bool:
-        """Whether the code runs on these variables, and gives numbers or truth values."""
+    def value(self, variables: pd.DataFrame, environment: Any) -> Any:
+        """What the code gives, once any transform in it has learned from these variables."""
+        if self.code in variables.columns:
+            return variables[self.code]
         state: dict[str, Any] = {}
-        try:
-            for which_pass in range(self.memorize_passes_needed(state, environment)):
-                self.memorize_chunk(state, which_pass, variables)
-                self.memorize_finish(state, which_pass)
-            return integers.is_numeric(self.eval(state, variables))
-        except (patsy.PatsyError, ArithmeticError, ValueError, TypeError):
-            return False
+        for which_pass in range(self.memorize_passes_needed(state, environment)):
+            self.memorize_chunk(state, which_pass, variables)
+            self.memorize_finish(state, which_pass)
+        return self.eval(state, variables)
 
     def name(self) -> str:
         return self.label
@@ -57,6 +63,13 @@ class _Factor(patsy.EvalFactor):
 
     def __hash__(self) -> int:
         return hash((self.code, self.label))
+
+
+def _raise_refusal(error: Exception) -> None:
+    """patsy wraps whatever a term raises. A guard's refusal and a lack of memory are no fault of the term's."""
+    for cause in (error, error.__cause__):
+        if isinstance(cause, NeedsTrustError | MemoryError):
+            raise cause from None
 
 
 def _closed(code: str) -> str:
@@ -77,6 +90,7 @@ class Terms:
 
     def __init__(self, terms: Sequence[Any], data: pd.DataFrame, scope: Mapping[str, Any], format_1: bool) -> None:
         self._format_1 = format_1
+        self._most_columns = scope.most_columns if isinstance(scope, Untrusted) else None
         resolver = Resolver(data, scope, TRANSFORMS, format_1)
         self._terms = [[(resolver.rewrite(_closed(f.code)), _closed(f.name())) for f in term.factors] for term in terms]
         self._uses = resolver.uses
@@ -122,19 +136,32 @@ class Terms:
     @cached_property
     def _info(self) -> Any:
         modules = {alias: importlib.import_module(name) for alias, name in self._modules.items()}
-        environment = patsy.EvalEnvironment([self.namespace, modules, PROVIDED])
+        environment = patsy.EvalEnvironment([self.namespace, modules, PROVIDED, GUARDS])
         variables = self._variables(self._learned, self._size)
-
-        @cache
-        def factor(code: str, label: str) -> _Factor:
-            for types in [] if self._format_1 else integers.candidate_types(code, variables):
-                if _Factor(code, label, types).gives_numbers(variables, environment):
-                    return _Factor(code, label, types)
-            return _Factor(code, label, {alias: float for use, alias in self._uses.items() if use.arithmetic})
-
+        factors: dict[tuple[str, str], _Factor] = {}
+        widths: dict[tuple[str, str], Width] = {}
         with self._explained():
-            terms = [patsy.Term([factor(*written) for written in term]) for term in self._terms]
+            for written in dict.fromkeys(written for term in self._terms for written in term):
+                factors[written], value = self._typed_factor(*written, variables, environment)
+                widths[written] = width_of(value)
+            by_term = {":".join(label for _, label in term): [widths[one] for one in term] for term in self._terms}
+            check_design(by_term, self._size, self._most_columns)
+            terms = [patsy.Term([factors[written] for written in term]) for term in self._terms]
             return patsy.design_matrix_builders([terms], lambda: iter([variables]), environment, _KEEP_ROWS)[0]
+
+    def _typed_factor(self, code: str, label: str, variables: pd.DataFrame, environment: Any) -> tuple[_Factor, Any]:
+        """The factor, under the best types for its integer columns that give numbers, and its value."""
+        runnable = code if self._most_columns is None else guarded(code)
+        for types in [] if self._format_1 else integers.candidate_types(code, variables):
+            factor = _Factor(runnable, label, types)
+            try:
+                value = factor.value(variables, environment)
+                if integers.is_numeric(value):
+                    return factor, value
+            except (patsy.PatsyError, ArithmeticError, ValueError, TypeError) as error:
+                _raise_refusal(error)
+        factor = _Factor(runnable, label, {alias: float for use, alias in self._uses.items() if use.arithmetic})
+        return factor, factor.value(variables, environment)
 
     @property
     def names(self) -> list[str]:
@@ -257,6 +284,7 @@ class Terms:
         except InputError:
             raise
         except (patsy.PatsyError, ValueError, TypeError, NotImplementedError) as error:
+            _raise_refusal(error)
             origin = getattr(error, "origin", None)
             text = f"{getattr(error, 'message', error)}"
             for use, alias in reversed(self._uses.items()):
@@ -273,7 +301,10 @@ def parse(
 ) -> tuple[Terms, Terms]:
     """The two sides of a formula that has no random terms and no offsets."""
     try:
-        description = patsy.ModelDesc.from_formula(formula)
+        tree = patsy.parse_formula.parse_formula(formula)
+        if isinstance(scope, Untrusted) and most_terms(tree, scope.most_columns) > scope.most_columns:
+            raise over_limit(f"makes over {scope.most_columns:,} terms")
+        description = patsy.ModelDesc.from_formula(tree)
     except patsy.PatsyError as error:
         advice = "Write it as in \"y ~ x1 + C(g)\", with Q('a b') for a column whose name has spaces or symbols."
         advice = "For R's ^, write **." if "^" in formula else advice
@@ -286,6 +317,14 @@ def parse(
     return Terms(description.lhs_termlist, data, scope, format_1), Terms(
         description.rhs_termlist, data, scope, format_1
     )
+
+
+def factor_codes(formula: str) -> list[str]:
+    """The Python expressions in a formula, none of which is run."""
+    nodes = [patsy.parse_formula.parse_formula(formula)]
+    for node in nodes:
+        nodes.extend(node.args)
+    return [node.token.extra for node in nodes if node.type == "PYTHON_EXPR"]
 
 
 def expression(code: str, label: str, data: pd.DataFrame, scope: Mapping[str, Any], format_1: bool) -> Terms:

@@ -12,7 +12,7 @@ from pandas.api import types
 from .._typing import Array
 from ..errors import InputError, InputTypeError, count, examples
 
-_NUMBER = re.compile(r"\s*[-+−(]?[$€£]?\d[\d\s,.'’]*(e[-+]?\d+)?\s*[%)€]?\s*", re.IGNORECASE)
+_NUMBER = re.compile(r"\s*+[-+−(]?[$€£]?\d[\d\s,.'’]*+(e[-+]?\d+)?\s*+[%)€]?\s*+", re.IGNORECASE)
 _WHOLE = re.compile(r"0|[1-9][0-9]{0,17}")
 _CODES = 10  # up to this many distinct whole numbers in a text column are taken for category codes
 

@@ -168,17 +168,22 @@ class _Matcher:
     # What geometry says.
 
     @cached_property
+    def _completed(self) -> Graph:
+        """The graph with its unnamed islands, under their numbers or else under the labels that it lacks."""
+        return self._graph.completed() if self._graph.possible_starts else self._graph.naming(self._labels)
+
+    @cached_property
     def _geography(self) -> Geography | None:
         if self._places is None:
             return None
-        graph = self._graph.completed()
+        graph = self._completed
         whole = len(graph) < 3 * len(self._labels) or not self._rivals
         units = np.arange(len(graph)) if whole else self._in_completed(self._rivals[0])
         return Geography(graph.links, self._places, np.sort(units))
 
     def _in_completed(self, match: Match) -> Array:
         """The match's positions in the completed graph. An island that it named may take any free island's place."""
-        completed = self._graph.completed()
+        completed = self._completed
         if match.graph.ids is None or match.graph is completed:
             return match.positions
         positions = completed.locate(match.graph.ids[match.positions])

@@ -154,7 +154,10 @@ class Neighbours:
         else:
             if source.matched is None:  # a saved fit's graph has been matched already
                 source = self._matched(source, labels, table.all_places).under(labels)
-            self._all_links = submatrix(source.links, source.locate(labels))
+            positions = source.locate(labels)
+            if (positions < 0).any():
+                raise InputError(f"{name} lacks the labels {examples(labels[positions < 0])} of the data's index.")
+            self._all_links = submatrix(source.links, positions)
             self.links = submatrix(self._all_links, table.rows)
             weights.warn_of_distances(self.links, table.places, name)
         self.source = source

@@ -21,6 +21,8 @@ class Source:
     names: tuple[str, ...] | None = None  # of the columns of exog, when the model came as arrays
     labelled: bool = True  # False for plain arrays, whose rows have positions only
     format_1: bool = False  # read the input by the rules of file format 1, so that such a fit keeps its numbers
+    # In a saved fit, the offset, trials or coordinates that were arrays. Formats 1 and 2 tell that only by name: None.
+    array_keys: tuple[str, ...] | None = ()
 
     @classmethod
     def from_arrays(cls, endog: Any, exog: Any, scope: Mapping[str, Any]) -> "Source":

@@ -1,7 +1,7 @@
 """A model's data: the user's frame beside the numbers that a formula makes of it."""
 
 import copy
-from collections.abc import Collection, Mapping, Sequence
+from collections.abc import Collection, Mapping
 from dataclasses import dataclass, replace
 from typing import Any
 
@@ -71,6 +71,8 @@ class Table:
         self._quantities: dict[str, Quantity] = {}
         self.declared: dict[str, str | float] = {}  # how to ask for each of `add_numbers` again
         self._constants: dict[str, float] = {}
+        self.array_keys: list[str] = []  # those of `declared` that came as arrays, and became columns
+        self._source_array_keys = source.array_keys
         self.labels: list[Any] = []
         self._needs_geometry = False
         self._relation: tuple[Array, Array] | None = None
@@ -78,12 +80,7 @@ class Table:
         self.all_places = Places.of(self.data, self.format_1)
 
     def _adopt(self, vectors: Mapping[str, Any]) -> None:
-        for name, values in vectors.items():
-            if isinstance(values, pd.Series) and not values.index.equals(self.data.index):
-                if not (values.index.is_unique and self.data.index.isin(values.index).all()):
-                    raise InputError(f"The index of {name} is not the data's. Make it a column of the data.")
-                values = values.reindex(self.data.index)
-            self.data[name] = values.array.copy() if isinstance(values, pd.Series) else np.array(values)
+        self.data = self.with_vectors(vectors)
 
     def add_numbers(
         self, key: str, values: Any, scope: Mapping[str, Any], argument: str, *, optional: bool = False
@@ -94,6 +91,8 @@ class Table:
         """
         more = list(self.parts.offsets) if key == "offset" else []
         if values is not None:
+            if self._came_as_array(key, values):
+                self.array_keys.append(key)
             self.declared[key] = values = self._as_declared(key, values, argument)
         if not isinstance(values, str) and not more:
             if values is not None:
@@ -105,8 +104,16 @@ class Table:
         code = " + ".join(f"Q({text!r})" if text in self.data.columns else f"({text})" for text in written)
         terms = formula.expression(code, f"{argument}={' + '.join(written)!r}", self.data, scope, self.format_1)
         self._adopt(terms.vectors)
-        as_array = values if isinstance(values, str) and values.rstrip("_") == key else None
+        as_array = values if key in self.array_keys else None
         self._quantities[key] = Quantity(terms, argument, as_array, argument in ("coords", "random"), optional)
+
+    def _came_as_array(self, key: str, values: Any) -> bool:
+        """In a saved fit the array has become a column already."""
+        if not isinstance(values, str):
+            return np.ndim(values) > 0
+        if self._source_array_keys is None:
+            return values.rstrip("_") == key
+        return key in self._source_array_keys
 
     def _as_declared(self, key: str, values: Any, argument: str) -> str | float:
         """Text or a number. An array becomes a column of the data."""
@@ -253,19 +260,16 @@ class Table:
         terms.learn(self.data, self.rows[self.observed])
         return terms.matrix(self.data, self.rows[self.observed], "the data")[:, 0]
 
-    def more_columns(self, terms: Sequence[str] | str, scope: Mapping[str, Any]) -> Array:
-        """The units' values of further terms, such as instruments: column names, or a formula's right side."""
-        names = [terms] if isinstance(terms, str) else terms
-        text = " + ".join(
-            ["1", *[f"Q({name!r})" if name in self.data.columns else name.lstrip("~ ") for name in names]]
-        )
-        more = formula.parse(text, self.data, scope, False, self.format_1)[1]
-        if (blank := ~more.complete(self.data, "the data")[self.rows]).any():
-            raise InputError(
-                f"{text[4:]} is missing in {count(blank.sum(), 'row')} ({examples(self.index[blank])}). Drop them."
-            )
-        more.learn(self.data, self.rows)
-        return more.matrix(self.data, self.rows, "the data")[:, 1:]
+    def with_vectors(self, vectors: Mapping[str, Any]) -> pd.DataFrame:
+        """The data, with variables that have a value for each row as further columns."""
+        data = self.data.copy(deep=False) if vectors else self.data
+        for name, values in vectors.items():
+            if isinstance(values, pd.Series) and not values.index.equals(data.index):
+                if not (values.index.is_unique and data.index.isin(values.index).all()):
+                    raise InputError(f"The index of {name} is not the data's. Make it a column of the data.")
+                values = values.reindex(data.index)
+            data[name] = values.array.copy() if isinstance(values, pd.Series) else np.array(values)
+        return data
 
     def frame(self, newdata: Any) -> pd.DataFrame:
         """`newdata` as a frame. A model built from arrays also takes an array."""

@@ -1,6 +1,7 @@
 """GAL and GWT files, as GeoDa, R and libpysal write them."""
 
 import codecs
+import textwrap
 from collections.abc import Iterator
 from pathlib import Path
 
@@ -12,6 +13,7 @@ from .._typing import Sparse
 from ..errors import InputError, count
 from .frames import whole_numbers
 
+MOST_UNNAMED = 1_000_000  # islands that a GWT file's header may count beyond the units that its links name
 _Line = tuple[int, list[str]]
 _Link = tuple[int, str, str, float]  # line, unit, neighbour, weight
 
@@ -28,12 +30,13 @@ def read_weights_file(path: Path) -> tuple[Sparse, pd.Index, int]:
         )
     lines = _lines(path)
     number, header = next(lines, (1, []))
-    size = header[1] if len(header) > 1 and header[0] in "01" else header[0] if header else ""
-    if not size.isdecimal() or (len(header) > 1 and header[0] not in "01"):
-        raise _fault(path, number, f"the header is {' '.join(header)!r}, not 'n' or '0 n name id'")
+    is_long_form = len(header) > 1 and header[0] in ("0", "1")
+    size = header[1] if is_long_form else " ".join(header)
+    if not _is_count(size):
+        raise _fault(path, number, f"the header is {_quoted(header)}, not 'n' or '0 n name id'")
     gal = path.suffix.lower() == ".gal"
     ids, links = _gal(path, lines) if gal else _gwt(path, lines, int(size))
-    if len(ids) > int(size) or (gal and len(ids) < int(size)):
+    if not 0 <= int(size) - len(ids) <= (0 if gal else MOST_UNNAMED):
         raise _fault(path, number, f"the header says {size} units, but the file has {count(len(ids), 'unit')}")
     position, seen = {name: k for k, name in enumerate(ids)}, set()
     for number, unit, neighbour, _ in links:
@@ -45,6 +48,14 @@ def read_weights_file(path: Path) -> tuple[Sparse, pd.Index, int]:
     place = np.array([(position[link[1]], position[link[2]]) for link in links], int).reshape(-1, 2).T
     matrix = sp.csr_array(([link[3] for link in links], tuple(place)), shape=(len(ids),) * 2)
     return matrix, pd.Index(ids, dtype=object), int(size)
+
+
+def _is_count(word: str) -> bool:
+    return word.isdecimal() and len(word) < 19
+
+
+def _quoted(words: list[str]) -> str:
+    return repr(textwrap.shorten(" ".join(word[:40] for word in words[:40]), 100, placeholder=" ..."))
 
 
 def _fault(path: Path, number: int, what: str) -> InputError:
@@ -72,8 +83,8 @@ def _gal(path: Path, lines: Iterator[_Line]) -> tuple[list[str], list[_Link]]:
     ids: dict[str, None] = {}
     links = []
     for number, words in lines:
-        if len(words) != 2 or not words[1].isdecimal():
-            raise _fault(path, number, f"{' '.join(words)!r} is not an id and a number of neighbours")
+        if len(words) != 2 or not _is_count(words[1]):
+            raise _fault(path, number, f"{_quoted(words)} is not an id and a number of neighbours")
         unit, size = words[0], int(words[1])
         if unit in ids:
             raise _fault(path, number, f"the id {unit!r} has a second record")
@@ -92,9 +103,9 @@ def _gwt(path: Path, lines: Iterator[_Line], size: int) -> tuple[list[str], list
             unit, neighbour, weight = words
             links.append((number, unit, neighbour, float(weight)))
         except ValueError:
-            raise _fault(path, number, f"{' '.join(words)!r} is not two ids and a weight") from None
+            raise _fault(path, number, f"{_quoted(words)} is not two ids and a weight") from None
     ids = list(dict.fromkeys([link[1] for link in links] + [link[2] for link in links]))
     numbers = whole_numbers(pd.Index(ids))
-    if numbers is not None and numbers.max() <= size:  # the order of a list of links is not that of numbered units
+    if numbers is not None and numbers.max(initial=0) <= size:  # a list of links need not be in the units' order
         ids.sort(key=int)
     return ids, links

@@ -100,6 +100,11 @@ def read(w: Any, name: str = "w") -> Graph | LinkRule:
         unnamed = size - len(ids)
     else:
         matrix, ids = _unpack(w, name)
+    return Graph(checked_links(matrix, ids, name), ids, unnamed)
+
+
+def checked_links(matrix: Any, ids: pd.Index | None, name: str) -> Sparse:
+    """A copy of the matrix, if it can be weights among units with these ids."""
     if matrix.ndim != 2 or matrix.shape[0] != matrix.shape[1]:
         raise InputError(f"{name} has shape {matrix.shape}. Pass a square matrix, a row and column per unit.")
     links = sp.csr_array(matrix, dtype=float, copy=True)
@@ -117,7 +122,7 @@ def read(w: Any, name: str = "w") -> Graph | LinkRule:
             units = np.unique(rows[bad])
             labels = units if ids is None else ids[units]
             raise InputError(f"{name} has {what} for {count(len(units), 'unit')} ({examples(labels)}). {advice}.")
-    return Graph(links, ids, unnamed)
+    return links
 
 
 def _unpack(w: Any, name: str) -> tuple[Any, pd.Index | None]:

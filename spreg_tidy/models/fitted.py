@@ -2,6 +2,7 @@
 
 from abc import ABC, abstractmethod
 from collections.abc import Mapping
+from copy import copy
 from functools import cache, cached_property
 from typing import Any, cast
 
@@ -38,7 +39,9 @@ class FittedModel(ABC):
     _options: dict[str, Any]  # the arguments of `fit`
 
     def __init__(self, model: Any, fit: Fit, **options: Any) -> None:
-        self.__dict__.update(model=model, _fit=fit, _options={"method": fit.method, **options})
+        # The caller may go on to change a list or a dict, and refits must not follow.
+        kept = {name: copy(value) if isinstance(value, list | dict) else value for name, value in options.items()}
+        self.__dict__.update(model=model, _fit=fit, _options={"method": fit.method, **kept})
 
     def __setattr__(self, name: str, value: Any) -> None:
         raise AttributeError(f"Results do not change, so {name!r} cannot be set. Fit again, with fixed= if need be.")

@@ -5,6 +5,7 @@ from collections.abc import Callable, Collection
 from typing import Any
 
 from ..errors import warn_unused
+from ..inputs.instruments import Instruments
 
 BAYES = ("draws", "chains", "seed", "priors")
 _OWNERS = dict.fromkeys(BAYES, "method='bayes'") | {
@@ -25,6 +26,6 @@ def used_options(fit: Callable[..., Any], used: Collection[str], **given: Any) -
     for name, value in given.items():
         default = parameters[name].default
         is_default = value is default or (isinstance(value, str | int | tuple) and value == default)
-        if name not in used and not is_default and not (isinstance(value, list | dict) and not value):
+        if name not in used and not is_default and not (isinstance(value, list | dict | Instruments) and not value):
             warn_unused(f"{name}=", f"it belongs to {_OWNERS[name]}")
     return {name: value for name, value in given.items() if name in used}

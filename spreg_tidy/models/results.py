@@ -356,8 +356,12 @@ class Results(FittedModel):
         raise lacking_member(name, type(self.__dict__.get("model")).__name__)
 
     def save(self, path: Any) -> None:
-        """Write the fit and its data to one file, which `spreg_tidy.load` opens. It holds no pickle."""
-        from .saving import save
+        """Write the fit and its data to one file, which `spreg_tidy.load` opens. It holds no pickle.
+
+        A column that the file cannot hold as it is gets converted, with a warning. A file that is replaced keeps its
+        permissions.
+        """
+        from .saving.writing import save
 
         save(self, path)
 

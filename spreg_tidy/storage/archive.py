@@ -2,20 +2,46 @@
 
 import io
 import json
+import math
 import os
-import secrets
+import stat
 import zipfile
-import zlib
+from dataclasses import dataclass
 from pathlib import Path
-from typing import Any
+from typing import Any, BinaryIO
 
 import numpy as np
 
 from .._typing import Array
-from ..errors import InputError, InputTypeError
+from ..errors import InputError, InputTypeError, NeedsTrustError
+from ..memory import require_memory
+from .files import replacing
+from .limits import FREE_INFLATION, INFLATION
 
 FORMAT = "spreg_tidy"
-VERSION = 2  # a change to what is stored, or to how input is read, raises this and adds files to tests/saved
+VERSION = 3  # a change to what is stored, or to how input is read, raises this and adds files to tests/saved
+
+
+class NewerFormatError(InputError):
+    """A later release wrote the file."""
+
+
+@dataclass(frozen=True)
+class Archive:
+    """What a file holds.
+
+    Attributes
+    ----------
+    content, arrays
+        As `encoding.Encoder` made them.
+    size
+        Their bytes in all. No length that the file claims can be greater.
+    """
+
+    version: int
+    content: Any
+    arrays: list[Array]
+    size: int
 
 
 def _path(path: Any) -> Path:
@@ -24,56 +50,86 @@ def _path(path: Any) -> Path:
     return Path(path).expanduser()
 
 
+def _reason(error: Exception) -> str:
+    return getattr(error, "strerror", None) or str(error)
+
+
 def write(path: Any, content: Any, arrays: list[Array]) -> None:
     """The file appears whole or not at all, and an older one survives a failure."""
-    target = _path(path).resolve()
-    draft = target.with_name(f".{target.name}.{secrets.token_hex(4)}")
+    header = {"format": FORMAT, "version": VERSION, "arrays": len(arrays), "content": content}
+    text = json.dumps(header, allow_nan=False)
     try:
-        with draft.open("xb") as file:
-            with zipfile.ZipFile(file, "w", zipfile.ZIP_DEFLATED, compresslevel=1) as archive:
-                header = {"format": FORMAT, "version": VERSION, "arrays": len(arrays), "content": content}
-                archive.writestr("model.json", json.dumps(header, allow_nan=False))
-                for number, array in enumerate(arrays):
-                    with archive.open(f"{number}.npy", "w", force_zip64=True) as member:
-                        np.save(member, array, allow_pickle=False)
-            file.flush()
-            os.fsync(file.fileno())
-        os.replace(draft, target)
-    except OSError as error:
+        with (
+            replacing(_path(path).resolve()) as file,
+            zipfile.ZipFile(file, "w", zipfile.ZIP_DEFLATED, compresslevel=1) as archive,
+        ):
+            archive.writestr("model.json", text)
+            for number, array in enumerate(arrays):
+                with archive.open(f"{number}.npy", "w", force_zip64=True) as member:
+                    np.save(member, array, allow_pickle=False)
+    except (OSError, ValueError, RuntimeError) as error:
         raise InputError(
-            f"{str(path)!r} cannot be written: {error.strerror}. Check the folder and its space."
+            f"{str(path)!r} cannot be written: {_reason(error)}. Check the folder and its space."
         ) from error
-    finally:
-        if draft.exists():
-            draft.unlink()
 
 
-def damaged(path: Any, why: Any) -> InputError:
-    return InputError(
-        f"{str(path)!r} is not a whole spreg_tidy file ({why}). It may be cut short, damaged, or another "
-        "program's. Copy it again, or save the fit again with res.save()."
-    )
-
-
-def read(path: Any) -> tuple[int, Any, list[Array]]:
-    """The file's format version, its content and its arrays."""
+def open_file(path: Any) -> BinaryIO:
+    """The file, opened for `read`."""
     try:
-        file = _path(path).open("rb")
-    except OSError as error:
-        raise InputError(f"{str(path)!r} cannot be read: {error.strerror}. Check the path.") from error
-    try:
-        with file, zipfile.ZipFile(file) as archive:
-            header = json.loads(archive.read("model.json"))
-            if header["format"] != FORMAT:
-                raise KeyError("format")
-            if header["version"] > VERSION:
-                raise InputError(
-                    f"{str(path)!r} has format version {header['version']}, which is newer than this spreg_tidy's "
-                    f"{VERSION}. Upgrade spreg_tidy to open it."
-                )
-            members = (io.BytesIO(archive.read(f"{number}.npy")) for number in range(header["arrays"]))
-            return header["version"], header["content"], [np.load(member, allow_pickle=False) for member in members]
-    except InputError:
-        raise
-    except (zipfile.BadZipFile, zlib.error, KeyError, ValueError, TypeError, EOFError, OSError, RuntimeError) as error:
-        raise damaged(path, f"{type(error).__name__}: {error}") from None
+        if not stat.S_ISREG(_path(path).stat().st_mode):
+            raise OSError(0, "it is a folder or a device, and not an ordinary file")
+        return _path(path).open("rb")
+    except (OSError, ValueError, RuntimeError) as error:
+        raise InputError(f"{str(path)!r} cannot be read: {_reason(error)}. Check the path.") from error
+
+
+def read(file: BinaryIO, trusted: bool) -> Archive:
+    """Any exception that is not this package's own means that the file is damaged."""
+    with zipfile.ZipFile(file) as archive:
+        size = _inflated_size(archive, os.fstat(file.fileno()).st_size, trusted)
+        header = json.loads(_member(archive, "model.json"))
+        if not isinstance(header, dict) or header.get("format") != FORMAT:
+            raise ValueError("its header does not name this format")
+        version = header["version"]
+        if type(version) is not int or version < 1:
+            raise ValueError(f"its format version is {version!r}")
+        if version > VERSION:
+            raise NewerFormatError(
+                f"It has format version {version}, which is newer than this spreg_tidy's {VERSION}. Upgrade "
+                "spreg_tidy to open it."
+            )
+        arrays = [_array(_member(archive, f"{number}.npy"), size) for number in range(header["arrays"])]
+    return Archive(version, header["content"], arrays, size)
+
+
+def _inflated_size(archive: zipfile.ZipFile, file_size: int, trusted: bool) -> int:
+    members = archive.infolist()
+    if any(member.compress_type not in (zipfile.ZIP_STORED, zipfile.ZIP_DEFLATED) for member in members):
+        raise ValueError("it is compressed by another method than deflate")
+    size = sum(member.file_size for member in members)
+    if not trusted and size > max(FREE_INFLATION, INFLATION * file_size):
+        raise NeedsTrustError(
+            f"Its {file_size:,} bytes claim to inflate to {size:,}, which is over the limit of {INFLATION} times. If "
+            "you compressed it again yourself, pass trusted=True."
+        )
+    require_memory(3 * size / 8, "Its content", "Open it where there is more memory.")
+    return size
+
+
+def _member(archive: zipfile.ZipFile, name: str) -> bytes:
+    """Only the size that the member claims is inflated. If it has more, its checksum then fails."""
+    with archive.open(name) as member:
+        return member.read(archive.getinfo(name).file_size + 1)
+
+
+def _array(data: bytes, most: int) -> Array:
+    """numpy would set aside whatever the array's header claims before it read anything."""
+    stream = io.BytesIO(data)
+    is_short = np.lib.format.read_magic(stream) == (1, 0)
+    read_header = np.lib.format.read_array_header_1_0 if is_short else np.lib.format.read_array_header_2_0
+    shape, _, dtype = read_header(stream)
+    held = len(data) - stream.tell()
+    if math.prod(shape) * dtype.itemsize != held or math.prod(filter(None, shape)) > most:
+        raise ValueError(f"an array claims the shape {shape}, and holds {held:,} bytes")
+    stream.seek(0)
+    return np.load(stream, allow_pickle=False)

@@ -14,6 +14,7 @@ from ...fields.autoregressive import Lattice, Recipe
 from ...inputs import neighbours
 from ...inputs.expressions import caller_scope
 from ...inputs.groups import RandomTerm, parse_random
+from ...inputs.instruments import Instruments
 from ...inputs.neighbours import Neighbours
 from ...inputs.panel import Panel
 from ...inputs.rules import LinkRule
@@ -22,7 +23,7 @@ from ...linalg.basis import Basis
 from ..bayes.priors import Priors
 from ..estimability import check_response_varies, estimable_recipe
 from ..lags import design_names, lagged_columns
-from ..model import Model, parameter_values
+from ..model import Model, estimator, parameter_values
 from ..options import BAYES, used_options
 from ..panel import design, likelihood
 from ..panel.likelihood import EFFECTS, Effects
@@ -182,6 +183,7 @@ class EconometricModel(Model):
         table, recipe = self._table, self._lattice.recipe
         return Lattice(recipe, table.x, Neighbours(neighbours.choose(None, table), table, recipe.style).links)
 
+    @estimator
     def fit(
         self,
         method: str = "ml",
@@ -240,8 +242,11 @@ class EconometricModel(Model):
         if method == "gmm":
             check_choice("cov_type", cov_type, (None, "nonrobust", "robust"))
             marks = gmm.endogenous_columns(self._lattice.recipe, self._table, endogenous)
-            outside = self._table.more_columns(instruments, caller_scope())
-            fit = gmm.generalised_moments(self._lattice, y, self._fixed, cov_type == "robust", w_lags, marks, outside)
+            outside = Instruments.read(instruments, self._table, caller_scope())
+            if "instruments" in options:
+                options["instruments"] = outside
+            is_robust = cov_type == "robust"
+            fit = gmm.generalised_moments(self._lattice, y, self._fixed, is_robust, w_lags, marks, outside.matrix())
         elif method == "bayes":
             fit = bayes.sample(self._lattice, y, self.exog_names, self._fixed, **options)
         else:

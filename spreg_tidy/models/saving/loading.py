@@ -1,0 +1,74 @@
+"""Open a saved fit."""
+
+from dataclasses import replace
+from typing import Any
+
+from ...errors import DataWarning, InputError, NeedsTrustError, TooLargeError, warn
+from ...inputs.expressions import caller_scope
+from ...inputs.weights import Graph
+from ...linalg.basis import Basis
+from ...memory import explained_shortage
+from ...storage import archive
+from ...storage.decoding import Decoder
+from .checks import check_estimate_sizes
+from .rebuilding import rebuild
+from .records import RECORDS
+
+
+def load(path: Any, trusted: bool = False) -> Any:
+    """Open results that `res.save(path)` wrote.
+
+    A formula is code, so by default only column names, patsy's transforms and numpy's mathematical
+    functions are evaluated, and only up to a bounded cost. A damaged file gets an error that says so.
+
+    Parameters
+    ----------
+    trusted
+        Evaluate whatever the formula says. Your own functions, and your own `Covariance`, are not in the
+        file: they are then looked up by name where you call `load`.
+    """
+    file = archive.open_file(path)
+    try:
+        with file, explained_shortage("Its model", "Open it where there is more memory."):
+            stored = archive.read(file, trusted)
+            decoder = Decoder(RECORDS, stored, trusted)
+            content = _migrated(decoder.decode(stored.content), stored.version)
+            res = rebuild(content, caller_scope() if trusted else None)
+    except (NeedsTrustError, TooLargeError, archive.NewerFormatError) as error:
+        raise type(error)(f"{str(path)!r} was not opened. {error}") from None
+    except Exception as error:  # damage can surface as any exception of zipfile, json, pandas, shapely or patsy
+        raise _damaged(path, error) from error
+    for message in dict.fromkeys(decoder.conversions):
+        warn(message, DataWarning)
+    return res
+
+
+def _damaged(path: Any, error: Exception) -> InputError:
+    reason = str(error) if isinstance(error, ValueError) else f"{type(error).__name__}: {error}"
+    return InputError(
+        f"{str(path)!r} is not a whole spreg_tidy file ({reason[:300]}). It may be cut short, damaged, or another "
+        "program's. Copy it again, or save the fit again with res.save()."
+    )
+
+
+def _migrated(content: dict[str, Any], version: int) -> dict[str, Any]:
+    """The content as the current format holds it."""
+    if version < 2:
+        content = _from_format_1(content)
+    if version < 3:
+        content = content | {"array keys": None, "instrument scope": None}  # neither was recorded
+    return content
+
+
+def _from_format_1(content: dict[str, Any]) -> dict[str, Any]:
+    """The content as format 2 holds it. Such a fit is rebuilt by format 1's rules, also once it is saved again."""
+    # A graph was stored under the data's labels, by whatever match format 1 made.
+    arguments = {
+        name: replace(value, matched="") if isinstance(value, Graph) else value
+        for name, value in content["arguments"].items()
+    }
+    options = content["options"]
+    if content["results"] == "GeneralisedResults" and options["method"] != "bayes":
+        options = options | {"coefficients": "mode"}
+    basis = Basis.identity(check_estimate_sizes(content["fit"], content["coefficients"]))
+    return content | {"arguments": arguments, "options": options, "basis": basis, "labelled": True, "format 1": True}

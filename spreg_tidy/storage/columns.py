@@ -1,0 +1,61 @@
+"""Columns of pandas' extension types, which are stored as a list of values and the name of their type."""
+
+import ast
+import re
+from collections.abc import Callable
+from contextlib import suppress
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from .._typing import Array
+
+_DECIMAL = re.compile(r"decimal(32|64|128|256)\((\d+), (-?\d+)\)\[pyarrow\]")
+_SPARSE = re.compile(r"Sparse\[(bool|object|(?:u?int|float|complex)\d+), (?:np\.\w+\()?(.{1,100}?)\)?\]")
+
+
+def objects(values: list[Any]) -> Array:
+    """One element for each value, even if the values are lists."""
+    return np.fromiter(values, object, len(values))
+
+
+def column_of_type(values: list[Any], name: str) -> Any | None:
+    """The values as an array of the type so named, or None if that type cannot be built here."""
+    if name == "str" and int(pd.__version__.split(".")[0]) < 3:  # pandas 2 holds such text as objects
+        return objects(values)
+    builders: tuple[Callable[[list[Any], str], Any], ...] = (_sparse, _by_name, _arrow)
+    for build in builders:
+        with suppress(ImportError, ArithmeticError, NotImplementedError, KeyError, TypeError, ValueError, SyntaxError):
+            if (column := build(values, name)) is not None:
+                return column
+    return None
+
+
+def _by_name(values: list[Any], name: str) -> Any | None:
+    if "dateutil" in name or name.startswith("Sparse"):  # pandas would open a path, or take any size of item
+        return None
+    dtype = pd.api.types.pandas_dtype(name)
+    return pd.array(values, dtype=dtype) if isinstance(dtype, pd.api.extensions.ExtensionDtype) else None
+
+
+def _sparse(values: list[Any], name: str) -> Any | None:
+    found = _SPARSE.fullmatch(name)
+    if found is None:
+        return None
+    fill = np.nan if found[2] == "nan" else ast.literal_eval(found[2])
+    return pd.arrays.SparseArray(objects(values).astype(found[1]), fill_value=fill)
+
+
+def _arrow(values: list[Any], name: str) -> Any | None:
+    """pandas cannot read the names of Arrow's types that have parameters. Most follow from the values."""
+    if not name.endswith("[pyarrow]"):
+        return None
+    import pyarrow
+
+    kind = None
+    if found := _DECIMAL.fullmatch(name):
+        kind = getattr(pyarrow, f"decimal{found[1]}")(int(found[2]), int(found[3]))
+    array = pyarrow.array([None if value is pd.NA else value for value in values], kind)
+    column = pd.arrays.ArrowExtensionArray(array.dictionary_encode() if name.startswith("dictionary") else array)
+    return column if str(column.dtype) == name else None

@@ -1,0 +1,242 @@
+"""Python, numpy and pandas values as JSON, with their arrays set aside.
+
+Anything but None, a boolean, text or a finite number becomes `{kind: payload}`. The payload is a scalar's text, an
+array's number, or a list of encoded parts. `decoding.py` builds each kind from those parts.
+"""
+
+import dataclasses
+import math
+from collections.abc import Callable, Mapping
+from typing import Any
+
+import numpy as np
+import pandas as pd
+import scipy.sparse as sp
+
+from .._typing import Array
+from . import shapes
+from .columns import column_of_type, objects
+from .limits import NESTING
+from .scalars import CONTAINERS, SCALARS
+from .zones import name_of_zone
+
+Parts = tuple[str, list[Any]]  # a kind, and the values from which it is built
+_MOST_BITS = 10_000  # of an integer, since Python refuses to read much longer ones
+
+
+class UnstorableError(Exception):
+    """The format has no kind for a value."""
+
+
+@dataclasses.dataclass(frozen=True)
+class _Cells:
+    """The values of a column or an index, which are converted if they cannot be stored as they are."""
+
+    label: str
+    values: Any
+
+
+@dataclasses.dataclass(frozen=True)
+class _Cell:
+    """One value, which becomes text if it cannot be stored as it is."""
+
+    label: str
+    value: Any
+
+
+@dataclasses.dataclass(frozen=True)
+class _Levels:
+    """A factor's levels. Converted, two of them could become one, so the whole column is converted instead."""
+
+    index: pd.Index
+
+
+class Encoder:
+    """Turns values into JSON.
+
+    Parameters
+    ----------
+    records
+        The dataclasses that may be stored, field by field, under their kinds.
+
+    Attributes
+    ----------
+    arrays
+        Those that were set aside.
+    conversions
+        For each column or index that could not be stored as it was, what became of it.
+    """
+
+    def __init__(self, records: Mapping[str, Callable[..., Any]]) -> None:
+        self._kinds = {record: kind for kind, record in records.items()}
+        self._open: list[int] = []  # the identities of the values that are being encoded, the outermost first
+        self._label = ""
+        self.arrays: list[Array] = []
+        self.conversions: dict[str, str] = {}
+
+    def encode(self, value: Any) -> Any:
+        if value is None or type(value) in (str, bool):
+            return value
+        if isinstance(value, _Cells):
+            return self._encode_cells(value)
+        if isinstance(value, _Cell):
+            return self._encode_cell(value)
+        if isinstance(value, np.generic):
+            value = _python_value(value)
+        if isinstance(value, bool):
+            return value
+        if isinstance(value, str):
+            return str.__str__(value)
+        if isinstance(value, int) and value.bit_length() <= _MOST_BITS:
+            return int(value)
+        if isinstance(value, float) and math.isfinite(value):
+            return float(value)
+        if isinstance(value, np.ndarray) and not value.dtype.hasobject:
+            return self._set_aside(value)
+        return _encode_scalar(value) or self._encode_parts(value)
+
+    def _set_aside(self, array: Array) -> dict[str, int]:
+        if isinstance(array, np.ma.MaskedArray):
+            raise UnstorableError("a masked array")
+        self.arrays.append(array)
+        return {"array": len(self.arrays) - 1}
+
+    def _encode_parts(self, value: Any) -> dict[str, list[Any]]:
+        if len(self._open) >= NESTING or id(value) in self._open:
+            raise UnstorableError(f"a {type(value).__name__} that holds itself or is nested over {NESTING} deep")
+        self._open.append(id(value))
+        try:
+            kind, parts = self._parts(value)
+            return {kind: [self.encode(part) for part in parts]}
+        finally:
+            self._open.pop()
+
+    def _attempt(self, value: Any) -> Any:
+        """`encode`, which leaves no arrays behind if it fails."""
+        before = len(self.arrays)
+        try:
+            return self.encode(value)
+        except UnstorableError:
+            del self.arrays[before:]
+            raise
+
+    def _encode_cells(self, cells: _Cells) -> Any:
+        self._label = cells.label
+        try:
+            return self._attempt(cells.values)
+        except UnstorableError:
+            self.conversions[cells.label] = "plain Python values"
+            converted = objects([_Cell(cells.label, value) for value in cells.values])
+            return self.encode(pd.arrays.NumpyExtensionArray(converted))
+
+    def _encode_cell(self, cell: _Cell) -> Any:
+        try:
+            return self._attempt(cell.value)
+        except UnstorableError:
+            if isinstance(cell.value, np.floating):
+                self.conversions[cell.label] = "64-bit numbers"
+                return self.encode(float(cell.value))
+            self.conversions[cell.label] = "text"
+            return _as_text(cell.value)
+
+    def _parts(self, value: Any) -> Parts:
+        if isinstance(value, np.ndarray):
+            return "objects", [value.shape, list(np.asarray(value).astype(object).ravel())]
+        for kind, cls in CONTAINERS.items():
+            if isinstance(value, cls):
+                return kind, list(value)  # type: ignore[call-overload]
+        if type(value) in self._kinds:
+            fields = {field.name: getattr(value, field.name) for field in dataclasses.fields(value)}
+            return self._kinds[type(value)], [fields]
+        if isinstance(value, range):
+            return "list", list(value)
+        if isinstance(value, Mapping):
+            return "dict", [list(value), list(value.values())]
+        if sp.issparse(value) and value.format == "csr" and value.ndim == 2:
+            return "sparse", [value.data, value.indices, value.indptr, value.shape]
+        if _is_named_distribution(value):
+            return "distribution", [value.dist.name, value.args, value.kwds]
+        if isinstance(value, pd.api.extensions.ExtensionArray):
+            return self._column_parts(value)
+        return _pandas_parts(value)
+
+    def _column_parts(self, values: Any) -> Parts:
+        if isinstance(values, pd.Categorical):
+            return "categorical", [values.codes, _Levels(values.categories), values.ordered]
+        if values.dtype.name == "geometry":
+            try:
+                return "geometry", [*shapes.packed(np.array(values, dtype=object)), values.crs and values.crs.to_wkt()]
+            except ValueError as error:
+                raise UnstorableError(str(error)) from None
+        if isinstance(values.dtype, pd.DatetimeTZDtype):
+            zone = name_of_zone(values)
+            if zone is None:
+                self.conversions[self._label] = "the same instants in UTC"
+            return "zoned", [values.tz_convert(None).to_numpy(), zone or "UTC"]
+        if type(values) is pd.arrays.NumpyExtensionArray or isinstance(values.dtype, np.dtype):
+            return "plain", [np.asarray(values)]
+        cells = list(values)
+        name = str(values.dtype)
+        if not isinstance(values.dtype, pd.StringDtype) and column_of_type(cells, name) is None:
+            raise UnstorableError(f"a column of type {name}")
+        return "extension", [cells, name]
+
+
+def _pandas_parts(value: Any) -> Parts:
+    if isinstance(value, pd.DataFrame):
+        columns = [_Cells(f"the column {name!r}", values.array) for name, values in value.items()]
+        geometry = getattr(value, "active_geometry_name", None) if type(value) is not pd.DataFrame else None
+        attrs = {_Cell("attrs", key): _Cell("attrs", entry) for key, entry in value.attrs.items()}
+        return "frame", [value.index, value.columns, columns, geometry if geometry in value.columns else None, attrs]
+    if isinstance(value, pd.Series):
+        return "series", [value.array, value.index, value.name]
+    if isinstance(value, pd.RangeIndex):
+        return "range index", [value.start, value.stop, value.step, _Cell("an index's name", value.name)]
+    if isinstance(value, pd.MultiIndex):
+        return "multi index", [[value.get_level_values(level) for level in range(value.nlevels)]]
+    if isinstance(value, pd.Index):
+        return "index", [_Cells("the labels", value.array), _Cell("an index's name", value.name)]
+    if isinstance(value, _Levels):
+        return "index", [value.index.array, None]
+    if isinstance(value, pd.Period):
+        return "period", [value.ordinal, value.freqstr]
+    if isinstance(value, pd.Interval):
+        return "interval", [value.left, value.right, value.closed]
+    raise UnstorableError(f"a {type(value).__name__}")
+
+
+def _python_value(value: np.generic) -> Any:
+    if value.dtype.kind not in "mM":
+        return value.item()
+    try:
+        return pd.Timestamp(value) if value.dtype.kind == "M" else pd.Timedelta(value)
+    except (ValueError, OverflowError):
+        raise UnstorableError(f"the time {value}") from None
+
+
+def _encode_scalar(value: Any) -> dict[str, str] | None:
+    for kind, scalar in SCALARS.items():
+        if isinstance(value, scalar.cls):
+            try:
+                text = scalar.to_text(value)
+                scalar.from_text(text)
+            except (ValueError, OverflowError, NotImplementedError):
+                raise UnstorableError(f"a {type(value).__name__} that is out of range") from None
+            return {kind: text}
+    return None
+
+
+def _is_named_distribution(value: Any) -> bool:
+    """Whether this is one of scipy's own continuous distributions, frozen."""
+    if type(value).__name__ != "rv_continuous_frozen":
+        return False
+    from scipy import stats
+
+    return type(getattr(stats, str(value.dist.name), None)) is type(value.dist)
+
+
+def _as_text(value: Any) -> str:
+    try:
+        return str(value)
+    except Exception:  # it is the user's own object
+        return f"<{type(value).__name__}>"

@@ -1,0 +1,36 @@
+"""The single values that JSON lacks, as text."""
+
+import datetime
+import decimal
+import uuid
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import pandas as pd
+import shapely
+
+from .shapes import shape_from_text
+
+
+class Scalar(NamedTuple):
+    cls: type
+    to_text: Callable[[Any], str]
+    from_text: Callable[[str], Any]
+
+
+# By kind. A subclass comes before its base.
+SCALARS = {
+    "float": Scalar(float, repr, float),
+    "complex": Scalar(complex, repr, complex),
+    "bytes": Scalar(bytes, bytes.hex, bytes.fromhex),
+    "decimal": Scalar(decimal.Decimal, str, decimal.Decimal),
+    "uuid": Scalar(uuid.UUID, str, uuid.UUID),
+    "na": Scalar(type(pd.NA), str, lambda text: pd.NA),
+    "nat": Scalar(type(pd.NaT), str, lambda text: pd.NaT),
+    "timestamp": Scalar(datetime.datetime, lambda value: value.isoformat(), pd.Timestamp),
+    "date": Scalar(datetime.date, datetime.date.isoformat, datetime.date.fromisoformat),
+    "time": Scalar(datetime.time, datetime.time.isoformat, datetime.time.fromisoformat),
+    "timedelta": Scalar(datetime.timedelta, lambda value: str(pd.Timedelta(value)), pd.Timedelta),
+    "shape": Scalar(shapely.Geometry, lambda value: value.wkb_hex, shape_from_text),
+}
+CONTAINERS: dict[str, type] = {"list": list, "tuple": tuple, "set": set, "frozenset": frozenset}
