@@ -10,7 +10,7 @@ import re
 from pathlib import Path
 
 from spreg_tidy.models.results import Results
-from spreg_tidy.models.saving import _classes
+from spreg_tidy.models.saving.records import own_classes
 from spreg_tidy.validation.result import CrossValidation
 
 RECORD = Path(__file__).with_name("api.json")
@@ -32,7 +32,7 @@ def surface():
         for name in MODULES
         for key in importlib.import_module(name).__all__
     }
-    things |= {name: cls for name, cls in _classes(Results).items() if not name.startswith("_")} | {
+    things |= {name: cls for name, cls in own_classes(Results).items() if not name.startswith("_")} | {
         "CrossValidation": CrossValidation
     }
     out = {}

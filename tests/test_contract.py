@@ -9,7 +9,7 @@ from support import close
 
 import spreg_tidy as st
 from spreg_tidy.models.results import Results
-from spreg_tidy.models.saving import _classes
+from spreg_tidy.models.saving.records import own_classes
 
 pytestmark = pytest.mark.filterwarnings("ignore::spreg_tidy.SpregTidyWarning")
 EVERY = set(KINDS)
@@ -269,7 +269,7 @@ def test_a_value_or_a_reason(kind, name):
 
 
 def test_the_contract_covers_every_public_member():
-    public = {name for results in _classes(Results).values() for name in dir(results) if not name.startswith("_")}
+    public = {name for results in own_classes(Results).values() for name in dir(results) if not name.startswith("_")}
     assert public == {member for _, members, _, _ in CHECKS.values() for member in members}
 
 

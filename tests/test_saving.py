@@ -12,6 +12,7 @@ from pathlib import Path
 
 import numpy as np
 import pandas as pd
+import patsy
 import pytest
 from libpysal.graph import Graph
 from saved_cases import CASES, DATA, FOLDER, answers, cells
@@ -96,10 +97,14 @@ def test_own_code_needs_trust(path):
     def twice(values):
         return 2 * values
 
+    scaled = patsy.standardize  # noqa: F841
     halving = st.Covariance("halving", lambda t: 0.5**t)
     for res, message in (
         (st.SAR.from_formula("y ~ twice(x)", DATA).fit(), "'twice'"),
         (st.SAR.from_formula("y ~ x.abs()", DATA).fit(), "x.abs"),
+        (st.SAR.from_formula("y ~ patsy.center(x)", DATA).fit(), "'patsy'"),
+        (st.SAR.from_formula("y ~ scaled(x)", DATA).fit(), "'scaled'"),
+        (st.SAR.from_formula("y ~ x", DATA).fit("gmm", instruments="twice(x**2)"), "'twice'"),
         (st.PointLM.from_formula("y ~ x", DATA, halving).fit(), "'halving'"),
     ):
         res.save(path)

@@ -78,6 +78,8 @@ class Resolver(ast.NodeTransformer):
         Everything else that the expressions took from the caller's scope.
     vectors
         Variables of the caller with one value per row, which count as columns.
+    renamed
+        patsy's name for each transform that the caller knows by another.
     """
 
     def __init__(
@@ -93,6 +95,7 @@ class Resolver(ast.NodeTransformer):
         self.uses: dict[Use, str] = {}
         self.namespace: dict[str, Any] = {}
         self.vectors: dict[str, Any] = {}
+        self.renamed: dict[str, str] = {}
 
     def rewrite(self, code: str) -> str:
         if code in self._data.columns:
@@ -220,12 +223,15 @@ class Resolver(ast.NodeTransformer):
         owner, _, name = ast.unparse(function).rpartition(".")
         module = self._scope.get(owner.split(".")[0])
         if getattr(module, "__name__", "") == "patsy" and name in self._transforms:
+            self._borrow(owner.split(".")[0])
             return name
         if not isinstance(function, ast.Name):
             return None
-        return next(
-            (key for key, value in self._transforms.items() if value is self._scope.get(name) and key != name), name
-        )
+        for key, transform in self._transforms.items():
+            if transform is self._scope.get(name) and key != name:
+                self.renamed[name] = key
+                return key
+        return name
 
     def _function(self, name: str) -> None:
         own = self._scope.get(name)

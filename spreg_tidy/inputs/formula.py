@@ -98,6 +98,7 @@ class Terms:
         self._modules = {k: v.__name__ for k, v in found.items() if isinstance(v, ModuleType)}
         self.namespace = {k: v for k, v in found.items() if k not in self._modules}
         self.vectors = resolver.vectors
+        self._renamed = resolver.renamed
         self.columns = list(dict.fromkeys(use.column for use in self._uses))
         self._learned: dict[Any, pd.Series] = {}
         self._size = 0
@@ -181,7 +182,8 @@ class Terms:
     def borrowed(self) -> dict[str, Any]:
         """What the terms took from the caller's scope, by name."""
         modules = {alias: importlib.import_module(name) for alias, name in self._modules.items()}
-        return {name.removeprefix("_value_"): value for name, value in (self.namespace | modules).items()}
+        transforms = {alias: TRANSFORMS[name] for alias, name in self._renamed.items()}
+        return {name.removeprefix("_value_"): value for name, value in (self.namespace | modules | transforms).items()}
 
     def is_factor(self, column: Any) -> bool:
         return any(use.factor for use in self._uses if use.column == column)
