@@ -8,7 +8,7 @@ import zipfile
 import numpy as np
 from saved_cases import FOLDER
 
-from spreg_tidy.storage.archive import VERSION
+from spreg_tidy.storage.archive import VERSION, checksum
 
 
 class Parts:
@@ -50,11 +50,14 @@ class Parts:
     def array(self, *keys):
         return np.load(io.BytesIO(self.members[f"{self.get(*keys)['array']}.npy"]))
 
-    def write(self, path, compression=zipfile.ZIP_DEFLATED):
+    def write(self, path, compression=zipfile.ZIP_DEFLATED, sealed=True):
+        """A `sealed` file has a new checksum, so that the other checks must find the damage."""
         with zipfile.ZipFile(path, "w", compression) as archive:
-            archive.writestr("model.json", json.dumps(self.header))
             for name, data in self.members.items():
                 archive.writestr(name, data)
+            if sealed:
+                self.header["checksum"] = checksum(json.dumps(self.header["content"]), archive, self.header["arrays"])
+            archive.writestr("model.json", json.dumps(self.header))
         return path
 
 

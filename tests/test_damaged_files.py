@@ -43,10 +43,10 @@ EDITS = [
     ("gaps-graph", (*LINKS, 3), {"tuple": [32, 33]}, "shape \\(32, 33\\)"),
     ("gaps-graph", ("arguments", "w", "unnamed"), 10**11, "miscounts its islands"),
     ("gaps-graph", ("arguments", "w", "ids"), {"range index": [0, 32, 1, None]}, "lacks the labels"),
-    ("areas", ("names",), collections(200_000), "nested over 30 deep"),
-    ("areas", ("names",), collections(200_000, 4), "nested over 30 deep"),
+    ("areas", ("names",), collections(200_000), "nested over 100 deep"),
+    ("areas", ("names",), collections(200_000, 4), "nested over 100 deep"),
     ("areas", ("names",), {"shape": struct.pack("<BII", 1, 2, 2**31).hex()}, "9 bytes claims"),
-    ("areas", ("names",), lists(101), "nested over 100 deep"),
+    ("areas", ("names",), lists(401), "nested over 400 deep"),
     ("areas", ("names",), {"array": 0}, "used twice"),
     ("areas", ("names",), {"objects": [{"tuple": [10**11, 0]}, {"list": []}]}, "claims a length"),
     ("areas", ("data", 0), {"range index": [0, 10**11, 1, None]}, "claims a length of 100,000,000,000"),
@@ -67,6 +67,9 @@ EDITS = [
     ("far-band", ("fit", "theta", "lambda"), 0.5, "has no lambda"),
     ("point-counts", ("fit", "arrays", "mode"), np.zeros(1), "'mode' has the shape"),
     ("count-posterior", ("fit", "arrays", "latent"), np.zeros((3, 32)), "'latent' has the shape"),
+    ("areas", ("fit", "theta", "range"), -5.0, "range is out of bounds"),
+    ("areas", ("formula",), "y ~ bs(x, degree=25, df=25)", "degree can be at most 19"),
+    ("bayes", ("fit", "arrays", "draws"), np.ones((4, 10, 4)), "not the means of its draws"),
     ("robust", ("fit", "arrays"), {"dict": [{"list": []}, {"list": []}]}, "'weights'"),
 ]
 
@@ -89,6 +92,15 @@ def test_foreign_cut_and_newer_files(path):
     parts.header["version"] = 99
     with pytest.raises(st.SpregTidyError, match="version 99.*Upgrade"):
         st.load(parts.write(path))
+
+
+def test_an_edit_to_another_possible_value_is_noticed(path):
+    for keys, value in ((("fit", "beta"), np.ones(3)), (("fit", "theta", "de"), 0.5), (("arguments", "offset"), "x")):
+        Parts("points").put(*keys, value=value).write(path, sealed=False)
+        with pytest.raises(st.SpregTidyError, match="changed after it was saved"):
+            st.load(path)
+        with pytest.warns(st.DataWarning, match="changed after it was saved"):
+            st.load(path, trusted=True)
 
 
 def test_inflation_is_capped(path):

@@ -8,7 +8,9 @@ import pickle
 import stat
 import subprocess
 import sys
+import warnings
 from pathlib import Path
+from unittest import mock
 
 import numpy as np
 import pandas as pd
@@ -50,7 +52,9 @@ def test_files_of_every_release_still_open(file, path):
     name = file.stem.split("-", 1)[1]
     expected = json.loads(file.with_suffix(".json").read_text())
     trusted = name == "overflow"  # its formula calls a method
-    res = st.load(file, trusted)
+    with warnings.catch_warnings():
+        warnings.filterwarnings("error", ".*(other values|was changed)")
+        res = st.load(file, trusted)
     close(answers(res, name), expected, 1e-7)
     res.save(path)
     close(answers(st.load(path, trusted), name), expected, 1e-7)
@@ -111,6 +115,26 @@ def test_own_code_needs_trust(path):
         with pytest.raises(st.SpregTidyError, match=f"{message}.*trusted=True"):
             st.load(path)
         close(st.load(path, trusted=True).predict(), res.predict(), 1e-12)
+
+
+def test_own_code_that_has_changed_is_noticed(path):
+    def bend(values):
+        return values**power
+
+    for build, part in (
+        (lambda: st.SAR.from_formula("y ~ bend(x)", DATA).fit(), "design"),
+        (lambda: st.PointLM.from_formula("y ~ 1", DATA, "none", offset="bend(x)").fit(), "offset"),
+        (lambda: st.SAR.from_formula("y ~ x", DATA).fit("gmm", instruments="bend(x)"), "instruments"),
+    ):
+        power = 2
+        with mock.patch.dict(globals(), bend=bend):
+            res = build()
+        res.save(path)
+        power = 3
+        with pytest.warns(st.DataWarning, match=f"other values for its {part}"):
+            st.load(path, trusted=True)
+        with pytest.raises(st.SpregTidyError, match=f"{part} would have other values.*changed since the fit"):
+            res.save(path)
 
 
 def test_a_failed_save_keeps_the_old_file(path, monkeypatch):

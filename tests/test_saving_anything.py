@@ -7,6 +7,7 @@ import fractions
 import importlib
 import pathlib
 import pickle
+import types
 import uuid
 import warnings
 import zoneinfo
@@ -119,6 +120,7 @@ PLAIN = {
     "arrow fixed list": arrow(pa.list_(pa.float32(), 2), lambda v: [v, 0.5]),
     "arrow fixed bytes": arrow(pa.binary(2), lambda v: bytes([v, v])),
     "arrow small dictionary": arrow(pa.dictionary(pa.int8(), pa.string()), str),
+    "unreadable zone": lambda k: times(k).tz_localize("UTC").tz_convert(dateutil.tz.tzstr("EST5EDT")),
     "sparse dates": lambda k: pd.arrays.SparseArray(times(k)),
     "zone with no key": lambda k: times(k).tz_localize(unnamed_zone()),
 }
@@ -133,7 +135,8 @@ TEXT = {
     "matrices": boxed(lambda v: sp.csc_array(np.triu(np.ones((2, 2))))),
     "circular": boxed(holding_itself),
     "deep": boxed(lambda v: nested(150, lambda inner: [inner], v)),
-    "deep shapes": boxed(lambda v: nested(40, lambda inner: shapely.GeometryCollection([inner]), shapely.Point(v, 0))),
+    "zoned clock times": boxed(lambda v: datetime.time(v, tzinfo=ZONES["zoneinfo"])),
+    "deep shapes": boxed(lambda v: nested(110, lambda inner: shapely.GeometryCollection([inner]), shapely.Point(v, 0))),
 }
 COLUMNS = KEPT | PLAIN | TEXT
 
@@ -156,6 +159,8 @@ def check_column(name, before, after):
         assert str(after.dtype) == str(before.dtype), name
     if name.startswith("zone") and name in KEPT:
         assert after.dt.tz_localize(None).equals(before.dt.tz_localize(None)), name
+    if name == "unreadable zone":
+        before = before.dt.tz_convert("UTC")
     expected = map(str, before) if name in TEXT else before
     assert all(is_same(*pair) for pair in zip(expected, after, strict=True)), name
 
@@ -202,6 +207,26 @@ def test_a_column_that_the_model_uses(name, path):
     close(loaded.predict(data[ROWS:]), res.predict(data[ROWS:]), 1e-12)
 
 
+def test_what_python_cannot_hold_exactly_is_named(path):
+    columns = {
+        "nanoseconds": pa.array(range(ROWS), pa.time64("ns")),
+        "far": pa.array([10**7] * ROWS, pa.int32()).cast(pa.date32()),
+        "nan": pa.array([np.nan, None] * (ROWS // 2)),
+    }
+    data = DATA.assign(**{name: pd.arrays.ArrowExtensionArray(values) for name, values in columns.items()})
+    loaded, said = saved_and_loaded(st.OLS.from_formula("y ~ x", data).fit(), path)
+    assert all(repr(name) in said for name in columns)
+    assert loaded.data["far"].iloc[0] == "29349-01-26" and loaded.data["nan"].iloc[1] is pd.NA
+
+
+def test_constants_that_change_inside_an_object_do_not_reach_the_fit():
+    settings = types.SimpleNamespace(power=2, table={"shifts": [1.0]})
+    res = st.OLS.from_formula("y ~ I((x + settings.table['shifts'][0]) ** settings.power)", DATA).fit()
+    expected = res.predict(cells()[ROWS:])
+    settings.power = settings.table["shifts"][0] = 3
+    close(res.predict(cells()[ROWS:]), expected, 0)
+
+
 def test_odd_labels_headers_and_attributes(path):
     days = pd.date_range("2020", periods=ROWS, tz=dateutil.tz.gettz("Europe/London"))
     folders = [pathlib.PurePosixPath(f"plot/{k}") for k in range(ROWS)]
@@ -217,6 +242,7 @@ def test_odd_labels_headers_and_attributes(path):
         loaded, said = saved_and_loaded(res, path)
         assert list(loaded.data.index) == expected and list(loaded.data.columns) == list(data.columns)
         assert loaded.data.attrs == {"source": "plot/0", ("a", 1): [1.5]} and "attrs as text" in said
+        assert getattr(loaded.data.index, "freq", None) == getattr(labels, "freq", None)
         close(loaded.resid, res.resid, 1e-12)
 
 
@@ -271,6 +297,8 @@ EXPRESSIONS = {
     "np.abs(x) ** value": [2, 0.5],
     "np.cos(Q(value))": ["x"],
     "np.sin(x) * (g == value)": ["a"],
+    "np.cos(x * value.inner.power)": [types.SimpleNamespace(inner=types.SimpleNamespace(power=2))],
+    "np.cos(x * value['powers'][-1])": [{"powers": [1, 2]}],
     "np.sin(x + value)": [np.arange(ROWS) / 3, list(range(ROWS)), DATA["y"][::-1]],
 }
 value = None  # the constant that those expressions find in their caller's scope

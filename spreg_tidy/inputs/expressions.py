@@ -24,6 +24,8 @@ from .untrusted import R_FUNCTIONS, CodeCheck, Untrusted
 PROVIDED: dict[str, Any] = {"np": np, "pd": pd} | {name: getattr(np, name) for name in R_FUNCTIONS}
 PROVIDED["_counted"] = counted
 
+_VALUE = "_value_"  # begins the private name of a value from the caller's scope
+_DOT = "_dot_of_"  # stands for a dot there
 _OVERFLOWING = ("power", "pow", "square", "multiply", "prod")
 _SUMMARIES = ("mean", "median", "std", "var", "min", "max", "sum", "quantile", "percentile", "rank")
 
@@ -50,7 +52,17 @@ def _snapshot(value: Any) -> Any:
     """A copy of a container, which the caller may go on to change."""
     if isinstance(value, pd.Series | pd.DataFrame):
         return value.copy()
-    return copy.copy(value) if isinstance(value, list | dict | set | np.ndarray) else value
+    if not isinstance(value, list | dict | set | np.ndarray):
+        return value
+    try:
+        return copy.deepcopy(value)
+    except (TypeError, RecursionError):  # it holds a module, say
+        return copy.copy(value)
+
+
+def written_name(alias: str) -> str:
+    """The caller's name for an entry of a `Resolver`'s namespace."""
+    return alias.removeprefix(_VALUE).replace(_DOT, ".")
 
 
 def _counting(node: ast.expr) -> ast.expr:
@@ -108,7 +120,7 @@ class Resolver(ast.NodeTransformer):
         self._bound = {n.arg for n in nodes if isinstance(n, ast.arg)}
         self._bound |= {n.id for n in nodes if isinstance(n, ast.Name) and isinstance(n.ctx, ast.Store)}
         if isinstance(self._scope, Untrusted):
-            CodeCheck([*self._spelled, *self._scope], self._transforms, self._is_dotted_column).run(tree, code)
+            CodeCheck(self._spelled, self._scope, self._transforms, self._is_dotted_column).run(tree, code)
         if isinstance(tree.body, ast.Name) and not self._is_vector(self._scope.get(tree.body.id)):
             raise missing_column(tree.body.id, self._data.columns, "the data")
         self._whole = isinstance(tree.body, ast.Name) or getattr(getattr(tree.body, "func", None), "id", "") == "Q"
@@ -158,8 +170,11 @@ class Resolver(ast.NodeTransformer):
         return node
 
     def _borrow(self, name: str) -> ast.Name:
-        alias = f"_value_{name}"
-        self.namespace[alias] = _snapshot(self._scope[name])
+        return self._constant(name, self._scope[name])
+
+    def _constant(self, name: str, value: Any) -> ast.Name:
+        alias = _VALUE + name.replace(".", _DOT)
+        self.namespace[alias] = _snapshot(value)
         return ast.Name(alias, ast.Load())
 
     def visit_Attribute(self, node: ast.Attribute) -> ast.AST:
@@ -168,7 +183,20 @@ class Resolver(ast.NodeTransformer):
         name = node.value.id if isinstance(node.value, ast.Name) else ""
         if isinstance(PROVIDED.get(name), ModuleType) and hasattr(PROVIDED[name], node.attr):
             return node
+        value = self._attribute_value(node)
+        is_constant = np.isscalar(value) or isinstance(value, list | tuple | dict | np.ndarray)
+        if is_constant and not self._is_vector(value):
+            return self._constant(ast.unparse(node), value)
         return self.generic_visit(node)
+
+    def _attribute_value(self, node: ast.expr) -> Any:
+        """What a name such as settings.power stands for now, or None. A saved fit has it under that whole name."""
+        name = ast.unparse(node)
+        if name in self._scope and name not in self._spelled and name not in self._bound:
+            return self._scope[name]
+        if isinstance(node, ast.Attribute) and not self._is_vector(owner := self._attribute_value(node.value)):
+            return None if owner is None else getattr(owner, node.attr, None)
+        return None
 
     def visit_BinOp(self, node: ast.BinOp) -> ast.AST:
         if isinstance(node.op, ast.BitXor):

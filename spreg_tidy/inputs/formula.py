@@ -14,18 +14,36 @@ import pandas as pd
 import patsy
 import patsy.builtins
 import patsy.parse_formula
+import patsy.splines
 
 from .._typing import Array
 from ..errors import InputError, NeedsTrustError, count, examples
+from ..memory import require_memory
 from . import frames, integers, r_syntax
 from .design_size import Width, check_design, most_terms, width_of
-from .expressions import PROVIDED, Resolver, summarises_a_column
+from .expressions import PROVIDED, Resolver, summarises_a_column, written_name
 from .guards import GUARDS, guarded
 from .untrusted import Untrusted, over_limit
 
 TRANSFORMS = {name: getattr(patsy.builtins, name) for name in patsy.builtins.__all__}
 _DATES_BEYOND_NUMPY = (pd.PeriodDtype, pd.DatetimeTZDtype)
+HIGHEST_DEGREE = 19
 _KEEP_ROWS = patsy.NAAction(on_NA="raise", NA_types=[])
+
+
+class _BoundedSpline(patsy.splines.BS):
+    """patsy's `bs`, less the degrees at which scipy's evaluation overruns its buffer and ends the process."""
+
+    def memorize_chunk(
+        self, x: Any, df: Any = None, knots: Any = None, degree: Any = 3, *more: Any, **named: Any
+    ) -> None:
+        if degree > HIGHEST_DEGREE:
+            raise ValueError(f"a spline's degree can be at most {HIGHEST_DEGREE}, and 3 is usual")
+        require_memory(4.0 * len(x) * (df or 0), f"A spline with df={df} for {len(x):,} rows", "Pass a smaller df.")
+        super().memorize_chunk(x, df, knots, degree, *more, **named)
+
+
+_SAFE_TRANSFORMS = {"bs": patsy.stateful_transform(_BoundedSpline)}
 
 
 class _Factor(patsy.EvalFactor):
@@ -42,7 +60,7 @@ class _Factor(patsy.EvalFactor):
     def eval(self, memorize_state: Any, data: pd.DataFrame) -> Any:
         value = super().eval(memorize_state, integers.widened(data, self._types))
         if hasattr(value, "contrast") and isinstance(getattr(value.data, "dtype", None), _DATES_BEYOND_NUMPY):
-            value.data = value.data.astype(object)  # patsy takes only numpy's types for C(...)
+            value.data = value.data.astype(np.dtype(object))  # patsy takes only numpy's types for C(...)
         return integers.narrowed(value) if object in self._types.values() else value
 
     def value(self, variables: pd.DataFrame, environment: Any) -> Any:
@@ -130,14 +148,14 @@ class Terms:
         for use, alias in self._uses.items():
             values = columns[use.column]
             if not (use.bare or use.factor) and values.dtype == "category" and not values.cat.ordered:
-                values = values.astype(object)  # inside an expression, text acts as text
+                values = values.astype(np.dtype(object))  # inside an expression, text acts as text
             found[alias] = values
         return pd.DataFrame(found, index=pd.RangeIndex(size))
 
     @cached_property
     def _info(self) -> Any:
         modules = {alias: importlib.import_module(name) for alias, name in self._modules.items()}
-        environment = patsy.EvalEnvironment([self.namespace, modules, PROVIDED, GUARDS])
+        environment = patsy.EvalEnvironment([self.namespace, modules, PROVIDED, GUARDS, _SAFE_TRANSFORMS])
         variables = self._variables(self._learned, self._size)
         factors: dict[tuple[str, str], _Factor] = {}
         widths: dict[tuple[str, str], Width] = {}
@@ -183,7 +201,7 @@ class Terms:
         """What the terms took from the caller's scope, by name."""
         modules = {alias: importlib.import_module(name) for alias, name in self._modules.items()}
         transforms = {alias: TRANSFORMS[name] for alias, name in self._renamed.items()}
-        return {name.removeprefix("_value_"): value for name, value in (self.namespace | modules | transforms).items()}
+        return {written_name(alias): value for alias, value in (self.namespace | modules | transforms).items()}
 
     def is_factor(self, column: Any) -> bool:
         return any(use.factor for use in self._uses if use.column == column)
@@ -213,17 +231,17 @@ class Terms:
         learned, values = self._learned[values.name], frames.plain(values, self._format_1)
         if learned.dtype == "category":
             if set(values.unique()) <= set(learned.cat.categories):
-                codes = learned.cat.categories.get_indexer(values.astype(object))
+                codes = learned.cat.categories.get_indexer(values.astype(np.dtype(object)))
                 return pd.Series(pd.Categorical.from_codes(codes, dtype=learned.dtype))
-            return values.astype(object)
+            return values.astype(np.dtype(object))
         if learned.dtype.kind in "bif" and values.dtype.kind not in "bif":
-            values = frames.plain(values.astype(object))
+            values = frames.plain(values.astype(np.dtype(object)))
             if values.dtype.kind not in "bif":
                 raise InputError(
                     f"The column {values.name!r} held numbers in the fit, but holds something else in {where} "
                     f"({examples(values.unique(), 3)}). Convert it with pd.to_numeric."
                 )
-        return values.astype(float) if learned.dtype.kind == "f" and values.dtype.kind in "bi" else values
+        return values.astype(np.dtype(float)) if learned.dtype.kind == "f" and values.dtype.kind in "bi" else values
 
     def _build(self, variables: pd.DataFrame, where: str) -> Array:
         info = self._info

@@ -9,7 +9,17 @@ import numpy as np
 import pandas as pd
 
 from .._typing import Array
-from ..errors import DataWarning, InputError, InputTypeError, NoPlaceError, check_choice, count, examples, warn
+from ..errors import (
+    DataWarning,
+    InputError,
+    InputTypeError,
+    NoPlaceError,
+    TooLargeError,
+    check_choice,
+    count,
+    examples,
+    warn,
+)
 from ..linalg.basis import distinct_columns
 from ..linalg.dense import independent_columns, triangle, triangular_inverse
 from . import formula, frames
@@ -71,6 +81,7 @@ class Table:
         self._quantities: dict[str, Quantity] = {}
         self.declared: dict[str, str | float] = {}  # how to ask for each of `add_numbers` again
         self._constants: dict[str, float] = {}
+        self._unit_numbers: dict[str, Array] = {}
         self.array_keys: list[str] = []  # those of `declared` that came as arrays, and became columns
         self._source_array_keys = source.array_keys
         self.labels: list[Any] = []
@@ -193,7 +204,12 @@ class Table:
         y = np.full(len(frame), np.nan)
         if not self._lhs.columns or not all(name in frame.columns for name in self._lhs.columns):
             return y
-        names = self._lhs.names
+        try:
+            names = self._lhs.names
+        except TooLargeError:
+            raise InputError(
+                f"The response of {self.formula!r} is a factor with very many levels. Use numbers."
+            ) from None
         if (self._lhs.categorical or len(names) > 1) and not names[-1].endswith("[True]"):
             raise InputError(
                 f"The response {self.response_name} makes {count(len(names), 'column')} "
@@ -252,7 +268,18 @@ class Table:
         """The values declared by `add_numbers`, or `default` where there are none."""
         if key not in self._quantities or key in rows.absent:
             return np.full(len(rows.rows), self._constants.get(key, default))
-        return self._quantities[key].values(rows.frame, rows.rows, self.data)
+        if rows.frame is not self.data or rows.rows is not self.rows:
+            return self._quantities[key].values(rows.frame, rows.rows, self.data)
+        if key not in self._unit_numbers:  # kept, since the user's own function may change after the fit
+            self._unit_numbers[key] = self._quantities[key].values(self.data, self.rows, self.data)
+        return self._unit_numbers[key].copy()
+
+    def computed(self) -> dict[str, Array]:
+        """What the formula and the other expressions gave for the units, under names for messages."""
+        numbers = {
+            key.replace("_", " "): self.numbers(key, self.units) for key in (*self._quantities, *self._constants)
+        }
+        return numbers | {"response": self.y, "design": self.x}
 
     def evaluate(self, code: str) -> Array:
         """Part of the response's expression, for the observed rows."""

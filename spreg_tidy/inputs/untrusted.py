@@ -50,24 +50,27 @@ class CodeCheck:
 
     Parameters
     ----------
-    values
-        The names of the columns and the constants.
-    transforms
-        Those of patsy's functions.
+    columns, constants, transforms
+        The names of the data's columns, of the saved values, and of patsy's functions.
     is_dotted_column
         Tells whether a node is a column's name with a dot in it.
     """
 
     def __init__(
-        self, values: Collection[str], transforms: Collection[str], is_dotted_column: Callable[[ast.AST], bool]
+        self,
+        columns: Collection[str],
+        constants: Collection[str],
+        transforms: Collection[str],
+        is_dotted_column: Callable[[ast.AST], bool],
     ) -> None:
-        self._names = {*values, *transforms} - ({"Q"} - set(values))
+        self._constants = constants
+        self._names = {*columns, *constants} | (set(transforms) - {"Q"})
         self._functions = {*transforms, *R_FUNCTIONS}
         self._is_dotted_column = is_dotted_column
 
     def run(self, node: ast.AST, code: str) -> None:
         """Check `node`, which is part of the term `code`."""
-        if self._is_dotted_column(node):
+        if self._is_dotted_column(node) or (isinstance(node, ast.Attribute) and ast.unparse(node) in self._constants):
             return
         if not self._allows(node):
             raise NeedsTrustError(
@@ -87,12 +90,15 @@ class CodeCheck:
             return ast.unparse(node.value) == "np" and node.attr in NUMPY_FUNCTIONS
         if isinstance(node, ast.Name):
             return node.id in self._names
+        if isinstance(node, ast.Subscript):  # one entry of a saved list or dict
+            return isinstance(node.slice.operand if isinstance(node.slice, ast.UnaryOp) else node.slice, ast.Constant)
         if isinstance(node, ast.keyword):
             return node.arg is not None  # ** would hide arguments from the guards
         if not isinstance(node, ast.Call):
             return isinstance(node, _HARMLESS + _HARMLESS_PARTS)
         if not isinstance(node.func, ast.Name):
-            return isinstance(node.func, ast.Attribute) and not self._is_dotted_column(node.func)
+            is_attribute = isinstance(node.func, ast.Attribute)
+            return is_attribute and self._allows(node.func) and not self._is_dotted_column(node.func)
         if node.func.id == "Q":  # patsy's would look up any name, so it must be one that is replaced by its column
             return not node.keywords and len(node.args) == 1 and isinstance(node.args[0], ast.Constant | ast.Name)
         return node.func.id in self._functions

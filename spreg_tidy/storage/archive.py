@@ -6,6 +6,7 @@ import math
 import os
 import stat
 import zipfile
+import zlib
 from dataclasses import dataclass
 from pathlib import Path
 from typing import Any, BinaryIO
@@ -20,6 +21,7 @@ from .limits import FREE_INFLATION, INFLATION
 
 FORMAT = "spreg_tidy"
 VERSION = 3  # a change to what is stored, or to how input is read, raises this and adds files to tests/saved
+_DEFLATE_AT_BEST = 1032
 
 
 class NewerFormatError(InputError):
@@ -36,12 +38,15 @@ class Archive:
         As `encoding.Encoder` made them.
     size
         Their bytes in all. No length that the file claims can be greater.
+    was_edited
+        Whether they differ from what was saved. The zip's own checksums miss that, since any editor renews them.
     """
 
     version: int
     content: Any
     arrays: list[Array]
     size: int
+    was_edited: bool = False
 
 
 def _path(path: Any) -> Path:
@@ -57,20 +62,26 @@ def _reason(error: Exception) -> str:
 def write(path: Any, content: Any, arrays: list[Array]) -> None:
     """The file appears whole or not at all, and an older one survives a failure."""
     header = {"format": FORMAT, "version": VERSION, "arrays": len(arrays), "content": content}
-    text = json.dumps(header, allow_nan=False)
+    text = json.dumps(content, allow_nan=False)
     try:
         with (
             replacing(_path(path).resolve()) as file,
             zipfile.ZipFile(file, "w", zipfile.ZIP_DEFLATED, compresslevel=1) as archive,
         ):
-            archive.writestr("model.json", text)
             for number, array in enumerate(arrays):
                 with archive.open(f"{number}.npy", "w", force_zip64=True) as member:
                     np.save(member, array, allow_pickle=False)
+            archive.writestr("model.json", json.dumps(header | {"checksum": checksum(text, archive, len(arrays))}))
     except (OSError, ValueError, RuntimeError) as error:
         raise InputError(
             f"{str(path)!r} cannot be written: {_reason(error)}. Check the folder and its space."
         ) from error
+
+
+def checksum(content: str, archive: zipfile.ZipFile, arrays: int) -> int:
+    """Of the content's JSON and of the arrays' own checksums."""
+    of_arrays = [archive.getinfo(f"{number}.npy").CRC for number in range(arrays)]
+    return zlib.crc32(f"{content}{of_arrays}".encode())
 
 
 def open_file(path: Any) -> BinaryIO:
@@ -99,7 +110,10 @@ def read(file: BinaryIO, trusted: bool) -> Archive:
                 "spreg_tidy to open it."
             )
         arrays = [_array(_member(archive, f"{number}.npy"), size) for number in range(header["arrays"])]
-    return Archive(version, header["content"], arrays, size)
+        was_edited = version >= 3 and header["checksum"] != checksum(
+            json.dumps(header["content"]), archive, len(arrays)
+        )
+    return Archive(version, header["content"], arrays, size, was_edited)
 
 
 def _inflated_size(archive: zipfile.ZipFile, file_size: int, trusted: bool) -> int:
@@ -107,10 +121,12 @@ def _inflated_size(archive: zipfile.ZipFile, file_size: int, trusted: bool) -> i
     if any(member.compress_type not in (zipfile.ZIP_STORED, zipfile.ZIP_DEFLATED) for member in members):
         raise ValueError("it is compressed by another method than deflate")
     size = sum(member.file_size for member in members)
+    if size > _DEFLATE_AT_BEST * file_size:
+        raise ValueError(f"its {file_size:,} bytes claim to inflate to {size:,}, which is impossible")
     if not trusted and size > max(FREE_INFLATION, INFLATION * file_size):
         raise NeedsTrustError(
-            f"Its {file_size:,} bytes claim to inflate to {size:,}, which is over the limit of {INFLATION} times. If "
-            "you compressed it again yourself, pass trusted=True."
+            f"Its {file_size:,} bytes claim to inflate to {size:,}, which is over the limit of {INFLATION} times. It "
+            "may be damaged. If you compressed it again yourself, pass trusted=True."
         )
     require_memory(3 * size / 8, "Its content", "Open it where there is more memory.")
     return size

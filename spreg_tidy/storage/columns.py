@@ -32,6 +32,15 @@ def column_of_type(values: list[Any], name: str) -> Any | None:
     return None
 
 
+def is_same_column(rebuilt: Any | None, original: Any) -> bool:
+    """Whether nothing was lost, such as nanoseconds or the difference between NaN and a missing value."""
+    if rebuilt is None:
+        return False
+    if isinstance(original.dtype, pd.ArrowDtype) and rebuilt.dtype == original.dtype:
+        return bool(rebuilt.__arrow_array__().equals(original.__arrow_array__()))
+    return np.array_equal(np.asarray(pd.isna(rebuilt)), np.asarray(pd.isna(original)))
+
+
 def _by_name(values: list[Any], name: str) -> Any | None:
     if "dateutil" in name or name.startswith("Sparse"):  # pandas would open a path, or take any size of item
         return None

@@ -5,6 +5,7 @@ the file is damaged.
 """
 
 from collections.abc import Callable, Mapping
+from contextlib import suppress
 from typing import Any
 
 import numpy as np
@@ -48,7 +49,7 @@ class Decoder:
             "series": lambda values, index, name: pd.Series(values, index, values.dtype, name),
             "range index": self._range_index,
             "multi index": pd.MultiIndex.from_arrays,
-            "index": lambda values, name: pd.Index(values, dtype=values.dtype, name=name, tupleize_cols=False),
+            "index": _index,
             "period": lambda ordinal, frequency: pd.Period(ordinal=ordinal, freq=frequency),
             "interval": pd.Interval,
             "categorical": lambda codes, levels, ordered: pd.Categorical.from_codes(codes, levels, ordered),
@@ -121,6 +122,14 @@ class Decoder:
             self.conversions.append(f"The type {name} cannot be built here, so such columns hold plain Python values.")
             return objects(values)
         return column
+
+
+def _index(values: Any, name: Any, frequency: str | None = None) -> pd.Index:
+    index = pd.Index(values, dtype=values.dtype, name=name, tupleize_cols=False)
+    if frequency is not None and isinstance(index, pd.DatetimeIndex | pd.TimedeltaIndex):
+        with suppress(ValueError):  # a frequency with holidays has no name that says which
+            index.freq = frequency
+    return index
 
 
 def _distribution(name: str, arguments: tuple[Any, ...], options: dict[str, Any]) -> Any:

@@ -12,11 +12,12 @@ from typing import Any
 import numpy as np
 import pandas as pd
 import scipy.sparse as sp
+import shapely
 
 from .._typing import Array
 from . import shapes
-from .columns import column_of_type, objects
-from .limits import NESTING
+from .columns import column_of_type, is_same_column, objects
+from .limits import WRITTEN_NESTING
 from .scalars import CONTAINERS, SCALARS
 from .zones import name_of_zone
 
@@ -102,8 +103,10 @@ class Encoder:
         return {"array": len(self.arrays) - 1}
 
     def _encode_parts(self, value: Any) -> dict[str, list[Any]]:
-        if len(self._open) >= NESTING or id(value) in self._open:
-            raise UnstorableError(f"a {type(value).__name__} that holds itself or is nested over {NESTING} deep")
+        if len(self._open) >= WRITTEN_NESTING or id(value) in self._open:
+            raise UnstorableError(
+                f"a {type(value).__name__} that holds itself or is nested over {WRITTEN_NESTING} deep"
+            )
         self._open.append(id(value))
         try:
             kind, parts = self._parts(value)
@@ -126,7 +129,7 @@ class Encoder:
             return self._attempt(cells.values)
         except UnstorableError:
             self.conversions[cells.label] = "plain Python values"
-            converted = objects([_Cell(cells.label, value) for value in cells.values])
+            converted = objects([_Cell(cells.label, value) for value in _listed(cells.values)])
             return self.encode(pd.arrays.NumpyExtensionArray(converted))
 
     def _encode_cell(self, cell: _Cell) -> Any:
@@ -164,8 +167,11 @@ class Encoder:
         if isinstance(values, pd.Categorical):
             return "categorical", [values.codes, _Levels(values.categories), values.ordered]
         if values.dtype.name == "geometry":
+            geometries = np.array(values, dtype=object)
+            if (shapely.get_type_id(geometries) == shapely.GeometryType.LINEARRING).any():
+                self.conversions[self._label] = "geometry whose bare rings are closed lines"
             try:
-                return "geometry", [*shapes.packed(np.array(values, dtype=object)), values.crs and values.crs.to_wkt()]
+                return "geometry", [*shapes.packed(geometries), values.crs and values.crs.to_wkt()]
             except ValueError as error:
                 raise UnstorableError(str(error)) from None
         if isinstance(values.dtype, pd.DatetimeTZDtype):
@@ -175,9 +181,9 @@ class Encoder:
             return "zoned", [values.tz_convert(None).to_numpy(), zone or "UTC"]
         if type(values) is pd.arrays.NumpyExtensionArray or isinstance(values.dtype, np.dtype):
             return "plain", [np.asarray(values)]
-        cells = list(values)
+        cells = _listed(values)
         name = str(values.dtype)
-        if not isinstance(values.dtype, pd.StringDtype) and column_of_type(cells, name) is None:
+        if not isinstance(values.dtype, pd.StringDtype) and not is_same_column(column_of_type(cells, name), values):
             raise UnstorableError(f"a column of type {name}")
         return "extension", [cells, name]
 
@@ -195,7 +201,8 @@ def _pandas_parts(value: Any) -> Parts:
     if isinstance(value, pd.MultiIndex):
         return "multi index", [[value.get_level_values(level) for level in range(value.nlevels)]]
     if isinstance(value, pd.Index):
-        return "index", [_Cells("the labels", value.array), _Cell("an index's name", value.name)]
+        frequency = value.freqstr if isinstance(value, pd.DatetimeIndex | pd.TimedeltaIndex) else None
+        return "index", [_Cells("the labels", value.array), _Cell("an index's name", value.name), frequency]
     if isinstance(value, _Levels):
         return "index", [value.index.array, None]
     if isinstance(value, pd.Period):
@@ -203,6 +210,14 @@ def _pandas_parts(value: Any) -> Parts:
     if isinstance(value, pd.Interval):
         return "interval", [value.left, value.right, value.closed]
     raise UnstorableError(f"a {type(value).__name__}")
+
+
+def _listed(values: Any) -> list[Any]:
+    """The elements of an array, or their text if Python has no such values, as for Arrow's dates beyond 9999."""
+    try:
+        return list(values)
+    except (OverflowError, ValueError):
+        return list(values.astype("large_string[pyarrow]"))
 
 
 def _python_value(value: np.generic) -> Any:
@@ -219,11 +234,20 @@ def _encode_scalar(value: Any) -> dict[str, str] | None:
         if isinstance(value, scalar.cls):
             try:
                 text = scalar.to_text(value)
-                scalar.from_text(text)
+                restored = scalar.from_text(text)
             except (ValueError, OverflowError, NotImplementedError):
                 raise UnstorableError(f"a {type(value).__name__} that is out of range") from None
+            if _has_changed(kind, value, restored):
+                raise UnstorableError(f"a {type(value).__name__} that would change")
             return {kind: text}
     return None
+
+
+def _has_changed(kind: str, value: Any, restored: Any) -> bool:
+    """A time of day loses a zone that has no fixed offset, and a bare ring becomes a line."""
+    if kind == "time":
+        return value.tzinfo is not None and restored.tzinfo is None
+    return kind == "shape" and restored.geom_type != value.geom_type
 
 
 def _is_named_distribution(value: Any) -> bool:

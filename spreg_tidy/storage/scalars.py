@@ -6,6 +6,7 @@ import uuid
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
+import numpy as np
 import pandas as pd
 import shapely
 
@@ -18,6 +19,11 @@ class Scalar(NamedTuple):
     from_text: Callable[[str], Any]
 
 
+def _timestamp(text: str) -> pd.Timestamp:
+    """pandas writes years beyond 9999, and only numpy reads them."""
+    return pd.Timestamp(np.datetime64(text) if text[:5].isdecimal() else text)
+
+
 # By kind. A subclass comes before its base.
 SCALARS = {
     "float": Scalar(float, repr, float),
@@ -27,7 +33,7 @@ SCALARS = {
     "uuid": Scalar(uuid.UUID, str, uuid.UUID),
     "na": Scalar(type(pd.NA), str, lambda text: pd.NA),
     "nat": Scalar(type(pd.NaT), str, lambda text: pd.NaT),
-    "timestamp": Scalar(datetime.datetime, lambda value: value.isoformat(), pd.Timestamp),
+    "timestamp": Scalar(datetime.datetime, lambda value: value.isoformat(), _timestamp),
     "date": Scalar(datetime.date, datetime.date.isoformat, datetime.date.fromisoformat),
     "time": Scalar(datetime.time, datetime.time.isoformat, datetime.time.fromisoformat),
     "timedelta": Scalar(datetime.timedelta, lambda value: str(pd.Timedelta(value)), pd.Timedelta),

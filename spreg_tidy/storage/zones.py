@@ -35,7 +35,10 @@ def zone_named(name: str) -> datetime.tzinfo | None:
 
 def name_of_zone(times: Any) -> str | None:
     """A name under which these times keep their readings on the clock, if there is one."""
-    clock = times.tz_localize(None)
+    try:
+        clock = times.tz_localize(None)
+    except AttributeError:  # pandas holds times in some zones of dateutil's, and cannot read their clocks
+        return None
     for name in _candidates(times):
         zone = zone_named(name)
         if zone is not None and times.tz_convert(zone).tz_localize(None).equals(clock):

@@ -64,6 +64,10 @@ class ArealDomain(Domain):
         assert isinstance(self._spatial, Autoregression)
         return self._spatial.resolvent.lower if self._negative else 0.0, self._spatial.resolvent.upper
 
+    def is_stationary(self, value: float) -> bool:
+        """Whether the weights allow this range."""
+        return isinstance(self._spatial, Autoregression) and self._spatial.resolvent.margin(value) > 0
+
     def prior(self, name: str) -> tuple[float, float, Any]:
         from scipy import stats
 

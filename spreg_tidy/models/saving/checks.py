@@ -19,6 +19,7 @@ from ..bayes.posterior import KEPT_LATENT
 from ..econometric.model import EconometricModel
 from ..econometric.results import EconometricResults
 from ..fit import Fit
+from ..geostatistical.areas import ArealDomain
 from ..geostatistical.glm import GeneralisedModel
 from ..geostatistical.glm_results import GeneralisedResults
 from ..geostatistical.large import LocalIndex
@@ -66,6 +67,7 @@ def check_estimate_sizes(fit: Fit, coefficients: list[str]) -> int:
         is_known = isinstance(names, tuple) and len(set(names) & set(fit.theta)) == len(names)
         _require(is_known, "it lists estimated parameters that it does not have")
     _check_array(fit.cov, (size + len(fit.covered),) * 2, "covariance of the estimates", finite=False)
+    _require(not size or not (np.diag(fit.cov)[:size] < 0).all(), "its coefficients have negative variances")
     if fit.drift is not None:
         _check_array(fit.drift, (size,), "drift of the coefficients")
     _require(_is_number(fit.llf) and isinstance(fit.converged, bool), "its likelihood or its convergence is missing")
@@ -124,6 +126,12 @@ def check_results(res: Results) -> None:
     arrays = res._fit.arrays
     for name, shape in _array_shapes(res).items():
         _check_array(arrays.get(name), shape, f"array {name!r}", finite=name not in ("r_hat", "ess"))
+    if res.method == "bayes":
+        fit = res._fit
+        means = np.r_[fit.beta, [fit.theta[name] for name in fit.free]]
+        draws = np.concatenate(arrays["draws"])
+        is_mean = np.abs(draws.mean(axis=0) - means) <= 1e-8 * np.abs(draws).max(axis=0)
+        _require(is_mean.all(), "its estimates are not the means of its draws")
     for name in ("objective", "anselin_kelejian"):
         if name in arrays:
             _check_array(arrays[name], (), f"array {name!r}", finite=False)
@@ -185,6 +193,8 @@ def _check_covariance(res: Results) -> None:
         # An estimate on its bound may have been rounded past it, and an angle has none.
         is_valid = name == "rotate" or lower - 1e-6 * abs(lower) <= value <= upper + 1e-6 * abs(upper)
         _require(is_valid, f"its {name} is {value:g}, which is out of range")
+    if isinstance(domain, ArealDomain) and "range" in names:
+        _require(domain.is_stationary(res._fit.theta["range"]), "its range is out of bounds")
 
 
 def _array_shapes(res: Results) -> dict[str, Shape]:

@@ -11,6 +11,7 @@ from ...memory import explained_shortage
 from ...storage import archive
 from ...storage.decoding import Decoder
 from .checks import check_estimate_sizes
+from .digest import changes
 from .rebuilding import rebuild
 from .records import RECORDS
 
@@ -34,12 +35,24 @@ def load(path: Any, trusted: bool = False) -> Any:
             decoder = Decoder(RECORDS, stored, trusted)
             content = _migrated(decoder.decode(stored.content), stored.version)
             res = rebuild(content, caller_scope() if trusted else None)
+            changed = changes(res, content["digest"])
+            if stored.was_edited and not trusted:
+                raise ValueError("it was changed after it was saved")
     except (NeedsTrustError, TooLargeError, archive.NewerFormatError) as error:
         raise type(error)(f"{str(path)!r} was not opened. {error}") from None
     except Exception as error:  # damage can surface as any exception of zipfile, json, pandas, shapely or patsy
         raise _damaged(path, error) from error
     for message in dict.fromkeys(decoder.conversions):
         warn(message, DataWarning)
+    if stored.was_edited:
+        warn(f"{str(path)!r} was changed after it was saved, so its numbers may not be the fit's.", DataWarning)
+    if changed:
+        warn(
+            f"The model in {str(path)!r} now has other values for its {' and '.join(changed)} than when it was fitted, "
+            "so its estimates do not belong to it and its predictions are wrong. Define your own functions and objects "
+            "as they were, or fit again with res.model.fit().",
+            DataWarning,
+        )
     return res
 
 
@@ -56,7 +69,7 @@ def _migrated(content: dict[str, Any], version: int) -> dict[str, Any]:
     if version < 2:
         content = _from_format_1(content)
     if version < 3:
-        content = content | {"array keys": None, "instrument scope": None}  # neither was recorded
+        content = content | {"array keys": None, "instrument scope": None, "digest": None}  # none was recorded
     return content
 
 

@@ -4,8 +4,6 @@ import sys
 from collections.abc import Mapping
 from typing import Any
 
-import numpy as np
-
 from ...errors import DataWarning, InputError, warn
 from ...fields.covariance import BUILT_IN, Covariance
 from ...inputs.instruments import Instruments
@@ -14,6 +12,7 @@ from ...storage.decoding import Decoder
 from ...storage.encoding import Encoder, UnstorableError
 from ..model import Model
 from ..results import Results
+from .digest import changes, digest
 from .rebuilding import rebuild
 from .records import RECORDS, own_name
 
@@ -76,6 +75,7 @@ def _content(res: Results) -> dict[str, Any]:
         "basis": model._basis,
         "fit": res._fit,
         "options": options,
+        "digest": digest(res),
     }
 
 
@@ -103,14 +103,17 @@ def _rehearse(res: Results, stored: archive.Archive, converted: str) -> None:
     table = res._table
     own_code = _instruments(res).borrowed | table.borrowed | {"_covariance": res.model._arguments.get("cov")}
     try:
-        copy = rebuild(Decoder(RECORDS, stored, True).decode(stored.content), own_code)._table
-        for ours, theirs in ((table.x, copy.x), (table.y, copy.y)):
-            if ours.shape != theirs.shape or not np.allclose(ours, theirs, rtol=1e-6, atol=0, equal_nan=True):
-                raise ValueError("its formula would give other values")
+        content = Decoder(RECORDS, stored, True).decode(stored.content)
+        if changed := changes(rebuild(content, own_code), content["digest"]):
+            raise ValueError(f"its {' and '.join(changed)} would have other values")
     except MemoryError:  # the file is worth more than the check
         return
     except Exception as error:
-        cause = f"It would have {converted}" if converted else "A column or a constant may not survive as it is"
+        cause = (
+            f"It would have {converted}"
+            if converted
+            else "A function or an object that it uses may have changed since the fit"
+        )
         raise InputError(
             f"The fit was not saved, because the file would not open as the same fit ({error}). {cause}. Compute what "
             "the model uses as columns of text or numbers and fit again, or use pickle."
