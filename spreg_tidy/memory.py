@@ -2,7 +2,7 @@
 
 import sys
 from collections.abc import Iterator
-from contextlib import contextmanager
+from contextlib import AbstractContextManager, contextmanager
 from pathlib import Path, PurePosixPath
 from typing import NamedTuple
 
@@ -10,7 +10,6 @@ import psutil
 
 from .errors import TooLargeError
 
-FEWER_LINKS = "Use weights with fewer links, such as weights.KNN(8)."
 SMALL_JOB = 2e7  # bytes; reading the limits would take longer than a smaller job does
 RESERVE = 2e8  # bytes of address space for the stacks and buffers of threads, without which BLAS ends the process
 OWN_GROUPS = Path("/proc/self/cgroup")
@@ -80,12 +79,6 @@ def require_memory(numbers: float, job: str, advice: str) -> None:
         )
 
 
-def require_room_for_draws(argument: str, draws: int, values: int) -> None:
-    """Refuse more draws, of so many values each, than there is room for."""
-    job = f"Taking {draws:,} draws of {values:,} values"
-    require_memory(2.0 * draws * values, job, f"Pass a smaller {argument}=, and repeat with other seeds if need be.")
-
-
 @contextmanager
 def explained_shortage(job: str, advice: str) -> Iterator[None]:
     """Give the same advice when memory runs out in a step whose size could not be told beforehand."""
@@ -96,3 +89,11 @@ def explained_shortage(job: str, advice: str) -> Iterator[None]:
     except MemoryError as error:
         detail = f" ({error})" if str(error) else ""
         raise TooLargeError(f"{job} needed more than {room().limit} leaves{detail}. {advice}") from None
+
+
+def room_for_draws(argument: str, draws: int, values: int) -> AbstractContextManager[None]:
+    """For a block that takes draws of so many values each. Its peak is three to eight copies, by the kind of model."""
+    job = f"Taking {draws:,} draws of {values:,} values"
+    advice = f"Pass a smaller {argument}."
+    require_memory(3.0 * draws * values, job, advice)
+    return explained_shortage(job, advice)

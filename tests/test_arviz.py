@@ -45,9 +45,11 @@ def test_few_draws_get_a_warning():
 
 
 def test_arviz_reads_the_draws():
-    res = st.SAR.from_formula("y ~ x + I(z / 2)", areas()).fit("bayes", draws=1000, chains=2, seed=0)
+    res = st.SAR.from_formula("y ~ draw + I(z / 2)", areas().rename(columns={"x": "draw"})).fit(
+        "bayes", draws=1000, chains=2, seed=0
+    )
     data = res.to_arviz()
-    names = [name.replace("÷", "/") for name in data.posterior.data_vars]
+    names = [name.replace("÷", "/").removesuffix("_") for name in data.posterior.data_vars]
     assert names == list(res.posterior_draws().columns)
     close(data.posterior["rho"].to_numpy().ravel(), res.posterior_draws()["rho"], 0)
     close(data.observed_data["y"], areas()["y"], 0)

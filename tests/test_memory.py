@@ -56,6 +56,14 @@ JOBS = [
         'st.SAR.from_formula("y ~ x", points(20000), st.weights.KNN(3)).fit()',
     ),
     ('st.SAR.from_formula("y ~ x", points(20000), st.weights.KNN(10000))', ["KNN(k=10000)", "smaller k"], None),
+    ('st.OLS.from_formula("y ~ bs(x, df=10000)", points(20000))', ["smaller df"], None),
+    ('st.ArealLM.from_formula("y ~ x", squares(20000), partition="g")', ["10,000 levels", "partition="], None),
+    ('st.OLS.from_formula("y ~ 1", points(20000), entity="g", time="x")', ["Check entity= and time="], None),
+    (
+        'st.OLS.from_formula("y ~ x", points(25000)).fit().cross_validate(st.Buffered(5, "loo"))',
+        ["25,000 folds", "smaller radius"],
+        None,
+    ),
     ('st.SAR.from_formula("y ~ x", squares(20000), st.weights.Queen(1e6))', ["Queen(snap=", "smaller snap="], None),
 ]
 
@@ -126,6 +134,11 @@ def test_systems_without_control_groups_or_limits(platform, tmp_path, monkeypatc
 def test_too_many_draws(job, argument):
     with pytest.raises(st.SpregTidyError, match=f"GB.*smaller {argument}"):
         job()
+
+
+def test_a_buffer_that_hides_everything():
+    with pytest.raises(st.SpregTidyError, match="hides every row in every fold"):
+        fitted("lag").cross_validate(st.Buffered(1e6, 3))
 
 
 def test_a_shortage_that_was_not_foreseen_gets_advice_too(monkeypatch):

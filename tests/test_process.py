@@ -34,6 +34,11 @@ def under_own_limit():
         return max(threads())
 
 
+def under_our_limit():
+    with one_thread():
+        return max(threads())
+
+
 @pytest.fixture
 def two_threads():
     """The limit is set from a thread that then ends, so that no living thread owns it."""
@@ -60,7 +65,7 @@ def test_the_users_own_limit_works_before_during_and_after(two_threads):
     with threadpool_limits(3, "blas"):
         own = threads()
         KINDS["lag"]("x", data_for("lag")[0])
-        assert threads() == own
+        assert threads() == own and in_thread(under_our_limit) == 1 and threads() == own
     assert threads() == two_threads
 
 
@@ -86,7 +91,7 @@ def test_the_last_thread_to_leave_restores_the_limit(two_threads):
 def interrupted(line):
     """Take and release the limit, with Ctrl-C before that many lines of the work. Returns whether it came."""
     remaining = iter(range(line, -1, -1))
-    inner = ("hold", "release", "_disown")
+    inner = ("hold", "release", "_set_threads")
 
     def trace(frame, event, argument):
         if frame.f_code.co_filename != blas.__file__ or frame.f_code.co_name not in inner:
@@ -114,7 +119,7 @@ def test_an_interrupt_at_any_line_leaves_the_limit_as_it_was(two_threads):
     while interrupted(line):
         assert threads() == two_threads and in_thread(under_own_limit) == 1, line
         line += 1
-    assert line > 20
+    assert line > 15
 
 
 def numbers(kind):
@@ -146,6 +151,19 @@ def test_threads_can_share_one_fit(kind, frequent_switches, monkeypatch):
         found = list(pool.map(lambda job: job(shared), jobs))
     for job, values in zip(jobs[:2] * 3, found, strict=True):
         close(values, job(fitted(kind)), 1e-9)
+
+
+def test_ordinary_work_never_switches_user_warnings_off(monkeypatch):
+    """pandas does so for a moment in some calls, and threads that overlap in one can make it last."""
+    switches = []
+    real = warnings.simplefilter
+    data = data_for("points")[0]
+    monkeypatch.setattr(
+        warnings, "simplefilter", lambda *given, **named: (switches.append(given), real(*given, **named))
+    )
+    res = st.PointLM.from_formula("y ~ log(people) + group", data[5:], "none", partition="group").fit()
+    res.augment(data[:5], se_fit=True)
+    assert ("ignore", UserWarning) not in switches
 
 
 def test_collecting_warnings_concerns_one_thread():

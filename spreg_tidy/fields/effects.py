@@ -15,6 +15,7 @@ from ..linalg.operators import operator
 from ..linalg.resolvent import Resolvent, standardized
 from ..linalg.sparse import diagonal, entry_rows, identity, pattern, row_sums, same_matrix, scale_rows, selector
 from ..linalg.spectrum import spanning_forest
+from ..memory import require_memory
 from .autoregressive import out_of_range
 
 Theta = Mapping[str, float]
@@ -92,6 +93,12 @@ class Autoregression(Effect):
         terms += [w + w.T, w @ w.T] if self._sar else [links if style == "row" else w]
         copy = np.zeros(n, int) if partition is None else np.unique(partition, return_inverse=True)[1]
         self._copies = copy.max() + 1
+        if self._copies > 1:
+            require_memory(
+                6.0 * self._copies * sum(term.nnz for term in terms),
+                f"A copy of the spatial effect for each of the partition's {self._copies:,} levels",
+                "Pass a column with few levels as partition=. For an effect of each group, use random=.",
+            )
         self.terms = [sp.csr_array(sp.block_diag([term] * self._copies)) for term in terms]
         self.loadings = selector(copy * n + np.arange(n), self._copies * n)
 

@@ -58,26 +58,33 @@ def blank(values: pd.Series) -> Array:
 
 
 def plain(values: pd.Series, format_1: bool = False) -> pd.Series:
-    """A column without blanks as bool, int64, float64, categorical or dates, on a fresh index."""
+    """A column without blanks as bool, int64, float64, categorical or dates, on a fresh index.
+
+    Types go to pandas as `np.dtype`. Given a class, it switches all user warnings off for a moment, which can become
+    lasting when threads overlap.
+    """
     values = values.reset_index(drop=True)
     if isinstance(values.dtype, pd.CategoricalDtype):
         return values.cat.remove_unused_categories()
     kind = types.infer_dtype(values)
     if kind == "boolean":
-        return values.astype(bool)
+        return values.astype(np.dtype(bool))
     if kind == "integer":
         fits = format_1 or not len(values) or -(2**63) <= int(values.min()) <= int(values.max()) < 2**63
-        return values.astype(np.int64 if fits else float)
+        return values.astype(np.dtype(np.int64 if fits else float))
     if kind in ("floating", "decimal", "mixed-integer-float", "empty"):
-        return values.astype(float)
+        return values.astype(np.dtype(float))
     if kind.startswith(("date", "time", "period")):
         return values
     if kind == "complex" or values.dtype.name == "geometry":
         raise InputError(
             f"The column {values.name!r} holds {values.dtype.name} values. Compute a numeric column from it first."
         )
-    values = values.astype(object)
-    levels = sorted(values.unique(), key=lambda level: (type(level).__name__, level))
+    values = values.astype(np.dtype(object))
+    try:
+        levels = sorted(values.unique(), key=lambda level: (type(level).__name__, level))
+    except TypeError:  # such as the members of an enumeration, which have no order
+        levels = sorted(values.unique(), key=str)
     return pd.Series(pd.Categorical(values, categories=pd.Index(levels, dtype=object)), name=values.name)
 
 
@@ -87,15 +94,15 @@ def refuse_numbers_as_text(values: pd.Series) -> None:
         return
     if types.infer_dtype(values) not in ("string", "mixed", "mixed-integer"):
         return
-    counts = values.astype(str).value_counts()
-    numeric = np.array([bool(_NUMBER.fullmatch(text)) for text in counts.index])
-    codes = numeric.sum() <= _CODES and all(text.strip().isdigit() for text in counts.index[numeric])
+    texts = pd.Index(list(dict.fromkeys(map(str, values.value_counts().index))), np.dtype(object))
+    numeric = np.array([bool(_NUMBER.fullmatch(text)) for text in texts])
+    codes = numeric.sum() <= _CODES and all(text.strip().isdigit() for text in texts[numeric])
     if numeric.mean() > 0.5 and not codes:
-        odd = counts.index[pd.to_numeric(counts.index, errors="coerce").isna()]
+        odd = texts[pd.to_numeric(texts, errors="coerce").isna()]
         raise InputError(
             f"The column {values.name!r} holds numbers as text, such as "
-            f"{examples(odd if len(odd) else counts.index, 3)}, and would become a factor with "
-            f"{count(len(counts), 'level')}. Convert it (read_csv has decimal=, thousands= and na_values=), "
+            f"{examples(odd if len(odd) else texts, 3)}, and would become a factor with "
+            f"{count(len(texts), 'level')}. Convert it (read_csv has decimal=, thousands= and na_values=), "
             f"or write C({values.name}) if it is a factor."
         )
 

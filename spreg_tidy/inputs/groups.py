@@ -106,7 +106,7 @@ def codes(factors: tuple[str, ...], batches: list[Rows]) -> Array:
     for name in factors:
         known, parts = pd.Index([]), []
         for batch in batches:
-            found, levels = pd.factorize(batch.frame[name].iloc[batch.rows].astype(object))
+            found, levels = pd.factorize(batch.frame[name].iloc[batch.rows].astype(np.dtype(object)))
             levels = pd.Index(list(levels))
             place = frames.locate(levels, known)
             unseen = levels[place < 0]

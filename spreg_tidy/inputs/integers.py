@@ -31,7 +31,7 @@ def candidate_types(code: str, variables: pd.DataFrame) -> list[dict[str, type]]
 
 def widened(variables: pd.DataFrame, types: Mapping[str, type]) -> pd.DataFrame:
     """The variables, with those of their integer columns that `types` names converted."""
-    wanted = {name: kind for name, kind in types.items() if variables[name].dtype.kind == "i"}
+    wanted = {name: np.dtype(kind) for name, kind in types.items() if variables[name].dtype.kind == "i"}
     return variables.astype(wanted) if wanted else variables
 
 

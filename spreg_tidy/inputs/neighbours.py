@@ -187,13 +187,18 @@ class Neighbours:
         _warn_of_copies(self._labels[self._rows[linked]], self.name)
 
     def warn_of_islands(self, treatment: str) -> None:
-        islands = self._labels[self._rows[np.diff(self.links.indptr) == 0]]
+        is_island = np.diff(self.links.indptr) == 0
+        islands = self._labels[self._rows[is_island]]
         if len(islands) == len(self._rows):
             raise InputError(f"{self.name} links no two units of the data. Use weights with a longer reach.")
         if len(islands):
+            is_named = is_island[self.links.indices].any()
+            doubt = (
+                " Other units link to some of them, as they would if a weights file were cut short." if is_named else ""
+            )
             warn(
                 f"{self.name} has {count(len(islands), 'island')} ({examples(islands)}): units without "
-                f"neighbours. They stay in the fit, with {treatment}.",
+                f"neighbours. They stay in the fit, with {treatment}.{doubt}",
                 IslandWarning,
             )
 

@@ -7,6 +7,7 @@ import pandas as pd
 
 from .._typing import Array
 from ..errors import InputError, count, examples
+from ..memory import require_memory
 from . import frames
 from .source import Source
 from .table import Rows, Table
@@ -61,6 +62,12 @@ class Panel:
                 f"{where} has {count(twice.sum(), 'duplicate pair')} of entity and time ({examples(pairs)}). "
                 f"Keep one row for each."
             )
+        require_memory(
+            3.0 * len(periods) * len(self.entities),
+            f"A panel of {len(self.entities):,} entities in {len(periods):,} periods",
+            f"{where} has only {count(len(period), 'row')}, and a panel needs one for each entity in each period. "
+            "Check entity= and time=.",
+        )
         cells = np.full((len(periods), len(self.entities)), -1)
         cells[period, entity] = np.arange(len(period))
         return cells

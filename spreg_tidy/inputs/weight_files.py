@@ -37,7 +37,8 @@ def read_weights_file(path: Path) -> tuple[Sparse, pd.Index, int]:
     gal = path.suffix.lower() == ".gal"
     ids, links = _gal(path, lines) if gal else _gwt(path, lines, int(size))
     if not 0 <= int(size) - len(ids) <= (0 if gal else MOST_UNNAMED):
-        raise _fault(path, number, f"the header says {size} units, but the file has {count(len(ids), 'unit')}")
+        doubt = " (if that line is a link, the header is missing)" if len(header) == 3 else ""
+        raise _fault(path, number, f"the header says {size} units, but the file has {count(len(ids), 'unit')}{doubt}")
     position, seen = {name: k for k, name in enumerate(ids)}, set()
     for number, unit, neighbour, _ in links:
         if neighbour not in position:

@@ -13,7 +13,6 @@ from collections.abc import Iterator
 from contextlib import contextmanager
 from functools import cache
 
-import threadpoolctl
 from threadpoolctl import LibController, ThreadpoolController
 
 
@@ -35,10 +34,7 @@ class _SharedLimit:
                 threads = library.get_num_threads()
                 if threads is not None and threads > 1:
                     self._originals[library] = threads
-                    library.set_num_threads(1)
-                    if library.get_num_threads() != 1:  # another thread's own limit is in force
-                        del self._originals[library]
-            _disown()
+                    _set_threads(library, 1)
 
     def release(self, holder: object) -> None:
         """This may be called again, or after a `hold` that was interrupted."""
@@ -48,19 +44,17 @@ class _SharedLimit:
                 return
             for library, threads in self._originals.items():
                 if library.get_num_threads() == 1:  # otherwise the user has set another limit since
-                    library.set_num_threads(threads)
-            _disown()
+                    _set_threads(library, threads)
             self._originals.clear()
 
 
-def _disown() -> None:
-    """Let any thread change the limit next, unless this one is inside the user's own `with threadpool_limits`.
+def _set_threads(library: LibController, threads: int) -> None:
+    """Set the limit without becoming its owner.
 
-    From version 3.8, threadpoolctl ignores every thread but the one that last set OpenBLAS's limit.
+    From version 3.8, threadpoolctl gives OpenBLAS's limit to the first thread that sets it, and ignores the others.
+    A hold that went through that rule would lock out the user's own limits, or be ignored in a worker thread.
     """
-    open_blocks = getattr(threadpoolctl, "CONTROLLING_THREAD_OWNERSHIP", None)
-    if open_blocks is not None and not open_blocks.count:
-        threadpoolctl.OpenBLASController.clear_controlling_thread()
+    getattr(library, "_real_set_num_threads", library.set_num_threads)(threads)
 
 
 @cache

@@ -12,7 +12,7 @@ from cvxopt import cholmod, matrix, spmatrix
 
 from .._typing import Array, Sparse
 from ..errors import SingularError
-from ..memory import FEWER_LINKS, require_memory
+from ..memory import require_memory
 from .blas import one_thread
 from .sparse import entry_rows
 
@@ -55,7 +55,8 @@ class Cholesky:
     def __init__(self, *terms: Sparse) -> None:
         self.n = n = terms[0].shape[0]
         entries = sum(term.nnz for term in terms)
-        require_memory(7.0 * entries, f"Factoring a sparse matrix of {entries:,} entries", FEWER_LINKS)
+        advice = "Use weights with fewer links, such as weights.KNN(8)."
+        require_memory(7.0 * entries, f"Factoring a sparse matrix of {entries:,} entries", advice)
         parts = []
         for term in map(sp.csr_array, terms):
             term.sum_duplicates()

@@ -19,7 +19,7 @@ from ..inputs.source import Source
 from ..inputs.table import Rows, Table
 from ..linalg.basis import Basis
 from ..linalg.blas import one_thread
-from ..memory import FEWER_LINKS, explained_shortage
+from ..memory import explained_shortage
 
 Method = TypeVar("Method", bound=Callable[..., Any])
 SMALL_MODEL = 600  # units
@@ -52,7 +52,9 @@ class Model(ABC):
     """
 
     _title: ClassVar[str]
-    _memory_advice: ClassVar[str] = f"{FEWER_LINKS} If the formula has a factor with very many levels, leave it out."
+    _memory_advice: ClassVar[str] = (
+        "Look for what is large: the links of each unit (weights.KNN(8) has few), a factor's levels, or a spline's df."
+    )
     _features: frozenset[str]
     _table: Table
     _arguments: dict[str, Any]  # plain values that build the model again from its table's data

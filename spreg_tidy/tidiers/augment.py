@@ -18,7 +18,7 @@ from ..errors import (
     warn_unused,
 )
 from ..inputs.logarithm import read_logarithm
-from ..memory import require_room_for_draws
+from ..memory import room_for_draws
 from ..predictors import lognormal
 from . import lazy
 from .predictive import given_effects, predict, warn_of_logged_response
@@ -163,8 +163,8 @@ def simulate(res: Any, size: int = 1, seed: Seed = None) -> pd.DataFrame:
     """
     fit = fitted(res)
     check_count("size", size)
-    require_room_for_draws("size", size, len(fit._table.rows))
-    return simulation_frame(fit._simulate(generator(seed), size), fit._table.index)
+    with room_for_draws("size=", size, len(fit._table.rows)):
+        return simulation_frame(fit._simulate(generator(seed), size), fit._table.index)
 
 
 def simulation_frame(draws: Array, index: pd.Index) -> pd.DataFrame:

@@ -11,7 +11,7 @@ from .._typing import Array, Seed
 from ..errors import DataWarning, InputError, check_choice, check_count, generator, warn, warn_unused
 from ..inputs import frames
 from ..inputs.logarithm import written_logarithm
-from ..memory import require_room_for_draws
+from ..memory import room_for_draws
 from ..predictors import draws as drawing
 from ..predictors.base import Predictor
 from ..predictors.engine import Estimates, Forecast, Plan, forecast, mean_predictor
@@ -208,5 +208,5 @@ def posterior_predict(
     fit = fitted(res)
     check_count("draws", 1 if draws is None else draws)
     plan = fit._plan(newdata, w, y_obs, units)
-    require_room_for_draws("draws", draws or 1000, len(plan.rows.frame))
-    return draw(fit, plan, predictor, draws, generator(seed), given_effects(effects, alpha))
+    with room_for_draws("draws=", draws or 1000, len(plan.rows.frame)):
+        return draw(fit, plan, predictor, draws, generator(seed), given_effects(effects, alpha))

@@ -144,4 +144,4 @@ def estimate_table(table: pd.DataFrame, title: str, level: float) -> pd.DataFram
     if "df" in table:
         headings |= {"statistic": "t", "p_value": "P>|t|"}
     out = table.set_index("term").rename(columns=headings).rename_axis(title)
-    return out.dropna(axis=1, how="all") if len(out) else out
+    return out.loc[:, out.notna().to_numpy().any(axis=0)] if len(out) else out

@@ -12,6 +12,7 @@ from .._typing import Array, Seed
 from ..errors import InputError, check_count, count, generator, warn_unused
 from ..inputs.groups import row_labels
 from ..linalg.clusters import clusters
+from ..memory import require_memory
 from ..tidiers.protocol import Fitted
 
 
@@ -89,20 +90,36 @@ def folds_unless_closed_form(fit: Fitted, folds: Any, groups: Any, refit: bool |
     return make_folds(fit, folds, groups, rng)
 
 
+def _buffered(folds: list[Fold], points: Array, radius: float) -> list[Fold]:
+    """The same folds, each of which also hides the rows within `radius` of those that it tests."""
+    tree = KDTree(points)
+    buffered: list[Fold] = []
+    for fold in folds:
+        tested = points[fold.test]
+        if len(tested) == 1:
+            near = np.array(tree.query_ball_point(tested[0], radius), int)
+        else:  # all the pairs could be n² many
+            near = np.flatnonzero(KDTree(tested).query(points)[0] <= radius)
+        hidden = np.union1d(fold.hidden, near)
+        if not buffered:
+            job = f"Hiding about {len(hidden):,} rows in each of {len(folds):,} folds"
+            require_memory(len(folds) * len(hidden), job, "Give Buffered a smaller radius, or fewer folds.")
+        buffered.append(Fold(fold.label, fold.test, hidden))
+    if all(len(fold.hidden) == len(points) for fold in buffered):
+        raise InputError(
+            f"Buffered(radius={radius:g}) hides every row in every fold. Pass a smaller radius, in the units of the "
+            "coordinates, or in metres for longitude and latitude."
+        )
+    return buffered
+
+
 def make_folds(fit: Fitted, folds: Any, groups: Any, rng: np.random.Generator) -> list[Fold]:
     table = fit._table
     n = int(table.observed.sum())
     if isinstance(folds, Buffered):
         points = _points(fit)
-        tree = KDTree(points)
-        return [
-            Fold(
-                f.label,
-                f.test,
-                np.union1d(f.hidden, np.concatenate(tree.query_ball_point(points[f.test], folds.radius))),
-            )
-            for f in make_folds(fit, folds.folds, groups, rng)
-        ]
+        inner = make_folds(fit, folds.folds, groups, rng)
+        return _buffered(inner, points, folds.radius)
     if hasattr(folds, "split") and not isinstance(folds, str):
         return list(_from_splitter(fit, folds, groups))
     warn_of_unused_groups(groups)

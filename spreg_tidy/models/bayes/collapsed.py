@@ -12,7 +12,7 @@ from ...errors import InputError
 from ...linalg.blas import one_thread
 from ...linalg.dense import triangle, triangular_inverse
 from ...linalg.differences import jacobian
-from ...memory import require_room_for_draws
+from ...memory import room_for_draws
 from ...progress import track
 from ..fit import Fit
 from . import nuts
@@ -135,9 +135,8 @@ class Collapsed:
     ) -> Fit:
         """`nodes` is the size of a grid along each axis, in one dimension and in two."""
         size, k = chains * nuts.per_chain(draws, chains), len(self._sampled)
-        require_room_for_draws("draws", size, len(self.prior.targets) + len(self.parameters) + 2)
         divergences: int | None = None
-        with one_thread(self.n < 600):
+        with room_for_draws("draws=", size, len(self.prior.targets) + len(self.parameters)), one_thread(self.n < 600):
             if k <= 2:
                 points, chances = self._grid(nodes[k == 2])
                 t = points[rng.choice(len(points), size, p=chances)]

@@ -9,6 +9,7 @@ from scipy.special import logsumexp
 
 from ..._typing import Array
 from ...errors import InputError, count, warn
+from ...memory import room_for_draws
 from ...predictors import KP3
 from ...predictors.draws import from_posterior
 from .libraries import inference_data, smoothed_weights
@@ -31,6 +32,12 @@ def posterior_draws(res: Any) -> pd.DataFrame:
 
 def log_densities(res: Any) -> Array:
     """Draws × observed rows: each response's density given all the others or, for counts, given its latent value."""
+    draws = len(_posterior(res).chosen(None)[0])
+    with room_for_draws("draws= to fit, or compare the models by cross_validate", draws, res.nobs):
+        return _log_densities(res)
+
+
+def _log_densities(res: Any) -> Array:
     posterior, table = _posterior(res), res._table
     y, plan = table.y[table.observed], res._own_plan(np.flatnonzero(table.observed))
     if (family := res._observation(plan)) is not None:
@@ -64,18 +71,27 @@ def psis_loo(res: Any) -> pd.DataFrame:
     return _row("looic", densities, logsumexp(weights + densities.T, axis=1), max_pareto_k=k.max())
 
 
+def _variable_name(name: str, names: list[str]) -> str:
+    """ArviZ would silently drop a variable that is named like one of its dimensions."""
+    if name in ("chain", "draw"):
+        while name in names:
+            name += "_"
+    return name
+
+
 def to_arviz(res: Any, log_likelihood: bool = True) -> Any:
     """The draws as an `InferenceData` under ArviZ 0.x, or a `DataTree` under ArviZ 1, where a / in a name becomes ÷.
 
     With `log_likelihood`, it has the conditional densities too, and a generalised model's draws are
-    thinned to those whose latent values were kept.
+    thinned to those whose latent values were kept. A coefficient called `chain` or `draw` gets a final underscore.
     """
     posterior, table = _posterior(res), res._table
     chains, groups = len(posterior.chains), {"observed_data": {"y": table.y[table.observed]}}
     rows = posterior.chosen(None)[0] if log_likelihood else np.arange(len(posterior.flat))
     usable = len(rows) // chains * chains
     groups["posterior"] = {
-        name: posterior.flat[rows[:usable], k].reshape(chains, -1) for k, name in enumerate(posterior.names)
+        _variable_name(name, posterior.names): posterior.flat[rows[:usable], k].reshape(chains, -1)
+        for k, name in enumerate(posterior.names)
     }
     if log_likelihood:
         groups["log_likelihood"] = {"y": log_densities(res)[:usable].reshape(chains, -1, res.nobs)}

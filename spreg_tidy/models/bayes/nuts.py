@@ -8,7 +8,7 @@ import numpy as np
 from ..._typing import Array
 from ...errors import check_count, generator
 from ...linalg.blas import one_thread
-from ...memory import require_room_for_draws
+from ...memory import room_for_draws
 from . import libraries
 
 
@@ -35,9 +35,8 @@ def sample(
         return (value, gradient) if np.isfinite(value) and np.isfinite(gradient).all() else (-np.inf, 0 * v)
 
     shape = expand(start).shape
-    require_room_for_draws("draws", draws, shape[0])
     nutpie = libraries.nutpie()
-    with one_thread():
+    with room_for_draws("draws=", draws, shape[0]), one_thread():
         model = libraries.nutpie("nutpie.compiled_pyfunc").from_pyfunc(
             len(start),
             lambda: quiet,

@@ -23,7 +23,7 @@ from ...inputs.rules import LinkRule
 from ...inputs.source import Source
 from ...inputs.table import Rows, Table
 from ...linalg.basis import Basis
-from ...memory import require_room_for_draws
+from ...memory import room_for_draws
 from ...tidiers.augment import simulation_frame
 from ..bayes.priors import Priors
 from ..lags import lagged_columns
@@ -129,7 +129,6 @@ class CovarianceModel(Model):
         """
         check_count("size", size)
         data = frames.as_frame(data, "data").assign(_simulated=0.0)
-        require_room_for_draws("size", size, len(data))
         model = cls.from_formula("_simulated ~ 0", data, fixed={"ie": 0.0, **params}, offset=mean, **options)
         domain = model._domain_for_draws()
         lacking = [
@@ -137,9 +136,10 @@ class CovarianceModel(Model):
         ]
         if lacking:
             raise InputError(f"To simulate, every parameter needs a value. Add {examples(lacking)} to params.")
-        draws = np.full((len(data), size), np.nan)
-        draws[model._table.rows] = model._draw(domain, model._fixed, np.zeros(0), generator(seed), size)
-        return simulation_frame(draws, data.index)
+        with room_for_draws("size=", size, len(data)):
+            draws = np.full((len(data), size), np.nan)
+            draws[model._table.rows] = model._draw(domain, model._fixed, np.zeros(0), generator(seed), size)
+            return simulation_frame(draws, data.index)
 
     def _sampler_options(self, method: str, **given: Any) -> dict[str, Any]:
         """The options of `fit` for the sampler; none, after any warning, for another method."""

@@ -40,6 +40,7 @@ def empirical(
     points: Array, e: Array, partition: Array | None, bins: int, cutoff: float | None, robust: bool = False
 ) -> pd.DataFrame:
     check_count("bins", bins)
+    require_memory(10.0 * bins, f"A semivariogram of {bins:,} bins", "Pass fewer bins=.")
     if cutoff is None:
         cutoff = max(h.max(initial=0.0) for h, _ in _pairs(points, e, partition)) / 2
     if not cutoff > 0:
