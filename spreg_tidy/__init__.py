@@ -5,27 +5,45 @@ from types import ModuleType
 
 from . import datasets, predictors, weights
 from .errors import (
+    AmbiguousRowsError,
     BoundaryWarning,
     ConvergenceWarning,
     DataWarning,
+    InputError,
+    InputTypeError,
     IslandWarning,
+    MissingExtraError,
+    NeedsTrustError,
+    NoPlaceError,
+    NotAvailableError,
+    SingularError,
     SpregTidyError,
     SpregTidyWarning,
+    TooLargeError,
 )
 from .fields.covariance import Covariance
 from .fields.vecchia import Vecchia
 from .models.econometric.model import GNS, OLS, SAC, SAR, SDEM, SDM, SEM, SLX, SMC, SXM
+from .models.econometric.results import EconometricResults
 from .models.geostatistical.glm import ArealGLM, PointGLM
+from .models.geostatistical.glm_results import GeneralisedResults
 from .models.geostatistical.large import LocalIndex
 from .models.geostatistical.model import ArealLM, PointLM
+from .models.geostatistical.results import CovarianceResults, LinearResults
+from .models.geostatistical.robust import RobustResults
+from .models.panel.results import PanelResults
+from .models.prediction import Prediction
+from .models.results import Results
 from .models.saving.loading import load
 from .tidiers.anova import anova
 from .tidiers.augment import augment, simulate
 from .tidiers.effects import marginal_effect
+from .tidiers.summary import Summary
 from .tidiers.tables import glance, glances, tidy
 from .validation.compare import compare
 from .validation.folds import Buffered, SpatialBlocks
 from .validation.loo import loocv
+from .validation.result import CrossValidation
 from .validation.run import cross_validate
 from .validation.scores import validate_predictions
 
@@ -42,20 +60,39 @@ __all__ = [
     "SLX",
     "SMC",
     "SXM",
+    "AmbiguousRowsError",
     "ArealGLM",
     "ArealLM",
     "BoundaryWarning",
     "Buffered",
     "ConvergenceWarning",
     "Covariance",
+    "CovarianceResults",
+    "CrossValidation",
     "DataWarning",
+    "EconometricResults",
+    "GeneralisedResults",
+    "InputError",
+    "InputTypeError",
     "IslandWarning",
+    "LinearResults",
     "LocalIndex",
+    "MissingExtraError",
+    "NeedsTrustError",
+    "NoPlaceError",
+    "NotAvailableError",
+    "PanelResults",
     "PointGLM",
     "PointLM",
+    "Prediction",
+    "Results",
+    "RobustResults",
+    "SingularError",
     "SpatialBlocks",
     "SpregTidyError",
     "SpregTidyWarning",
+    "Summary",
+    "TooLargeError",
     "Vecchia",
     "anova",
     "augment",

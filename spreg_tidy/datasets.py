@@ -18,7 +18,13 @@ _FILES = {
 
 
 def available() -> list[str]:
-    """The names that `load` takes."""
+    """List the example data sets.
+
+    Returns
+    -------
+    list of str
+        The names that `load` takes.
+    """
     return list(_FILES)
 
 
@@ -33,6 +39,11 @@ def load(name: str) -> pd.DataFrame:
         - `"sids"`: births and sudden infant deaths in North Carolina's 100 counties (Cressie 1993).
         - `"us_income"`: income per head in 48 states, one row per `state` and `year` from 1929 to
           2009 (US Bureau of Economic Analysis).
+
+    Returns
+    -------
+    GeoDataFrame
+        A fresh copy of the data.
     """
     import geopandas
 

@@ -6,15 +6,14 @@
 import importlib
 import inspect
 import json
-import re
 from pathlib import Path
 
-from spreg_tidy.models.results import Results
-from spreg_tidy.models.saving.records import own_classes
-from spreg_tidy.validation.result import CrossValidation
+import spreg_tidy as st
 
 RECORD = Path(__file__).with_name("api.json")
 MODULES = ["spreg_tidy", *[f"spreg_tidy.{name}" for name in ("predictors", "weights", "datasets", "plots", "widgets")]]
+# Users get these from `fit` and the verbs, so their constructors are no promise.
+MADE_BY_THE_PACKAGE = (st.Results, st.CrossValidation, st.Prediction, st.Summary)
 
 
 def arguments(thing):
@@ -26,18 +25,16 @@ def arguments(thing):
     return " ".join("*" * (p.kind == p.KEYWORD_ONLY) + p.name + "=" * (p.default is not p.empty) for p in found)
 
 
+def exported():
+    modules = {name: importlib.import_module(name) for name in MODULES}
+    return {f"{name}.{key}": getattr(module, key) for name, module in modules.items() for key in module.__all__}
+
+
 def surface():
-    things = {
-        f"{name}.{key}": getattr(importlib.import_module(name), key)
-        for name in MODULES
-        for key in importlib.import_module(name).__all__
-    }
-    things |= {name: cls for name, cls in own_classes(Results).items() if not name.startswith("_")} | {
-        "CrossValidation": CrossValidation
-    }
+    things = exported()
     out = {}
     for name, thing in things.items():
-        out[name] = arguments(thing) if name.startswith("spreg_tidy") else ""
+        out[name] = "" if inspect.isclass(thing) and issubclass(thing, MADE_BY_THE_PACKAGE) else arguments(thing)
         for cls in getattr(thing, "__mro__", ()):
             if cls.__module__.startswith("spreg_tidy"):
                 out |= {f"{name}.{key}": arguments(getattr(thing, key)) for key in vars(cls) if not key.startswith("_")}
@@ -48,11 +45,8 @@ def test_nothing_released_has_gone():
     now = surface()
     for name, before in json.loads(RECORD.read_text()).items():
         assert name in now
-        # A method's first argument is never named in a call.
-        old, new = (
-            re.sub(r"^res\b", "self", text).split() if "spreg_tidy" not in name else text.split()
-            for text in (before, now[name])
-        )
+        old = before.split()
+        new = now[name].split()
         assert all(argument in new or f"{argument}=" in new for argument in old), name
         positional = [[a.rstrip("=") for a in side if not a.startswith("*")] for side in (old, new)]
         assert positional[1][: len(positional[0])] == positional[0], name

@@ -1,5 +1,5 @@
 """Notebook front-ends. They use spreg_tidy's public API only."""
 
-from .explorer import Explorer, explore
+from .explorer import Explorer, ExplorerError, explore
 
-__all__ = ["Explorer", "explore"]
+__all__ = ["Explorer", "ExplorerError", "explore"]

@@ -34,6 +34,13 @@ class ExplorerError(SpregTidyError, traitlets.TraitError, ValueError):
 class Explorer(ipw.VBox):
     """What `explore` returns. Its traits can be set and observed from Python.
 
+    Parameters
+    ----------
+    res, newdata
+        As in `explore`.
+    **state
+        Starting values for the attributes below.
+
     Attributes
     ----------
     condset, predictor, model
@@ -183,7 +190,7 @@ class Explorer(ipw.VBox):
 
     @property
     def validation(self) -> ValidationView:
-        """The validation view."""
+        """The tab that cross-validates the models."""
         if (2, "") not in self._later:
             self._later[2, ""] = ValidationView(self._scene)
         return self._later[2, ""]
@@ -254,6 +261,12 @@ def explore(res: Any, newdata: Any = None, **state: Any) -> Explorer:
     newdata
         New units to show beside the fit's. Their response, if they have one, is used only for scores.
     **state
-        Starting values for the traits of `Explorer`, such as `predictor="KP2"`.
+        Starting values for the traits `model`, `condset`, `predictor`, `layer`, `level`, `other`, `side_by_side` and
+        `period`, which `Explorer` describes.
+
+    Returns
+    -------
+    Explorer
+        The widget. Show it as the last line of a cell.
     """
     return Explorer(res, newdata, **state)

@@ -40,7 +40,18 @@ class Covariance:
         return self.correlation(t) if self.extra is None else self.correlation(t, extra)
 
     def power(self, extra: float) -> float:
-        """The parameter `range` is the distance at which t = 1, raised to this power."""
+        """Tell how the parameter `range` relates to distance.
+
+        Parameters
+        ----------
+        extra
+            The value of the shape parameter.
+
+        Returns
+        -------
+        float
+            `range` is the distance at which t = 1, raised to this power. It is 1 for your own functions.
+        """
         return {"jbessel": -1.0, "pexponential": extra}.get(self.name, 1.0) if self in BUILT_IN.values() else 1.0
 
     def __reduce__(self) -> tuple[Any, ...]:

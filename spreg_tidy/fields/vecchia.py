@@ -50,13 +50,29 @@ class Vecchia:
 
     @property
     def for_prediction(self) -> int:
+        """The number of neighbours that a target is conditioned on."""
         return 2 * self.neighbors if self.prediction_neighbors is None else self.prediction_neighbors
 
     @property
     def label(self) -> str:
+        """The approximation's name in a summary."""
         return f"Vecchia, {self.neighbors}, {self.ordering}"
 
     def order(self, points: Array, level: Array | None) -> Ordering:
+        """Order some sites, and find each one's earlier neighbours. `fit` calls this for you.
+
+        Parameters
+        ----------
+        points
+            The coordinates, with a row per site.
+        level
+            Each site's level of the partition, or None. Sites in different levels are never neighbours.
+
+        Returns
+        -------
+        Ordering
+            The order and the neighbours.
+        """
         given = np.zeros(len(points), bool)
         return order_points(points, level, given, self.neighbors, self.ordering, np.random.default_rng(self.seed))
 

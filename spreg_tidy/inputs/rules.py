@@ -27,7 +27,18 @@ class LinkRule(ABC):
 
     @abstractmethod
     def pairs(self, left: Places, right: Places) -> tuple[Array, Array]:
-        """Positions in `left` and `right` of the linked pairs."""
+        """Find the linked pairs between two sets of places. Models call this and the methods below for you.
+
+        Parameters
+        ----------
+        left, right
+            The two sets, which may be the same.
+
+        Returns
+        -------
+        tuple of ndarray
+            Each pair's position in `left`, and its position in `right`.
+        """
 
     def _settled(self, places: Places) -> "LinkRule":
         """This rule with its defaults worked out for the fit's places, so that later rows cannot change them."""
@@ -43,21 +54,78 @@ class LinkRule(ABC):
         require_memory(8.0 * each * len(left), job, advice)
 
     def links(self, places: Places, rank: Array) -> Sparse:
-        """The 0/1 links among `places`. `rank` orders coincident points."""
+        """Link one set of places.
+
+        Parameters
+        ----------
+        places
+            The set.
+        rank
+            A number for each place, which breaks ties among coincident points.
+
+        Returns
+        -------
+        sparse array
+            Ones for the links, with a row and a column per place.
+        """
         i, j = self.pairs(places, places)
         return _binary(i[i != j], j[i != j], (len(places),) * 2)
 
     def joint(self, base: Sparse, old: Places, new: Places, rank: Array) -> Sparse:
-        """The links among the old places, whose own are `base`, and the new ones."""
+        """Link the old places and all the new ones together.
+
+        Parameters
+        ----------
+        base
+            The links among the old places.
+        old, new
+            The places of the fit, and those that join them.
+        rank
+            A number for each old and then each new place, which breaks ties among coincident points.
+
+        Returns
+        -------
+        sparse array
+            Ones for the links, with the old places first.
+        """
         across = _binary(*self.pairs(new, old), (len(new), len(old)))
         return sp.block_array([[base, across.T], [across, self.links(new, rank[len(old) :])]], format="csr")
 
     def additions(self, base: Sparse, old: Places, new: Places, rank: Array) -> Additions:
-        """The links of each new place if it came alone."""
+        """Link each new place as if it came alone.
+
+        Parameters
+        ----------
+        base
+            The links among the old places.
+        old, new
+            The places of the fit, and those that join them.
+        rank
+            A number for each old and then each new place, which breaks ties among coincident points.
+
+        Returns
+        -------
+        Additions
+            Each new place's links to and from the old ones.
+        """
         across = _binary(*self.pairs(new, old), (len(new), len(old)))
         return Additions(base, across, across)
 
     def explains(self, links: Sparse, places: Places) -> bool:
+        """Tell whether this rule would give some links.
+
+        Parameters
+        ----------
+        links
+            A sparse matrix, whose values do not matter.
+        places
+            The places that it links.
+
+        Returns
+        -------
+        bool
+            True if it would.
+        """
         return same_matrix(pattern(links), self.links(places, np.arange(len(places))))
 
 
@@ -174,7 +242,7 @@ class KNN(LinkRule):
         return Additions(base, out, _binary(rival[wins], unit[wins], shape), worst)
 
     def explains(self, links: Sparse, places: Places) -> bool:
-        """Another program may have broken ties in another way."""
+        # Another program may have broken ties in another way.
         points = places.coordinates
         reach = KDTree(points).query(points, self.k + 1)[0][:, -1]
         rows = entry_rows(links)

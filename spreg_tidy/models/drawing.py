@@ -23,17 +23,25 @@ def plot_kinds(res: Any) -> list[str]:
 
 
 def plot(res: Any, kind: str = "residuals", *, ax: "Axes | None" = None, **options: Any) -> "Axes":
-    """Draw one plot of the fit, and return its Axes. Pass that as `ax`, with a `label`, to overlay another.
+    """Draw one plot of the fit.
 
     Parameters
     ----------
+    res
+        The fit.
     kind
-        `"residuals"`, `"qq"`, `"scale_location"`, `"cooks"`, `"leverage"`, `"coefficients"` (without the
-        intercept), `"impacts"` or `"effect"` (of `covariate=`);
-        `"map"` with geometry; `"moran"` with weights; `"covariance"`,
+        `"residuals"`, `"qq"`, `"scale_location"`, `"cooks"`, `"leverage"`, `"coefficients"` (without the intercept),
+        `"impacts"` or `"effect"` (of `covariate=`); `"map"` with geometry; `"moran"` with weights; `"covariance"`,
         `"variogram"` or `"anisotropy"` for points.
+    ax
+        The matplotlib Axes to draw on. By default a new figure is made.
     **options
         Those of the function in `plots`: `label`, `smooth`, or a map's `column` (by default `".resid"`).
+
+    Returns
+    -------
+    Axes
+        Pass it as `ax`, with a `label`, to overlay another model.
     """
     from .. import plots
 

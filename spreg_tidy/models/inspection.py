@@ -10,11 +10,21 @@ from ..predictors.engine import apply
 
 
 def rows(res: Any, newdata: Any = None) -> pd.DataFrame:
-    """What each row of `newdata`, or of the data, is to this fit.
+    """Tell what each row of a frame is to this fit.
 
-    `response` is the formula's left side where the row has it, for scoring. `position` is the row of
-    `res.data` that is the same unit, or −1 for a new one. Where there is geometry, it is in the fit's CRS;
-    a point model's `coords=` become points. A panel adds `entity` and `period`.
+    Parameters
+    ----------
+    res
+        The fit.
+    newdata
+        The frame. By default it is the fit's own.
+
+    Returns
+    -------
+    DataFrame
+        `response` is the formula's left side where the row has it, for scoring. `position` is the row of `res.data`
+        that is the same unit, or −1 for a new one. Any geometry is in the fit's CRS, and a point model's `coords=`
+        become points. A panel adds `entity` and `period`.
     """
     table = res._table
     usable = table.read(newdata)
@@ -34,14 +44,24 @@ def rows(res: Any, newdata: Any = None) -> pd.DataFrame:
 
 
 def prediction_weights(res: Any, row: int, newdata: Any = None, predictor: Any = None) -> pd.Series:
-    """How much one prediction moves with each response of the fit: a Series over the rows of `res.data`.
-
-    The parameters are held at their estimates. A predictor that uses no response gives zeros.
+    """Tell how much one prediction moves with each response of the fit, at the estimated parameters.
 
     Parameters
     ----------
+    res
+        The fit.
     row
         The position of the predicted row in `newdata`, or in the data.
+    newdata
+        The rows to predict. By default they are the fit's own. Their response is never read.
+    predictor
+        What to condition on: a name such as `"KP2"`, a conditioning set (`"X"`, `"XW"` or `"XWy"`) or a `Predictor`.
+        The default, BP, uses every observed response.
+
+    Returns
+    -------
+    Series
+        A weight per row of `res.data`. A predictor that uses no response gives zeros.
     """
     check_count("row", row, 0)
     table, plan = res._table, res._plan(newdata)

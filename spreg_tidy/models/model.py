@@ -62,13 +62,10 @@ class Model(ABC):
     exog_names: list[str]
 
     @classmethod
-    def from_formula(cls, formula: str, data: Any, *args: Any, **options: Any) -> Self:
-        """Build the model from a patsy formula and a DataFrame or GeoDataFrame.
-
-        Further arguments are those that the constructor takes after `endog` and `exog`.
-        """
+    def _from_formula(cls, formula: str, data: Any, *arguments: Any, **options: Any) -> Self:
+        """Further arguments are those that the constructor takes after `endog` and `exog`."""
         with explained_shortage(f"Building this {cls.__name__}", cls._memory_advice):
-            return cls(Source(formula, as_frame(data, "data"), caller_scope()), None, *args, **options)
+            return cls(Source(formula, as_frame(data, "data"), caller_scope()), None, *arguments, **options)
 
     @abstractmethod
     def __init__(self, endog: Any, exog: Any) -> None: ...
@@ -122,14 +119,29 @@ class Model(ABC):
 
     @property
     def formula(self) -> str:
+        """The formula as it was given, or the one that was made for arrays."""
         return self._table.formula
 
     @property
     def endog_names(self) -> str:
+        """The name of the response."""
         return self._table.response_name
 
     def __repr__(self) -> str:
         return f"<{type(self).__name__}: {self.formula}, {count(len(self._table.rows), 'unit')}>"
+
+
+def formula_constructor(declaration: Method) -> Method:
+    """Supply the body of a family's `from_formula`, whose declaration spells out its arguments for `help` and editors.
+
+    Only the arguments that were given are passed on. So a user's subclass keeps its own defaults, and may add others.
+    """
+
+    @wraps(declaration)
+    def from_formula(cls: type[Model], formula: str, data: Any, *arguments: Any, **options: Any) -> Model:
+        return cls._from_formula(formula, data, *arguments, **options)
+
+    return cast(Method, from_formula)
 
 
 def estimator(fit: Method) -> Method:

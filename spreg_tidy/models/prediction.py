@@ -13,15 +13,7 @@ from ..tidiers.protocol import Fitted
 
 
 class Prediction:
-    """Predictions with their errors, and the expected values with theirs.
-
-    Attributes
-    ----------
-    predicted, se_obs
-        The predictor's value, and its root mean squared error for a new observation.
-    predicted_mean, se_mean
-        The expected value, and its standard error.
-    """
+    """What `get_prediction` returns: predictions with their errors, and the expected values with theirs."""
 
     def __init__(self, fit: Fitted, plan: Plan, predictor: Any, **options: Any) -> None:
         chosen = choose(plan, predictor)
@@ -38,30 +30,56 @@ class Prediction:
 
     @property
     def predicted(self) -> pd.Series:
+        """The predictor's value for each row."""
         return pd.Series(self._observation.fitted, self._index, copy=True)
 
     @property
     def se_obs(self) -> pd.Series:
+        """The root mean squared error of `predicted`, for a new observation."""
         return pd.Series(self._observation.se, self._index, copy=True)
 
     @property
     def predicted_mean(self) -> pd.Series:
+        """The expected value of each row."""
         return pd.Series(self._mean.fitted, self._index, copy=True)
 
     @property
     def se_mean(self) -> pd.Series:
+        """The standard error of `predicted_mean`."""
         return pd.Series(self._mean.se, self._index, copy=True)
 
     def conf_int(self, obs: bool = False, alpha: float = 0.05) -> pd.DataFrame:
-        """Limits for the expected value or, with `obs`, for a new observation."""
+        """Limits for the expected value, or for a new observation.
+
+        Parameters
+        ----------
+        obs
+            Whether the limits are for a new observation.
+        alpha
+            One minus the coverage, so that 0.05 gives 95% intervals.
+
+        Returns
+        -------
+        DataFrame
+            The columns are `lower` and `upper`.
+        """
         check_level(alpha, "alpha")
         lower, upper = (self._observation if obs else self._mean).limits(1 - alpha)
         return pd.DataFrame({"lower": lower, "upper": upper}, self._index)
 
     def summary_frame(self, alpha: float = 0.05) -> pd.DataFrame:
-        """statsmodels' six columns, then `predicted` and `obs_se`.
+        """Everything in one table.
 
-        The `mean` columns concern the expected value. The `obs` limits are centred on `predicted`.
+        Parameters
+        ----------
+        alpha
+            One minus the coverage, so that 0.05 gives 95% intervals.
+
+        Returns
+        -------
+        DataFrame
+            statsmodels' six columns, then `predicted` and `obs_se`. The `mean` columns concern the expected value, and
+            the `obs` limits are centred on `predicted`.
         """
         mean, obs = self.conf_int(False, alpha).to_numpy().T, self.conf_int(True, alpha).to_numpy().T
         columns = {"mean": self._mean.fitted, "mean_se": self._mean.se}

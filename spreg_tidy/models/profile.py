@@ -59,15 +59,23 @@ class Profile:
 
 
 def profile_intervals(res: Any, params: Sequence[str] | str | None = None, level: float = 0.95) -> pd.DataFrame:
-    """Profile-likelihood intervals: `term, estimate, conf_low, conf_high`.
-
-    A limit that the likelihood never rules out is the end of the parameter's range.
+    """Intervals from the profile likelihood, which suit variances and ranges better than Wald's do.
 
     Parameters
     ----------
+    res
+        The fit.
     params
         Coefficients, or estimated spatial or covariance parameters; by default, all of the latter. A coefficient's
         interval comes from the full likelihood, also after REML, whose own has no coefficients in it.
+    level
+        The coverage of the intervals, such as 0.95.
+
+    Returns
+    -------
+    DataFrame
+        The columns are `term`, `estimate`, `conf_low` and `conf_high`. A limit that the likelihood never rules out is
+        the end of the parameter's range.
     """
     check_level(level)
     if np.isnan(res.llf):

@@ -29,9 +29,29 @@ def test_of(res: Any, rows: Array, values: Array) -> WaldTest:
 
 
 def wald_test(res: Any, r_matrix: Any, scalar: bool = True) -> Any:
-    """Test linear restrictions, such as `"INC = 0, rho = 0.5"`, against χ², or F after `small_sample=True`.
+    """Test linear restrictions on `params` against χ², or against F after `small_sample=True`.
 
-    Returns statsmodels' `ContrastResults`, with `statistic`, `pvalue` and `df_denom`.
+    Parameters
+    ----------
+    res
+        The fit.
+    r_matrix
+        The restrictions: text such as `"INC = 0, rho = 0.5"`, a matrix R for Rθ = 0, or a pair (R, q) for Rθ = q.
+    scalar
+        Whether `statistic` is a number, and not a 1 × 1 array.
+
+    Returns
+    -------
+    ContrastResults
+        statsmodels' class, with `statistic`, `pvalue` and `df_denom`.
+
+    Examples
+    --------
+    >>> import spreg_tidy as st
+    >>> df = st.datasets.load("columbus")
+    >>> res = st.SAR.from_formula("CRIME ~ INC + HOVAL", df).fit()
+    >>> round(float(res.wald_test("INC = 0, HOVAL = 0").statistic), 1)
+    36.5
     """
     from statsmodels.stats.contrast import ContrastResults
 

@@ -35,7 +35,7 @@ def fingerprint(values: Array) -> str:
 
 
 class Results(FittedModel):
-    """A fitted model. It never changes, and each attribute is a fresh copy."""
+    """A fitted model, as `fit` and `load` return it. It never changes, and each attribute is a fresh copy."""
 
     def __repr__(self) -> str:
         return f"<{type(self.model).__name__} results: {self.model.formula}, {count(self.nobs, 'observation')}>"
@@ -86,7 +86,7 @@ class Results(FittedModel):
     @property
     @abstractmethod
     def scale(self) -> float:
-        """σ²."""
+        """The variance σ² of the error."""
 
     @property
     def _spatial_params(self) -> list[str]:
@@ -112,7 +112,13 @@ class Results(FittedModel):
         return pd.Series(values, index=[*self.model.exog_names, *self._spatial_params])
 
     def cov_params(self) -> pd.DataFrame:
-        """The covariance of `params`, with zeros for fixed parameters."""
+        """The covariance of the estimates in `params`.
+
+        Returns
+        -------
+        DataFrame
+            A row and a column per parameter. Those of a fixed parameter are zero.
+        """
         names = self.params.index
         return pd.DataFrame(self._reported.covariance(self._spatial_params), names, names)
 
@@ -150,6 +156,7 @@ class Results(FittedModel):
 
     @property
     def tvalues(self) -> pd.Series:
+        """Each estimate over its standard error."""
         return self._column("statistic")
 
     @property
@@ -158,7 +165,18 @@ class Results(FittedModel):
         return self._column("p_value")
 
     def conf_int(self, alpha: float = 0.05) -> pd.DataFrame:
-        """Lower and upper limits, in columns 0 and 1."""
+        """Confidence limits for `params`.
+
+        Parameters
+        ----------
+        alpha
+            One minus the coverage, so that 0.05 gives 95% intervals.
+
+        Returns
+        -------
+        DataFrame
+            A row per parameter, with the lower limit in column 0 and the upper in column 1, as in statsmodels.
+        """
         check_level(alpha, "alpha")
         return pd.DataFrame({0: self._column("conf_low", 1 - alpha), 1: self._column("conf_high", 1 - alpha)})
 
@@ -180,10 +198,12 @@ class Results(FittedModel):
 
     @property
     def method(self) -> str:
+        """The name of the estimator, as `fit` takes it."""
         return self._fit.method
 
     @property
     def converged(self) -> bool:
+        """Whether the search or the sampler converged."""
         return self._fit.converged
 
     @property
@@ -202,15 +222,18 @@ class Results(FittedModel):
 
     @property
     def aic(self) -> float:
+        """Akaike's information criterion. After REML it does not count the coefficients."""
         return -2 * self.llf + 2 * self._k
 
     @property
     def aicc(self) -> float:
+        """The AIC with a correction for few rows."""
         room = self.nobs - self._k - 1
         return -2 * self.llf + 2 * self.nobs * self._k / room if room > 0 else np.nan
 
     @property
     def bic(self) -> float:
+        """Schwarz's Bayesian information criterion."""
         return -2 * self.llf + self._k * float(np.log(self.nobs))
 
     @property
@@ -226,6 +249,7 @@ class Results(FittedModel):
 
     @property
     def pseudo_r_squared_adj(self) -> float:
+        """The pseudo R², adjusted for the number of coefficients."""
         intercept = bool({"Intercept", "const"} & set(self.model.exog_names))
         return 1 - (1 - self.pseudo_r_squared) * (self.nobs - intercept) / (self.nobs - len(self._fit.beta))
 
@@ -300,7 +324,44 @@ class Results(FittedModel):
         effects: Any = None,
         alpha: Any = None,
     ) -> pd.Series:
-        """One value per row of `newdata`, or of the data. The arguments are those of `augment`."""
+        """Predict the response. For errors and intervals too, see `augment`.
+
+        Parameters
+        ----------
+        newdata
+            The rows to predict. By default they are the fit's own. Their response is never read.
+        predictor
+            What to condition on: a name such as `"KP2"`, a conditioning set (`"X"`, `"XW"` or `"XWy"`) or a
+            `Predictor`. The default, BP, uses every observed response.
+        w
+            Weights that link the new units to the fit's, or that cover another region. By default the fit's own graph
+            or rule links them.
+        y_obs
+            Responses to condition on in place of the fit's: a column name, a Series, or one value per row of `newdata`.
+        units
+            Whether the rows of `newdata` are `"new"` units or the `"same"` as the fit's. With `"auto"`, their labels
+            and geometry decide.
+        scale
+            For a generalised model, `"link"` gives the linear predictor and `"response"` gives counts or proportions.
+        effects
+            Spatial and random effects to add to an expected value, where they are otherwise zero: a number, a value per
+            row, or an array of draws × rows.
+        alpha
+            Another name for `effects`. It is not a significance level.
+
+        Returns
+        -------
+        Series
+            One value per row, which is NaN where the row lacks a covariate.
+
+        Examples
+        --------
+        >>> import spreg_tidy as st
+        >>> df = st.datasets.load("columbus")
+        >>> res = st.SAR.from_formula("CRIME ~ INC + HOVAL", df[:44]).fit()
+        >>> res.predict(df[44:], "KP2").round(1).tolist()
+        [40.7, 11.3, 23.3, 38.9, 27.0]
+        """
         effects = predictive.given_effects(effects, alpha)
         predictive.warn_of_logged_response(self, scale)
         result = predictive.predict(self, self._plan(newdata, w, y_obs, units), predictor, scale=scale, effects=effects)
@@ -317,7 +378,33 @@ class Results(FittedModel):
         units: str = "auto",
         scale: str = "link",
     ) -> Prediction:
-        """Predictions with both kinds of interval; see `summary_frame()`. The arguments are `augment`'s."""
+        """Predict in the manner of statsmodels, with limits for a new observation and for the expected value.
+
+        Parameters
+        ----------
+        newdata
+            The rows to predict. By default they are the fit's own. Their response is never read.
+        predictor
+            What to condition on: a name such as `"KP2"`, a conditioning set (`"X"`, `"XW"` or `"XWy"`) or a
+            `Predictor`. The default, BP, uses every observed response.
+        parameter_uncertainty
+            Whether the errors include the share that comes from estimating the parameters.
+        w
+            Weights that link the new units to the fit's, or that cover another region. By default the fit's own graph
+            or rule links them.
+        y_obs
+            Responses to condition on in place of the fit's: a column name, a Series, or one value per row of `newdata`.
+        units
+            Whether the rows of `newdata` are `"new"` units or the `"same"` as the fit's. With `"auto"`, their labels
+            and geometry decide.
+        scale
+            For a generalised model, `"link"` gives the linear predictor and `"response"` gives counts or proportions.
+
+        Returns
+        -------
+        Prediction
+            Its `summary_frame()` has all of them in one table.
+        """
         plan = self._plan(newdata, w, y_obs, units)
         predictive.warn_of_logged_response(self, scale)
         return Prediction(self, plan, predictor, parameter_uncertainty=parameter_uncertainty, scale=scale)
@@ -330,20 +417,41 @@ class Results(FittedModel):
 
         Parameters
         ----------
+        level
+            The coverage of the intervals, such as 0.95.
         per_unit
-            In place of the averages, give a row per term and unit, with geometry, for mapping. Each effect
-            is then a column beside its `_se`, and `outgoing` is the unit's effect on all the others.
+            In place of the averages, give a row per term and unit, with geometry, for mapping. Each effect is then a
+            column beside its `_se`, and `outgoing` is the unit's effect on all the others.
         by
-            `"column"` changes each column of the design alone. `"variable"` changes each column of the data, in all
-            the terms that it enters, and averages the slope over the data; a factor has a row for each level, against
-            its first. Only that makes sense for powers, splines and interactions.
+            `"column"` changes each column of the design alone. `"variable"` changes each column of the data, in all the
+            terms that it enters, and averages the slope over the data; a factor has a row for each level, against its
+            first. Only that makes sense for powers, splines and interactions.
+
+        Returns
+        -------
+        DataFrame
+            A row per `term` and `effect`, with its estimate, standard error, test and limits.
+
+        Examples
+        --------
+        >>> import spreg_tidy as st
+        >>> df = st.datasets.load("columbus")
+        >>> res = st.SAR.from_formula("CRIME ~ INC + HOVAL", df).fit()
+        >>> res.impacts().set_index(["term", "effect"])["estimate"]["INC"].round(2).to_dict()
+        {'direct': -1.1, 'indirect': -0.72, 'total': -1.82}
         """
         check_level(level)
         check_choice("by", by, ("column", "variable"))
         return impacts.impacts(self._impact_inputs(), level, per_unit, by)
 
     def specification_tests(self) -> pd.DataFrame:
-        """For the econometric models."""
+        """Test an econometric model's specification. Other fits raise an error that says what to use.
+
+        Returns
+        -------
+        DataFrame
+            A row per `test`, with its `statistic`, `df`, `p_value`, any `estimate`, and its `null` hypothesis in words.
+        """
         raise InputError(
             f"The specification tests concern the econometric models, not {type(self.model).__name__}. Test its "
             "covariance with anova(small, large) or profile_intervals(), or run the tests on OLS with the same formula."
@@ -358,15 +466,30 @@ class Results(FittedModel):
     def save(self, path: Any) -> None:
         """Write the fit and its data to one file, which `spreg_tidy.load` opens. It holds no pickle.
 
-        A column that the file cannot hold as it is gets converted, with a warning. A file that is replaced keeps its
-        permissions.
+        A column that the file cannot hold as it is gets converted, with a warning.
+
+        Parameters
+        ----------
+        path
+            Where to write. A file that is already there is replaced, and keeps its permissions.
         """
         from .saving.writing import save
 
         save(self, path)
 
     def summary(self, alpha: float = 0.05) -> Summary:
-        """The fit on one page: print it, show it in a notebook, or call `as_html()` or `as_latex()`."""
+        """The fit on one page.
+
+        Parameters
+        ----------
+        alpha
+            One minus the coverage, so that 0.05 gives 95% intervals.
+
+        Returns
+        -------
+        Summary
+            Print it, show it in a notebook, or call its `as_html()` or `as_latex()`.
+        """
         check_level(alpha, "alpha")
         table, fit = self._table, self._fit
         facts: dict[str, Any] = {"Observations": self.nobs, "Missing responses": len(table.rows) - self.nobs or ""}

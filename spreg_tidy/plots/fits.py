@@ -12,7 +12,24 @@ from ._axes import GUIDE, axes, finish, name, scatter, text
 def scale_location(
     table: pd.DataFrame, *, ax: Axes | None = None, label: str | None = None, smooth: bool = False
 ) -> Axes:
-    """The spread of the residuals against the fitted values, from `augment(res)`."""
+    """Plot the spread of the residuals against the fitted values.
+
+    Parameters
+    ----------
+    table
+        What `augment(res)` returns.
+    ax
+        The matplotlib Axes to draw on. By default a new figure is made.
+    label
+        A name for the legend, which tells overlaid models apart.
+    smooth
+        Whether to add a lowess curve.
+
+    Returns
+    -------
+    Axes
+        The one that was drawn on.
+    """
     ax = axes(ax)
     scatter(ax, table[".fitted"], np.sqrt(table[".std_resid"].abs()), label, smooth)
     return finish(ax, "Fitted", "√|standardised residual|", label)
@@ -25,7 +42,22 @@ def _name_the_largest(ax: Axes, table: pd.DataFrame, x: Any, y: Any) -> None:
 
 
 def cooks_distance(table: pd.DataFrame, *, ax: Axes | None = None, label: str | None = None) -> Axes:
-    """Each row's Cook's distance, from `augment(res)`, with the three largest named."""
+    """Plot each row's Cook's distance, and name the three largest.
+
+    Parameters
+    ----------
+    table
+        What `augment(res)` returns.
+    ax
+        The matplotlib Axes to draw on. By default a new figure is made.
+    label
+        A name for the legend, which tells overlaid models apart.
+
+    Returns
+    -------
+    Axes
+        The one that was drawn on.
+    """
     ax, rows = axes(ax), np.arange(len(table))
     scatter(ax, rows, table[".cooksd"], label)
     ax.vlines(rows, 0, table[".cooksd"], color=ax.lines[-1].get_color(), lw=0.8, rasterized=len(rows) > 5000)
@@ -34,7 +66,24 @@ def cooks_distance(table: pd.DataFrame, *, ax: Axes | None = None, label: str | 
 
 
 def leverage(table: pd.DataFrame, *, ax: Axes | None = None, label: str | None = None, smooth: bool = False) -> Axes:
-    """Standardised residuals against leverage, from `augment(res)`."""
+    """Plot the standardised residuals against leverage.
+
+    Parameters
+    ----------
+    table
+        What `augment(res)` returns.
+    ax
+        The matplotlib Axes to draw on. By default a new figure is made.
+    label
+        A name for the legend, which tells overlaid models apart.
+    smooth
+        Whether to add a lowess curve.
+
+    Returns
+    -------
+    Axes
+        The one that was drawn on.
+    """
     ax = axes(ax)
     scatter(ax, table[".hat"], table[".std_resid"], label, smooth)
     ax.axhline(0, **GUIDE)
@@ -50,9 +99,25 @@ def variogram(
     ax: Axes | None = None,
     label: str | None = None,
 ) -> Axes:
-    """An empirical semivariogram, with areas that show the pairs; a fitted `covariance_curve()`; or both.
+    """Plot an empirical semivariogram, a fitted one, or both.
 
-    `column="covariance"` draws the curve's covariance.
+    Parameters
+    ----------
+    empirical
+        What `semivariogram()` returns. Each point's area shows its number of pairs.
+    curve
+        What `covariance_curve()` returns.
+    column
+        Which of the curve's columns to draw: `"gamma"` or `"covariance"`.
+    ax
+        The matplotlib Axes to draw on. By default a new figure is made.
+    label
+        A name for the legend, which tells overlaid models apart.
+
+    Returns
+    -------
+    Axes
+        The one that was drawn on.
     """
     ax = axes(ax)
     (line,) = ax.plot(*(([], []) if curve is None else (curve["dist"], curve[column])), label=name(label))
@@ -65,7 +130,26 @@ def variogram(
 
 
 def anisotropy(length: float, rotate: float, scale: float, *, ax: Axes | None = None, label: str | None = None) -> Axes:
-    """The ellipse of equal correlation whose long half-axis is `length`."""
+    """Plot an ellipse of equal correlation.
+
+    Parameters
+    ----------
+    length
+        Its long half-axis.
+    rotate
+        The angle of that axis, in radians anticlockwise from east.
+    scale
+        The short axis over the long one.
+    ax
+        The matplotlib Axes to draw on. By default a new figure is made.
+    label
+        A name for the legend, which tells overlaid models apart.
+
+    Returns
+    -------
+    Axes
+        The one that was drawn on.
+    """
     ax, angle = axes(ax), np.linspace(0, 2 * np.pi, 200)
     ring = length * (np.cos(angle) + 1j * scale * np.sin(angle)) * np.exp(1j * rotate)
     (line,) = ax.plot(ring.real, ring.imag, label=name(label))
@@ -77,7 +161,24 @@ def anisotropy(length: float, rotate: float, scale: float, *, ax: Axes | None = 
 
 
 def moran(values: Any, lagged: Any, *, ax: Axes | None = None, label: str | None = None) -> Axes:
-    """Residuals against their spatial lag. Under row standardisation the line's slope is Moran's I."""
+    """Plot residuals against their spatial lag. Under row standardisation the line's slope is Moran's I.
+
+    Parameters
+    ----------
+    values
+        The residuals.
+    lagged
+        W times them.
+    ax
+        The matplotlib Axes to draw on. By default a new figure is made.
+    label
+        A name for the legend, which tells overlaid models apart.
+
+    Returns
+    -------
+    Axes
+        The one that was drawn on.
+    """
     ax, values = axes(ax), np.asarray(values, float)
     scatter(ax, values, lagged, label)
     ends = np.array([values.min(), values.max()])
@@ -88,9 +189,21 @@ def moran(values: Any, lagged: Any, *, ax: Axes | None = None, label: str | None
 
 
 def coefficients(table: pd.DataFrame, *, ax: Axes | None = None, label: str | None = None) -> Axes:
-    """Estimates with their limits, from `tidy(res, conf_int=True)` or `res.impacts()`.
+    """Plot estimates with their limits. Overlaid models share the rows of the terms that they share.
 
-    Overlaid models share the rows of the terms that they share.
+    Parameters
+    ----------
+    table
+        What `tidy(res, conf_int=True)` or `res.impacts()` returns.
+    ax
+        The matplotlib Axes to draw on. By default a new figure is made.
+    label
+        A name for the legend, which tells overlaid models apart.
+
+    Returns
+    -------
+    Axes
+        The one that was drawn on.
     """
     ax = axes(ax)
     terms = [text(term) for term in (table["term"] + ", " + table["effect"] if "effect" in table else table["term"])]
@@ -108,7 +221,22 @@ def coefficients(table: pd.DataFrame, *, ax: Axes | None = None, label: str | No
 
 
 def effect(table: pd.DataFrame, *, ax: Axes | None = None, label: str | None = None) -> Axes:
-    """The expected response along a covariate, with its band, from `marginal_effect`."""
+    """Plot the expected response along a covariate, with its band.
+
+    Parameters
+    ----------
+    table
+        What `marginal_effect` returns.
+    ax
+        The matplotlib Axes to draw on. By default a new figure is made.
+    label
+        A name for the legend, which tells overlaid models apart.
+
+    Returns
+    -------
+    Axes
+        The one that was drawn on.
+    """
     ax, x = axes(ax), table.iloc[:, 0]
     if pd.api.types.is_float_dtype(x):
         (line,) = ax.plot(x, table[".fitted"], label=name(label))

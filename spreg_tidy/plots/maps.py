@@ -29,12 +29,25 @@ def map(
 
     Parameters
     ----------
+    frame
+        A GeoDataFrame.
+    column
+        The name of the column to show.
+    ax
+        The matplotlib Axes to draw on. By default a new figure is made.
     diverging
         Centre the colours on zero. The default does so for residuals.
     limits
         The values at the two ends of the colour scale, to keep several maps comparable.
+    legend
+        Whether to draw the colour bar or the legend.
     **style
         Passed to `GeoDataFrame.plot`.
+
+    Returns
+    -------
+    Axes
+        The one that was drawn on.
     """
     places = Places.of(frame) if isinstance(frame, pd.DataFrame) else None
     if places is None or not places.present.any():

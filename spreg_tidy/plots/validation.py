@@ -13,7 +13,24 @@ from ._axes import GUIDE, axes, finish, name, scatter
 def observed_predicted(
     observed: Any, predicted: Any, *, ax: Axes | None = None, label: str | None = None, smooth: bool = False
 ) -> Axes:
-    """Observed against predicted values, with the line of equality."""
+    """Plot observed against predicted values, with the line of equality.
+
+    Parameters
+    ----------
+    observed, predicted
+        One value of each per row.
+    ax
+        The matplotlib Axes to draw on. By default a new figure is made.
+    label
+        A name for the legend, which tells overlaid models apart.
+    smooth
+        Whether to add a lowess curve.
+
+    Returns
+    -------
+    Axes
+        The one that was drawn on.
+    """
     ax = axes(ax)
     scatter(ax, predicted, observed, label, smooth)
     ax.axline((float(np.nanmean(observed)),) * 2, slope=1, **GUIDE)
@@ -29,7 +46,28 @@ def residuals(
     label: str | None = None,
     smooth: bool = False,
 ) -> Axes:
-    """Residuals against fitted values: the Tukey–Anscombe plot."""
+    """Plot residuals against fitted values: the Tukey–Anscombe plot.
+
+    Parameters
+    ----------
+    fitted
+        The fitted values.
+    values
+        The residuals.
+    title
+        The label of the vertical axis.
+    ax
+        The matplotlib Axes to draw on. By default a new figure is made.
+    label
+        A name for the legend, which tells overlaid models apart.
+    smooth
+        Whether to add a lowess curve.
+
+    Returns
+    -------
+    Axes
+        The one that was drawn on.
+    """
     ax = axes(ax)
     scatter(ax, fitted, values, label, smooth)
     ax.axhline(0, **GUIDE)
@@ -37,7 +75,22 @@ def residuals(
 
 
 def qq(standardized: Any, *, ax: Axes | None = None, label: str | None = None) -> Axes:
-    """Standardised errors against the quantiles of the standard normal distribution."""
+    """Plot standardised errors against the quantiles of the standard normal distribution.
+
+    Parameters
+    ----------
+    standardized
+        The errors, each over its standard error.
+    ax
+        The matplotlib Axes to draw on. By default a new figure is made.
+    label
+        A name for the legend, which tells overlaid models apart.
+
+    Returns
+    -------
+    Axes
+        The one that was drawn on.
+    """
     ax, values = axes(ax), np.sort(pd.Series(np.asarray(standardized, float)).dropna())
     scatter(ax, ndtri((np.arange(len(values)) + 0.5) / len(values)), values, label)
     ax.axline((0, 0), slope=1, **GUIDE)
@@ -48,6 +101,22 @@ def pit(values: Any, *, cumulative: bool = False, ax: Axes | None = None, label:
     """The histogram of probability integral transforms, or their distribution function.
 
     A calibrated model follows the dashed line. A hump means that its intervals are too wide; a U, too narrow.
+
+    Parameters
+    ----------
+    values
+        What `validate_predictions` returns for `"pit"`.
+    cumulative
+        Whether to draw the distribution function in place of the histogram.
+    ax
+        The matplotlib Axes to draw on. By default a new figure is made.
+    label
+        A name for the legend, which tells overlaid models apart.
+
+    Returns
+    -------
+    Axes
+        The one that was drawn on.
     """
     ax, values = axes(ax), np.sort(np.asarray(values, float))
     if cumulative:
@@ -65,7 +134,22 @@ def pit(values: Any, *, cumulative: bool = False, ax: Axes | None = None, label:
 
 
 def calibration(table: pd.DataFrame, *, ax: Axes | None = None, label: str | None = None) -> Axes:
-    """Marginal calibration, from `validate_predictions(..., "mc")`: predicted less observed share below each value."""
+    """Plot marginal calibration: the predicted less the observed share of rows below each value.
+
+    Parameters
+    ----------
+    table
+        What `validate_predictions` returns for `"mc"`.
+    ax
+        The matplotlib Axes to draw on. By default a new figure is made.
+    label
+        A name for the legend, which tells overlaid models apart.
+
+    Returns
+    -------
+    Axes
+        The one that was drawn on.
+    """
     ax = axes(ax)
     ax.plot(table["y"], table["fbar"] - table["ghat"], label=name(label))
     ax.axhline(0, **GUIDE)
@@ -73,7 +157,22 @@ def calibration(table: pd.DataFrame, *, ax: Axes | None = None, label: str | Non
 
 
 def brier(table: pd.DataFrame, *, ax: Axes | None = None, label: str | None = None) -> Axes:
-    """The Brier score at each threshold, from `validate_predictions(..., "bs")`. The area under it is the CRPS."""
+    """Plot the Brier score at each threshold. The area under it is the CRPS.
+
+    Parameters
+    ----------
+    table
+        What `validate_predictions` returns for `"bs"`.
+    ax
+        The matplotlib Axes to draw on. By default a new figure is made.
+    label
+        A name for the legend, which tells overlaid models apart.
+
+    Returns
+    -------
+    Axes
+        The one that was drawn on.
+    """
     ax = axes(ax)
     ax.plot(table["y"], table["bs"], label=name(label))
     return finish(ax, "Threshold", "Brier score", label)

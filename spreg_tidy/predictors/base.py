@@ -21,7 +21,7 @@ CONDSETS = ("X", "XW", "XWy")
 class Task:
     """The question put to a predictor: a fitted distribution over nodes, and some targets among them.
 
-    Attributes
+    Parameters
     ----------
     field
         The distribution. `field.observed` marks the nodes with a known response. `field.covariates`,
@@ -58,7 +58,7 @@ class Task:
 
     @property
     def process(self) -> Process:
-        """W, M, ρ and λ."""
+        """The autoregression: its weights W and M, and its parameters ρ and λ."""
         assert self.field.process is not None
         return self.field.process
 
@@ -73,6 +73,18 @@ class Task:
         return self.field.covariance(self.own)
 
     def take(self, which: Array) -> "Task":
+        """Ask the same question of fewer targets.
+
+        Parameters
+        ----------
+        which
+            Positions among the targets, or a mask over them.
+
+        Returns
+        -------
+        Task
+            The task for those targets.
+        """
         return replace(self, targets=self.targets[which])
 
     def linear(self, weights: Any = None, design: Array | None = None) -> Affine:
@@ -84,6 +96,11 @@ class Task:
             Sparse, targets × nodes. An unobserved node enters at its mean.
         design
             Targets × coefficients. By default, the one that makes the prediction unbiased.
+
+        Returns
+        -------
+        Affine
+            The prediction with its error, which is what `Predictor.rule` returns.
         """
         shape = (len(self.targets), self.field.size)
         weights = sp.csr_array(shape if weights is None else weights, dtype=float)
@@ -94,7 +111,13 @@ class Task:
         return self.field.linear(self.targets, weights, design)
 
     def expectation(self) -> Affine:
-        """E[target given every observed response but its own]."""
+        """The expected value of each target, given every observed response but its own.
+
+        Returns
+        -------
+        Affine
+            The prediction with its error, which is what `Predictor.rule` returns.
+        """
         return self.field.condition(self.targets)
 
 
@@ -121,7 +144,18 @@ class Predictor(ABC):
 
     @abstractmethod
     def rule(self, task: Task) -> Affine:
-        """The prediction for `task.targets`, from `task.linear` or `task.expectation`."""
+        """Say how the targets are predicted.
+
+        Parameters
+        ----------
+        task
+            The fitted distribution, and the targets in it.
+
+        Returns
+        -------
+        Affine
+            What `task.linear` or `task.expectation` returns.
+        """
 
     @property
     def description(self) -> str:

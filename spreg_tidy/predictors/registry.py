@@ -34,8 +34,17 @@ _registered = {predictor.name.lower(): predictor for predictor in _BUILT_IN}
 def register(predictor: P) -> P:
     """Make a predictor available by name in `predict`, `augment`, `cross_validate` and the widgets.
 
-    Takes an instance, or a class that needs no arguments, so it works as a decorator. Registering
-    a name again replaces the earlier predictor, unless that is a built-in one.
+    Registering a name again replaces the earlier predictor, unless that is a built-in one.
+
+    Parameters
+    ----------
+    predictor
+        An instance, or a class that needs no arguments.
+
+    Returns
+    -------
+    Predictor or type
+        The argument itself, so that this works as a class decorator.
     """
     instance = _instance(predictor)
     key = instance.name.lower()
@@ -61,7 +70,18 @@ def _instance(predictor: Any) -> Predictor:
 
 
 def get(predictor: Any) -> Predictor:
-    """The predictor for a name in any letter case, a conditioning set, a class or an instance."""
+    """Find a predictor.
+
+    Parameters
+    ----------
+    predictor
+        A name in any letter case, a conditioning set, a class or an instance.
+
+    Returns
+    -------
+    Predictor
+        An instance.
+    """
     if not isinstance(predictor, str):
         return _instance(predictor)
     key = predictor.strip().lower()
@@ -81,12 +101,19 @@ def usable(features: frozenset[str], condset: str | None = None) -> list[str]:
 
 
 def available(res: Any, condset: str | None = None) -> list[str]:
-    """The names of the predictors that have meaning for a model or its results.
+    """List the predictors that have meaning for a model.
 
     Parameters
     ----------
+    res
+        A model or its results.
     condset
         List only those of one conditioning set: `"X"`, `"XW"` or `"XWy"`.
+
+    Returns
+    -------
+    list of str
+        Their names, as `predictor=` takes them.
     """
     features = getattr(getattr(res, "model", res), "_features", None)
     if features is None:

@@ -33,12 +33,30 @@ def wald(gap: Array, cov: Array, slopes: Array) -> float:
 def anova(res: Any, other: Any = None) -> pd.DataFrame:
     """Test each term of one fit, or one fit against another in which it is nested.
 
-    With one fit: `term, df, statistic, p_value`, a Wald test of each term with all the others kept. After
-    `fit(small_sample=True)` they are F tests, and `df_denom` is added.
+    Parameters
+    ----------
+    res
+        Results, or a model to fit with the defaults.
+    other
+        A second fit, which may be the larger or the smaller. Fits that are not nested are refused.
 
-    With two, in either order: `reduced, full, df, statistic, p_value`, a likelihood-ratio test. Fits that are not
-    nested are refused. If the smaller holds a variance at zero, `p_value` is too large, and the columns `p_boundary`
-    and `note` are added.
+    Returns
+    -------
+    DataFrame
+        For one fit, `term, df, statistic, p_value`: a Wald test of each term with all the others kept. After
+        `small_sample=True` they are F tests, and `df_denom` is added.
+
+        For two, `reduced, full, df, statistic, p_value`: a likelihood-ratio test. If the smaller fit holds a variance
+        at zero, `p_value` is too large, and the columns `p_boundary` and `note` are added.
+
+    Examples
+    --------
+    >>> import spreg_tidy as st
+    >>> df = st.datasets.load("columbus")
+    >>> res = st.SAR.from_formula("CRIME ~ INC + HOVAL", df).fit()
+    >>> plain = st.OLS.from_formula("CRIME ~ INC + HOVAL", df).fit()
+    >>> st.anova(plain, res)["p_value"].round(3).item()
+    0.002
     """
     if other is not None:
         return _likelihood_ratio(res, other)

@@ -44,29 +44,24 @@ def augment(
     effects: Any = None,
     alpha: Any = None,
 ) -> pd.DataFrame:
-    """The data with predictions or diagnostics beside it, keeping index, geometry and CRS.
-
-    With `newdata` or `predictor` it adds `.fitted`, and names the predictor in `attrs["predictor"]`.
-    With neither, it gives the observed rows with `.fitted, .resid, .hat, .cooksd, .std_resid`;
-    asking for `se_fit` or `interval` then also predicts, by the default predictor.
+    """Put predictions or diagnostics beside the data.
 
     Parameters
     ----------
     res
         Results, or a model to fit with the defaults.
     newdata
-        The rows to predict; by default, the fit's data. Its response is never read. A Dask DataFrame
-        gives a lazy one.
+        The rows to predict; by default, the fit's data. Its response is never read. A Dask DataFrame gives a lazy one.
     predictor
-        A name, a conditioning set or a `Predictor`. The default is BP. Where there is no response to condition
-        on it is TC, with a warning.
+        A name, a conditioning set or a `Predictor`. The default is BP. Where there is no response to condition on it is
+        TC, with a warning.
     se_fit
         Add `.se_fit`, the root mean squared error under the fitted model.
     interval
-        Add `.lower` and `.upper`: `"prediction"` for a new observation, or `"confidence"` for the
-        expected value, which `.fitted` then is.
+        Add `.lower` and `.upper`: `"prediction"` for a new observation, or `"confidence"` for the expected value, which
+        `.fitted` then is.
     level
-        Their coverage.
+        The coverage of the intervals, such as 0.95.
     drop
         Keep only the columns that the model uses, and the geometry.
     parameter_uncertainty
@@ -76,19 +71,36 @@ def augment(
     y_obs
         Responses to condition on: a column name, a Series, or one value per row of `newdata`.
     units
-        `"new"` or `"same"`, where labels and geometry leave it open.
+        Whether the rows of `newdata` are `"new"` units or the `"same"` as the fit's. With `"auto"`, their labels and
+        geometry decide.
     nugget
         False gives errors and limits for the signal: a new observation without its nugget `ie`.
     back_transform
-        For a logged response, add the unbiased prediction on the original scale, `.lgn_fitted`, with
-        `.lgn_se` and any limits, `.lgn_lower` and `.lgn_upper`.
+        For a logged response, add the unbiased prediction on the original scale, `.lgn_fitted`, with `.lgn_se` and any
+        limits, `.lgn_lower` and `.lgn_upper`.
     scale
         For a generalised model: `"link"`, or `"response"`, where a prediction interval bounds a new count.
     effects
-        Spatial and random effects to add to an expected value, where they are otherwise zero: a number, a
-        value per row, or an array of draws × rows. The default predictor is then TC.
+        Spatial and random effects to add to an expected value, where they are otherwise zero: a number, a value per
+        row, or an array of draws × rows. The default predictor is then TC.
     alpha
         Another name for `effects`. It is not a significance level: for that, see `level`.
+
+    Returns
+    -------
+    DataFrame
+        The rows with their index, geometry and CRS. With `newdata` or `predictor` they gain `.fitted`, and
+        `attrs["predictor"]` names the predictor. With neither, they are the observed rows with `.fitted, .resid, .hat,
+        .cooksd, .std_resid`; asking for `se_fit` or `interval` then also predicts, by the default predictor.
+
+    Examples
+    --------
+    >>> import spreg_tidy as st
+    >>> df = st.datasets.load("columbus")
+    >>> res = st.SAR.from_formula("CRIME ~ INC + HOVAL", df[:44]).fit()
+    >>> out = st.augment(res, df[44:], interval="prediction")
+    >>> out[[".lower", ".fitted", ".upper"]].iloc[0].round(1).tolist()
+    [18.4, 39.3, 60.3]
     """
     fit = fitted(res)
     check_choice("interval", interval, (None, "prediction", "confidence"))
@@ -157,9 +169,29 @@ def beside(fit: Fitted, frame: pd.DataFrame, columns: dict[str, Array], drop: bo
 
 
 def simulate(res: Any, size: int = 1, seed: Seed = None) -> pd.DataFrame:
-    """Responses drawn from the fitted model: a row per unit, and columns `sim_1`, `sim_2`, ….
+    """Draw responses from the fitted model, without conditioning on the observed ones.
 
-    The draws do not condition on the observed responses.
+    Parameters
+    ----------
+    res
+        Results, or a model to fit with the defaults.
+    size
+        The number of draws.
+    seed
+        A whole number or a numpy Generator. The same seed gives the same result.
+
+    Returns
+    -------
+    DataFrame
+        A row per unit, and the columns `sim_1`, `sim_2`, ….
+
+    Examples
+    --------
+    >>> import spreg_tidy as st
+    >>> df = st.datasets.load("columbus")
+    >>> res = st.SAR.from_formula("CRIME ~ INC + HOVAL", df).fit()
+    >>> st.simulate(res, size=3, seed=0).columns.tolist()
+    ['sim_1', 'sim_2', 'sim_3']
     """
     fit = fitted(res)
     check_count("size", size)

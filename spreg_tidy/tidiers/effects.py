@@ -26,20 +26,44 @@ def marginal_effect(
     effects: Any = None,
     alpha: Any = None,
 ) -> pd.DataFrame:
-    """A grid over one covariate with `.fitted, .se_fit, .lower, .upper` for the expected response.
+    """Trace the expected response along one covariate.
 
     It concerns a typical unit whose neighbours are just like it, with spatial and random effects of zero.
 
     Parameters
     ----------
+    res
+        Results, or a model to fit with the defaults.
+    covariate
+        The column to vary.
     values
-        By default, 50 across the covariate's range, or its levels.
+        Its values. The default is 50 across its range, or all its levels.
     predictor
         `"TC"` includes every spillover, `"trend"` only lagged covariates, and `"X"` none.
     at
         Values for other columns, which otherwise take their median, or their commonest level.
-    scale, effects, alpha
-        As for `augment`.
+    level
+        The coverage of the intervals, such as 0.95.
+    scale
+        For a generalised model, `"link"` gives the linear predictor and `"response"` gives counts or proportions.
+    effects
+        Spatial and random effects to add to an expected value, where they are otherwise zero: a number, a value per
+        row, or an array of draws × rows.
+    alpha
+        Another name for `effects`. It is not a significance level.
+
+    Returns
+    -------
+    DataFrame
+        A row per value of the covariate, with `.fitted, .se_fit, .lower, .upper`.
+
+    Examples
+    --------
+    >>> import spreg_tidy as st
+    >>> df = st.datasets.load("columbus")
+    >>> res = st.SAR.from_formula("CRIME ~ INC + HOVAL", df).fit()
+    >>> st.marginal_effect(res, "INC", [10, 20])[".fitted"].round(1).tolist()
+    [45.4, 27.2]
     """
     fit = fitted(res)
     table = fit._table

@@ -195,15 +195,42 @@ def posterior_predict(
     units: str = "auto",
     effects: Any = None,
 ) -> Array:
-    """Draws × rows of new observations: the predictor's value, the estimates' uncertainty and the noise.
+    """Draw new observations, with the uncertainty of the estimates and the noise.
 
-    The parameters come from the posterior or, in other fits, from the normal approximation. New rows are
-    drawn jointly where the predictor takes them jointly. The other arguments are those of `augment`.
+    The parameters come from the posterior or, in other fits, from the normal approximation. New rows are drawn jointly
+    where the predictor takes them jointly.
 
     Parameters
     ----------
+    res
+        Results, or a model to fit with the defaults.
+    newdata
+        The rows to predict. By default they are the fit's own. Their response is never read.
+    predictor
+        What to condition on: a name such as `"KP2"`, a conditioning set (`"X"`, `"XW"` or `"XWy"`) or a `Predictor`.
+        The default, BP, uses every observed response.
     draws
-        How many. By default, all of the posterior's, or 1,000.
+        The number of draws. The default is all of the posterior's, or else 1,000.
+    seed
+        A whole number or a numpy Generator. The same seed gives the same result.
+    alpha
+        Another name for `effects`. It is not a significance level.
+    w
+        Weights that link the new units to the fit's, or that cover another region. By default the fit's own graph or
+        rule links them.
+    y_obs
+        Responses to condition on in place of the fit's: a column name, a Series, or one value per row of `newdata`.
+    units
+        Whether the rows of `newdata` are `"new"` units or the `"same"` as the fit's. With `"auto"`, their labels and
+        geometry decide.
+    effects
+        Spatial and random effects to add to an expected value, where they are otherwise zero: a number, a value per
+        row, or an array of draws × rows.
+
+    Returns
+    -------
+    ndarray
+        A row per draw, and a column per row of `newdata`.
     """
     fit = fitted(res)
     check_count("draws", 1 if draws is None else draws)

@@ -75,6 +75,14 @@ class Summary:
         return [left + right for left, right in zip_longest(pairs[:half], pairs[half:], fillvalue=["", ""])]
 
     def as_text(self) -> str:
+        """The summary for a terminal or a log.
+
+        Returns
+        -------
+        str
+            The text that `print` shows.
+        """
+
         def lines(rows: list[list[str]], left: tuple[int, ...], width: int = 0) -> list[str]:
             sizes = [max(map(len, column)) for column in zip(*rows, strict=True)]
             spare = max(width - sum(sizes) - 3 * (len(sizes) - 1), 0)
@@ -97,6 +105,14 @@ class Summary:
         return "\n".join(line.rstrip() for line in out)
 
     def as_html(self) -> str:
+        """The summary for a web page.
+
+        Returns
+        -------
+        str
+            An HTML fragment, in which names from the data are escaped.
+        """
+
         def row(cells: list[str], heads: Any, left: tuple[int, ...]) -> str:
             tags = ["th" if k in heads else "td" for k in range(len(cells))]
             sides = ["left" if k in left else "right" for k in range(len(cells))]
@@ -115,6 +131,14 @@ class Summary:
         return "\n".join([*out, "</div>"]).replace("$", "<span>$</span>")
 
     def as_latex(self) -> str:
+        """The summary for a paper.
+
+        Returns
+        -------
+        str
+            LaTeX tables, in which names from the data are escaped.
+        """
+
         def escape(text: str) -> str:
             return "".join(_LATEX.get(char, char) for char in text)
 

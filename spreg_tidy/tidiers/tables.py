@@ -53,19 +53,33 @@ def positive_limits(table: pd.DataFrame, positive: Array, level: float) -> pd.Da
 
 
 def tidy(res: Any, effects: str = "fixed", conf_int: bool = False, level: float = 0.95) -> pd.DataFrame:
-    """One row per estimate: `term, estimate, std_error, statistic, p_value`, and after `small_sample=True`, `df`.
+    """The estimates as a table.
 
     Parameters
     ----------
     res
         Results, or a model to fit with the defaults.
     effects
-        `"fixed"` for `params`, `"spcov"` for the spatial covariance, `"randcov"` for the variances of
-        random effects, or `"impacts"`, which adds the column `effect`.
+        `"fixed"` for `params`, `"spcov"` for the spatial covariance, `"randcov"` for the variances of random effects,
+        or `"impacts"`, which adds the column `effect`.
     conf_int
         Add `conf_low` and `conf_high`.
     level
-        Their coverage.
+        The coverage of the intervals, such as 0.95.
+
+    Returns
+    -------
+    DataFrame
+        A row per estimate, with `term, estimate, std_error, statistic, p_value`. After `small_sample=True` it also has
+        `df`.
+
+    Examples
+    --------
+    >>> import spreg_tidy as st
+    >>> df = st.datasets.load("columbus")
+    >>> res = st.SAR.from_formula("CRIME ~ INC + HOVAL", df).fit()
+    >>> st.tidy(res).set_index("term")["estimate"].round(2).to_dict()
+    {'Intercept': 45.6, 'INC': -1.05, 'HOVAL': -0.27, 'rho': 0.42}
     """
     check_choice("effects", effects, ("fixed", "spcov", "randcov", "impacts"))
     check_level(level)
@@ -77,9 +91,27 @@ def tidy(res: Any, effects: str = "fixed", conf_int: bool = False, level: float 
 
 
 def glance(res: Any) -> pd.DataFrame:
-    """One row of fit statistics, with NaN where one has no meaning.
+    """The statistics of a fit, as one row.
 
-    `p` counts the coefficients and `npar` the other estimated parameters.
+    Parameters
+    ----------
+    res
+        Results, or a model to fit with the defaults.
+
+    Returns
+    -------
+    DataFrame
+        The columns are `nobs, p, npar, loglik, aic, aicc, bic, deviance, pseudo_r_squared, sigma2, method, converged`.
+        `p` counts the coefficients and `npar` the other estimated parameters. A statistic that has no meaning for the
+        fit is NaN.
+
+    Examples
+    --------
+    >>> import spreg_tidy as st
+    >>> df = st.datasets.load("columbus")
+    >>> res = st.SAR.from_formula("CRIME ~ INC + HOVAL", df).fit()
+    >>> st.glance(res)["aic"].round(1).item()
+    375.3
     """
     return pd.DataFrame([fitted(res)._statistics()], columns=GLANCE)
 
@@ -105,9 +137,30 @@ def differences(fits: Sequence[Any]) -> list[str]:
 
 
 def glances(*models: Any, **named_models: Any) -> pd.DataFrame:
-    """`glance` for several fits, best AICc first, as in `glances(lag=res1, error=res2)`.
+    """The statistics of several fits, with the best AICc first.
 
-    If the likelihoods cannot be compared, it warns and keeps the order given.
+    If their likelihoods cannot be compared, it warns and keeps the order given.
+
+    Parameters
+    ----------
+    *models
+        Results or models, which are named by their classes, or dicts of them by name.
+    **named_models
+        Results or models under names of your choice.
+
+    Returns
+    -------
+    DataFrame
+        A row per fit, with its name in `model` and then the columns of `glance`.
+
+    Examples
+    --------
+    >>> import spreg_tidy as st
+    >>> df = st.datasets.load("columbus")
+    >>> res = st.SAR.from_formula("CRIME ~ INC + HOVAL", df).fit()
+    >>> error = st.SEM.from_formula("CRIME ~ INC + HOVAL", df).fit()
+    >>> st.glances(error=error, lag=res)["model"].tolist()
+    ['lag', 'error']
     """
     fits = named(models, named_models)
     if not fits:

@@ -28,11 +28,9 @@ def compare(
     groups: Any = None,
     level: float = 0.95,
 ) -> pd.DataFrame:
-    """Cross-validate every pair of model and predictor on the same folds, best CRPS first.
+    """Cross-validate every pair of model and predictor on the same folds.
 
-    The columns are `model, predictor, n, coverage`, and for each of `rmse`, `crps` and `log_score` the
-    score, its `_diff` from the first row's, and the `_diff_se` of that paired difference over folds. Only
-    rows that every pair predicts are scored.
+    Only the rows that every pair predicts are scored.
 
     Parameters
     ----------
@@ -42,6 +40,23 @@ def compare(
         One or a list. A predictor is skipped for the models where it has no meaning.
     folds, refit, seed, n_jobs, groups
         As for `cross_validate`.
+    level
+        The coverage that the intervals aim at, to set beside `coverage`.
+
+    Returns
+    -------
+    DataFrame
+        A row per pair, with the best CRPS first. After `model, predictor, n, coverage` come `rmse`, `crps` and
+        `log_score`. Each has its `_diff` from the first row's, and the `_diff_se` of that paired difference over the
+        folds.
+
+    Examples
+    --------
+    >>> import spreg_tidy as st
+    >>> df = st.datasets.load("columbus")
+    >>> res = st.SAR.from_formula("CRIME ~ INC + HOVAL", df).fit()
+    >>> st.compare(res, ["TC", "BP"], folds="loo").set_index("predictor")["rmse"].round(1).to_dict()
+    {'BP': 10.7, 'TC': 12.1}
     """
     check_level(level)
     fits = named(models if isinstance(models, list | tuple) else [models], {})

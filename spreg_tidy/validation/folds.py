@@ -46,6 +46,20 @@ class SpatialBlocks:
             raise InputError(f"SpatialBlocks(size={self.size!r}) is not a length. Pass a positive number.")
 
     def labels(self, points: Array, rng: np.random.Generator) -> Array:
+        """Assign places to folds.
+
+        Parameters
+        ----------
+        points
+            The coordinates, with a row per place.
+        rng
+            The source of randomness.
+
+        Returns
+        -------
+        ndarray
+            The number of each place's fold.
+        """
         if self.size is None:
             return clusters(points, self.k, rng)
         cells = np.unique(np.floor((points - points.min(axis=0)) / self.size), axis=0, return_inverse=True)[1].ravel()

@@ -53,7 +53,18 @@ def leave_one_out(fit: Fitted, predictor: Any = None, moments: bool = False) -> 
 
 
 def loocv(res: Any) -> float:
-    """The mean squared error of leave-one-out prediction by the best predictor."""
+    """Score the best predictor by leaving out each row in turn, with the covariance parameters held.
+
+    Parameters
+    ----------
+    res
+        Results, or a model to fit with the defaults.
+
+    Returns
+    -------
+    float
+        The mean squared error.
+    """
     fit = fitted(res)
     table = fit._table
     found, family = (

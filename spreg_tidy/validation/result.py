@@ -41,6 +41,7 @@ class CrossValidation:
 
     @property
     def predictions(self) -> pd.DataFrame:
+        """A copy of the held-out rows with their predictions."""
         return self._predictions.copy()
 
     def __repr__(self) -> str:
@@ -79,17 +80,22 @@ class CrossValidation:
         )
 
     def summary(self, se: bool = False, *, level: float = 0.95, back_transform: bool = False) -> pd.DataFrame:
-        """The scores over all the rows, in the row `estimate`.
+        """Score the predictions over all the rows.
 
         Parameters
         ----------
         se
-            Add the row `std_error`: the folds' standard deviation over the root of their number. For
-            leave-one-out, twenty interleaved batches of rows stand in for the folds.
+            Add the row `std_error`: the folds' standard deviation over the root of their number. For leave-one-out,
+            twenty interleaved batches of rows stand in for the folds.
         level
             For `interval_score` and `coverage`.
         back_transform
             Give the error statistics on the original scale of a logged response.
+
+        Returns
+        -------
+        DataFrame
+            The number of rows `n` and a column per score, in the row `estimate`.
         """
         check_level(level)
         table = self._table(level, back_transform, se)
@@ -107,17 +113,28 @@ class CrossValidation:
         back_transform: bool = False,
         seed: Seed = 0,
     ) -> "Axes":
-        """Draw one plot, and return its Axes. Pass that as `ax`, with a `label`, to overlay another model.
+        """Draw one plot of the held-out predictions.
 
         Parameters
         ----------
         kind
             `"scatter"` (observed against predicted), `"tukey_anscombe"`, `"qq"`, `"pit"`, `"pit_ecdf"`,
             `"calibration"`, `"brier"`, or `"map"` of the errors.
+        ax
+            The matplotlib Axes to draw on. By default a new figure is made.
+        label
+            A name for the legend, which tells overlaid models apart.
         smooth
             Add a lowess curve to the first two.
         back_transform
             Draw those two on the original scale of a logged response.
+        seed
+            Breaks ties in the PIT of draws.
+
+        Returns
+        -------
+        Axes
+            Pass it as `ax`, with a `label`, to overlay another model.
         """
         from .. import plots
 

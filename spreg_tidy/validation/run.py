@@ -51,14 +51,14 @@ def cross_validate(
     res
         Results, or a model to fit with the defaults.
     folds
-        `"loo"`, a number of random folds, a label per row (or a column of them), `SpatialBlocks`,
-        `Buffered`, or a scikit-learn splitter.
+        `"loo"`, a number of random folds, a label per row (or a column of them), `SpatialBlocks`, `Buffered`, or a
+        scikit-learn splitter.
     predictor
-        As for `augment`.
+        What to condition on: a name such as `"KP2"`, a conditioning set (`"X"`, `"XW"` or `"XWy"`) or a `Predictor`.
+        The default, BP, uses every observed response.
     refit
-        True estimates everything again in each fold. False keeps the spatial and covariance parameters
-        and estimates only β again, which for `"loo"` has a closed form. The default is False for
-        `"loo"` and True otherwise.
+        True estimates everything again in each fold. False keeps the spatial and covariance parameters and estimates
+        only β again, which for `"loo"` has a closed form. The default is False for `"loo"` and True otherwise.
     seed
         For random folds. The same seed gives the same result, whatever `n_jobs` is.
     n_jobs
@@ -67,6 +67,20 @@ def cross_validate(
         For a splitter that needs them.
     back_transform
         Also predict a logged response on its original scale. The default does so if the formula takes the logarithm.
+
+    Returns
+    -------
+    CrossValidation
+        The held-out predictions, with their scores in `summary()` and their plots in `plot()`.
+
+    Examples
+    --------
+    >>> import spreg_tidy as st
+    >>> df = st.datasets.load("columbus")
+    >>> res = st.SAR.from_formula("CRIME ~ INC + HOVAL", df).fit()
+    >>> cv = st.cross_validate(res, folds=5, seed=0)
+    >>> cv.summary()["rmse"].round(1).item()
+    11.4
     """
     fit = fitted(res)
     split = folds_unless_closed_form(fit, folds, groups, refit, seed)

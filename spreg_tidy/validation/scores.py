@@ -56,6 +56,17 @@ def validate_predictions(
         For `"interval"` and `"coverage"`.
     seed
         Breaks ties in the PIT of draws.
+
+    Returns
+    -------
+    float, Series or DataFrame
+        As `statistic` says.
+
+    Examples
+    --------
+    >>> import spreg_tidy as st
+    >>> st.validate_predictions([1.0, 5.0], [1.2, 2.0], [1.0, 1.0], "coverage")
+    0.5
     """
     check_choice("statistic", statistic, (*SCORES, "pit", "st", "mc", "bs"))
     check_level(level)

@@ -26,7 +26,18 @@ def _posterior(res: Any) -> Posterior:
 
 
 def posterior_draws(res: Any) -> pd.DataFrame:
-    """A row per draw, and a column per estimated parameter."""
+    """The posterior's draws, with the chains end to end.
+
+    Parameters
+    ----------
+    res
+        A fit by `method="bayes"`.
+
+    Returns
+    -------
+    DataFrame
+        A row per draw, and a column per estimated parameter.
+    """
     return pd.DataFrame(_posterior(res).flat, columns=_posterior(res).names, copy=True)
 
 
@@ -55,7 +66,19 @@ def _row(name: str, densities: Array, elpd: Array, **more: float) -> pd.DataFram
 
 
 def waic(res: Any) -> pd.DataFrame:
-    """One row, `elpd, elpd_se, p_eff, waic`, from each response's conditional density. Needs method="bayes"."""
+    """The widely applicable information criterion, from each response's conditional density.
+
+    Parameters
+    ----------
+    res
+        A fit by `method="bayes"`.
+
+    Returns
+    -------
+    DataFrame
+        One row: the expected log predictive density `elpd` (higher is better), its standard error `elpd_se`, the
+        effective number of parameters `p_eff`, and `waic`, which is −2 `elpd`.
+    """
     densities = log_densities(res)
     return _row(
         "waic", densities, logsumexp(densities, axis=0) - np.log(len(densities)) - densities.var(axis=0, ddof=1)
@@ -63,7 +86,19 @@ def waic(res: Any) -> pd.DataFrame:
 
 
 def psis_loo(res: Any) -> pd.DataFrame:
-    """One row, `elpd, elpd_se, p_eff, looic, max_pareto_k`, by Pareto-smoothed importance sampling."""
+    """Leave-one-out cross-validation by Pareto-smoothed importance sampling. It needs the `bayes` extra.
+
+    Parameters
+    ----------
+    res
+        A fit by `method="bayes"`.
+
+    Returns
+    -------
+    DataFrame
+        One row: `elpd`, `elpd_se` and `p_eff` as in `waic`, then `looic`, which is −2 `elpd`, and `max_pareto_k`, which
+        should be under 0.7.
+    """
     densities = log_densities(res)
     weights, k = smoothed_weights(densities.T)
     if (k > 0.7).any():
@@ -80,10 +115,21 @@ def _variable_name(name: str, names: list[str]) -> str:
 
 
 def to_arviz(res: Any, log_likelihood: bool = True) -> Any:
-    """The draws as an `InferenceData` under ArviZ 0.x, or a `DataTree` under ArviZ 1, where a / in a name becomes ÷.
+    """Hand the draws to ArviZ. It needs the `bayes` extra.
 
-    With `log_likelihood`, it has the conditional densities too, and a generalised model's draws are
-    thinned to those whose latent values were kept. A coefficient called `chain` or `draw` gets a final underscore.
+    Parameters
+    ----------
+    res
+        A fit by `method="bayes"`.
+    log_likelihood
+        Whether to include each response's conditional density. A generalised model's draws are then thinned to those
+        whose latent values were kept.
+
+    Returns
+    -------
+    InferenceData or DataTree
+        The first under ArviZ 0.x, and the second under ArviZ 1, where a / in a name becomes ÷. A coefficient called
+        `chain` or `draw` gets a final underscore.
     """
     posterior, table = _posterior(res), res._table
     chains, groups = len(posterior.chains), {"observed_data": {"y": table.y[table.observed]}}

@@ -6,6 +6,7 @@ from dataclasses import replace
 from typing import Any, ClassVar, Self
 
 import numpy as np
+import pandas as pd
 import scipy.sparse as sp
 
 from ..._typing import Array, Seed
@@ -23,7 +24,7 @@ from ...linalg.basis import Basis
 from ..bayes.priors import Priors
 from ..estimability import check_response_varies, estimable_recipe
 from ..lags import design_names, lagged_columns
-from ..model import Model, estimator, parameter_values
+from ..model import Model, estimator, formula_constructor, parameter_values
 from ..options import BAYES, used_options
 from ..panel import design, likelihood
 from ..panel.likelihood import EFFECTS, Effects
@@ -34,34 +35,7 @@ from .results import EconometricResults
 
 
 class EconometricModel(Model):
-    """y = ρWy + Xβ + WXγ + u, with u = λMu + ε and ε ~ N(0, σ²I).
-
-    Parameters
-    ----------
-    endog, exog
-        The response and the design, with its own constant column. `from_formula` takes a formula
-        and a frame in their place.
-    w
-        A libpysal `Graph` or `W`, a sparse or dense matrix, a GAL or GWT path, `"queen"` (the
-        default for polygons), `"rook"`, `weights.Queen(snap)`, `weights.Rook(snap)`, `weights.KNN(k)`
-        or `weights.DistanceBand(d)`.
-    match
-        How ready-made weights meet the rows: `"label"` pairs their ids with the index, and `"position"` takes both
-        in the order that they have. With `"auto"`, geometry decides where those differ; a warning says if it cannot.
-    standardize
-        `"row"`, `"spectral"` or None.
-    missing
-        Rows that lack only the response: `"keep"` them in the graph, `"drop"` them, or `"raise"`.
-    durbin
-        The terms to lag, or True for all.
-    w_error
-        M, where it differs from W.
-    fixed
-        Values for `"rho"`, `"lambda"` or `"sigma2"`, which are then not estimated.
-    entity, time, effects
-        For a panel: two columns, and `"individual"` (the default), `"time"`, `"twoways"` or `"random"`.
-        The weights then link entities.
-    """
+    """y = ρWy + Xβ + WXγ + u, with u = λMu + ε and ε ~ N(0, σ²I). Each subclass has some of these parts."""
 
     _lag: ClassVar[bool] = False
     _error: ClassVar[bool] = False
@@ -129,6 +103,71 @@ class EconometricModel(Model):
         self._unsettled = Lattice(recipe, x, *links)
         self._settle(self._unsettled)
         self._lattice.check(self._fixed.get("rho", 0.0), self._fixed.get("lambda", 0.0))
+
+    @classmethod
+    @formula_constructor
+    def from_formula(  # type: ignore[empty-body]
+        cls,
+        formula: str,
+        data: pd.DataFrame,
+        w: Any = None,
+        *,
+        standardize: str | None = "row",
+        missing: str = "keep",
+        durbin: Sequence[str] | bool | None = None,
+        w_error: Any = None,
+        fixed: Mapping[str, float] | None = None,
+        entity: Any = None,
+        time: Any = None,
+        effects: str | None = None,
+        match: str = "auto",
+    ) -> Self:
+        """Build the model from a formula and a data frame.
+
+        Parameters
+        ----------
+        formula
+            A patsy formula, such as `"y ~ x1 + log(x2) + C(g)"`. A name that is no column is looked up where you call
+            this.
+        data
+            A DataFrame or a GeoDataFrame. The model keeps a copy of it.
+        w
+            The weights: `"queen"` (the default for polygons), `"rook"`, a rule from `spreg_tidy.weights` such as
+            `KNN(6)`, a libpysal `Graph` or `W`, a sparse or dense matrix, or the path of a GAL or GWT file.
+        standardize
+            How the links are scaled: `"row"` makes each row sum to one, `"spectral"` makes the largest eigenvalue one,
+            and None leaves them as they are.
+        missing
+            What becomes of rows that lack only the response. `"keep"` leaves them in the model, so that they can be
+            predicted and stay among their neighbours. `"drop"` removes them, and `"raise"` refuses them.
+        durbin
+            The terms whose spatial lags are covariates too, or True for all. The lag of `x` is named `W_x`.
+        w_error
+            The weights M of the error, where they differ from W.
+        fixed
+            Values for `"rho"`, `"lambda"` or `"sigma2"`, which are then not estimated.
+        entity, time
+            For a panel: the columns that tell each row's unit and period. The weights then link the entities.
+        effects
+            For a panel: `"individual"` (the default), `"time"`, `"twoways"` or `"random"`.
+        match
+            How ready-made weights meet the rows: `"label"` pairs their ids with the index, and `"position"` takes both
+            in the order that they have. With `"auto"`, geometry decides where those differ, and a warning says if it
+            cannot.
+
+        Returns
+        -------
+        model
+            The model, which holds its data. Its `fit` method estimates it.
+
+        Examples
+        --------
+        >>> import spreg_tidy as st
+        >>> df = st.datasets.load("columbus")
+        >>> res = st.SAC.from_formula("CRIME ~ INC + HOVAL", df, "queen").fit()
+        >>> res.params.round(2).to_dict()
+        {'Intercept': 47.92, 'INC': -1.04, 'HOVAL': -0.28, 'rho': 0.37, 'lambda': 0.15}
+        """
 
     def _formula_has_random_entities(self, entity: Any, effects: str | None) -> bool:
         """Of R's special terms, these models have only a panel's random intercept. Refuse any other."""
@@ -204,13 +243,35 @@ class EconometricModel(Model):
         method
             `"ml"` (maximum likelihood), `"gmm"` (moments) or `"bayes"`.
         cov_type
-            The information behind standard errors: `"expected"` (the default up to 10,000 units)
-            or `"observed"`. For `"gmm"`: `"nonrobust"` (the default) or `"robust"`, which allows unequal variances.
-        endogenous, instruments, w_lags
-            For `"gmm"`: terms of the formula that are endogenous; columns, or a formula's right side, that
-            instrument them; and the highest power of W among the instruments for Wy.
-        draws, chains, seed, priors
-            For `"bayes"`: the draws in all, over so many chains; and scipy distributions by parameter name.
+            The information behind standard errors: `"expected"` (the default up to 10,000 units) or `"observed"`. For
+            `"gmm"`: `"nonrobust"` (the default) or `"robust"`, which allows unequal variances.
+        endogenous
+            For `"gmm"`: the terms of the formula that are endogenous.
+        instruments
+            For `"gmm"`: the columns that instrument them, or the right side of a formula.
+        w_lags
+            For `"gmm"`: the highest power of W among the instruments for Wy.
+        draws
+            For `"bayes"`: the number of draws to keep, over all the chains.
+        chains
+            For `"bayes"`: the number of chains.
+        seed
+            For `"bayes"`: a whole number or a numpy Generator. The same seed gives the same draws.
+        priors
+            For `"bayes"`: scipy distributions by parameter name, such as `{"x": stats.norm(0, 1)}`.
+
+        Returns
+        -------
+        EconometricResults
+            The estimates and what follows from them. For a panel they are `PanelResults`.
+
+        Examples
+        --------
+        >>> import spreg_tidy as st
+        >>> df = st.datasets.load("columbus")
+        >>> model = st.SAR.from_formula("CRIME ~ INC + HOVAL", df)
+        >>> [model.fit(method).params["rho"].round(2).item() for method in ("ml", "gmm")]
+        [0.42, 0.46]
         """
         check_choice("method", method, ("ml", "gmm", "bayes"))
         if self._panel is not None and method != "ml":
@@ -263,55 +324,137 @@ class EconometricModel(Model):
 
 
 class OLS(EconometricModel):
-    """y = Xβ + ε. Weights are optional, and serve the specification tests."""
+    """The linear model y = Xβ + ε.
+
+    Weights are optional, and serve the specification tests.
+
+    Parameters
+    ----------
+    endog
+        The response, as an array or a Series.
+    exog
+        The design, as an array or a DataFrame. It must bring its own constant column.
+    w, standardize, missing, durbin, w_error, fixed, entity, time, effects, match
+        As in `from_formula`, which takes a formula and a frame in place of the arrays.
+    """
 
     _title = "linear model"
 
 
 class SLX(EconometricModel):
-    """y = Xβ + WXγ + ε."""
+    """The model with spatially lagged covariates, y = Xβ + WXγ + ε.
+
+    Parameters
+    ----------
+    endog
+        The response, as an array or a Series.
+    exog
+        The design, as an array or a DataFrame. It must bring its own constant column.
+    w, standardize, missing, durbin, w_error, fixed, entity, time, effects, match
+        As in `from_formula`, which takes a formula and a frame in place of the arrays.
+    """
 
     _title = "spatially lagged covariates"
     _durbin = True
 
 
 class SAR(EconometricModel):
-    """y = ρWy + Xβ + ε."""
+    """The spatial lag model, y = ρWy + Xβ + ε.
+
+    Parameters
+    ----------
+    endog
+        The response, as an array or a Series.
+    exog
+        The design, as an array or a DataFrame. It must bring its own constant column.
+    w, standardize, missing, durbin, w_error, fixed, entity, time, effects, match
+        As in `from_formula`, which takes a formula and a frame in place of the arrays.
+    """
 
     _title = "spatial lag model"
     _lag = True
 
 
 class SDM(EconometricModel):
-    """y = ρWy + Xβ + WXγ + ε."""
+    """The spatial Durbin model, y = ρWy + Xβ + WXγ + ε.
+
+    Parameters
+    ----------
+    endog
+        The response, as an array or a Series.
+    exog
+        The design, as an array or a DataFrame. It must bring its own constant column.
+    w, standardize, missing, durbin, w_error, fixed, entity, time, effects, match
+        As in `from_formula`, which takes a formula and a frame in place of the arrays.
+    """
 
     _title = "spatial Durbin model"
     _lag = _durbin = True
 
 
 class SEM(EconometricModel):
-    """y = Xβ + u, with u = λMu + ε."""
+    """The spatial error model, y = Xβ + u, with u = λMu + ε.
+
+    Parameters
+    ----------
+    endog
+        The response, as an array or a Series.
+    exog
+        The design, as an array or a DataFrame. It must bring its own constant column.
+    w, standardize, missing, durbin, w_error, fixed, entity, time, effects, match
+        As in `from_formula`, which takes a formula and a frame in place of the arrays.
+    """
 
     _title = "spatial error model"
     _error = True
 
 
 class SDEM(EconometricModel):
-    """y = Xβ + WXγ + u, with u = λMu + ε."""
+    """The spatial Durbin error model, y = Xβ + WXγ + u, with u = λMu + ε.
+
+    Parameters
+    ----------
+    endog
+        The response, as an array or a Series.
+    exog
+        The design, as an array or a DataFrame. It must bring its own constant column.
+    w, standardize, missing, durbin, w_error, fixed, entity, time, effects, match
+        As in `from_formula`, which takes a formula and a frame in place of the arrays.
+    """
 
     _title = "spatial Durbin error model"
     _error = _durbin = True
 
 
 class SAC(EconometricModel):
-    """y = ρWy + Xβ + u, with u = λMu + ε."""
+    """The model with a spatial lag and a spatial error, y = ρWy + Xβ + u, with u = λMu + ε.
+
+    Parameters
+    ----------
+    endog
+        The response, as an array or a Series.
+    exog
+        The design, as an array or a DataFrame. It must bring its own constant column.
+    w, standardize, missing, durbin, w_error, fixed, entity, time, effects, match
+        As in `from_formula`, which takes a formula and a frame in place of the arrays.
+    """
 
     _title = "spatial lag and error model"
     _lag = _error = True
 
 
 class GNS(EconometricModel):
-    """y = ρWy + Xβ + WXγ + u, with u = λMu + ε."""
+    """The general nesting model, y = ρWy + Xβ + WXγ + u, with u = λMu + ε.
+
+    Parameters
+    ----------
+    endog
+        The response, as an array or a Series.
+    exog
+        The design, as an array or a DataFrame. It must bring its own constant column.
+    w, standardize, missing, durbin, w_error, fixed, entity, time, effects, match
+        As in `from_formula`, which takes a formula and a frame in place of the arrays.
+    """
 
     _title = "general nesting spatial model"
     _lag = _error = _durbin = True

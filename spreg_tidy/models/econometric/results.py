@@ -103,7 +103,19 @@ class EconometricResults(Results):
         return columns | influence(self._residuals / np.sqrt(self.scale * share), hat, len(self._fit.beta))
 
     def residuals(self, kind: str = "response") -> pd.Series:
-        """`"response"` (the innovations, as in `resid`), `"pearson"` (those over σ) or `"standardized"`."""
+        """The estimated innovations ε̂.
+
+        Parameters
+        ----------
+        kind
+            `"response"` gives them as `resid` does, `"pearson"` divides them by σ, and `"standardized"` also allows for
+            each row's leverage.
+
+        Returns
+        -------
+        Series
+            One value per observed row.
+        """
         check_choice("kind", kind, ("response", "pearson", "standardized"))
         if kind == "standardized":
             return self._series(self._diagnostics()[".std_resid"])
@@ -183,9 +195,22 @@ class EconometricResults(Results):
         return specification.maximum(self._lattice.with_design(columns), self._table.y, self.model._fixed, offset)
 
     def specification_tests(self) -> pd.DataFrame:
-        """The tests that apply to this model: `test, statistic, df, p_value, estimate, null`.
+        """Test the model's specification, by every test that applies to it.
 
         The Lagrange multiplier tests always concern the least-squares fit of the same design.
+
+        Returns
+        -------
+        DataFrame
+            A row per `test`, with its `statistic`, `df`, `p_value`, any `estimate`, and its `null` hypothesis in words.
+
+        Examples
+        --------
+        >>> import spreg_tidy as st
+        >>> df = st.datasets.load("columbus")
+        >>> tests = st.OLS.from_formula("CRIME ~ INC + HOVAL", df).fit().specification_tests()
+        >>> tests.set_index("test")["p_value"][["lm_lag", "lm_error"]].round(3).to_dict()
+        {'lm_lag': 0.003, 'lm_error': 0.023}
         """
         field = self._field
         if not self.model._weights:  # least squares on polygons: the default weights serve

@@ -43,6 +43,7 @@ class GeneralisedResults(CovarianceResults):
 
     @property
     def fittedvalues(self) -> pd.Series:
+        """Xβ plus any offset, for the observed rows and on the scale of the link."""
         return self._series((self._domain.design @ self._fit.beta + self.model._offset)[self._table.observed])
 
     @cached_property
@@ -98,7 +99,19 @@ class GeneralisedResults(CovarianceResults):
         return fitted, null
 
     def residuals(self, kind: str = "deviance") -> pd.Series:
-        """`"deviance"`, `"response"`, `"pearson"` or `"standardized"`, about the mean that `fitted_link` gives."""
+        """The observed rows' departures from the mean that `fitted_link` gives.
+
+        Parameters
+        ----------
+        kind
+            `"deviance"`, `"response"` (the count less its mean), `"pearson"` (that over its standard deviation) or
+            `"standardized"` (which allows for leverage).
+
+        Returns
+        -------
+        Series
+            One value per observed row.
+        """
         check_choice("kind", kind, ("deviance", "response", "pearson", "standardized"))
         if kind == "standardized":
             return self._series(self._diagnostics()[".std_resid"])
@@ -128,14 +141,21 @@ class GeneralisedResults(CovarianceResults):
         return [*notes, "Counts are whole numbers, so their prediction intervals may cover more often than they say."]
 
     def smoothed(self, level: float = 0.95, offset: bool = False) -> pd.DataFrame:
-        """The observed rows with their own rate or probability, as `.fitted, .lower, .upper`: the disease map.
+        """Each observed row's own rate or probability, as a disease map shows it.
 
-        Unlike a prediction, it uses each row's own count as well as its neighbours'.
+        Unlike a prediction, it uses the row's own count as well as its neighbours'.
 
         Parameters
         ----------
+        level
+            The coverage of the intervals, such as 0.95.
         offset
             Include the offset and the trials, which gives expected counts.
+
+        Returns
+        -------
+        DataFrame
+            The observed rows, with `.fitted`, `.lower` and `.upper`.
         """
         check_level(level)
         counts, table = self.model._counts, self._table

@@ -92,10 +92,12 @@ class LocalIndex:
     size, groups
         About how many rows a block has (100 by default), or how many blocks there are.
     variance
-        The covariance of β: `"theoretical"` (exact for this estimator, and the default up to 100,000 sites),
-        `"none"` (as if the blocks were independent, the default above), `"pooled"` or `"empirical"`.
+        The covariance of β: `"theoretical"` (exact for this estimator, and the default up to 100,000 sites), `"none"`
+        (as if the blocks were independent, the default above), `"pooled"` or `"empirical"`.
     n_jobs
         How many workers joblib shares the blocks among.
+    seed
+        For the k-means or random blocks.
     """
 
     index: Any = "kmeans"
@@ -117,9 +119,24 @@ class LocalIndex:
 
     @property
     def label(self) -> str:
+        """The approximation's name in a summary."""
         return f"local index, {self.index if isinstance(self.index, str) else 'given'}"
 
     def blocks(self, table: Table, points: Array) -> list[Array]:
+        """Divide the observed rows into blocks. `fit` calls this for you.
+
+        Parameters
+        ----------
+        table
+            The model's data, in which a column given as `index` is looked up.
+        points
+            The observed rows' coordinates.
+
+        Returns
+        -------
+        list of ndarray
+            The positions of each block's rows.
+        """
         n, rng = len(points), np.random.default_rng(self.seed)
         k = min(self.groups or -(-n // (self.size or 100)), n)
         if isinstance(self.index, str) and self.index == "kmeans":
@@ -132,7 +149,22 @@ class LocalIndex:
         return list(pd.Series(np.arange(n)).groupby(labels).indices.values())
 
     def adjusted(self, field: BlockedField, blocks: list[Array], gls: Gls) -> Array:
-        """The covariance of the coefficients of `gls`."""
+        """Allow for the correlation between blocks, as `variance` says. `fit` calls this for you.
+
+        Parameters
+        ----------
+        field
+            The fitted distribution.
+        blocks
+            The positions of each block's rows.
+        gls
+            The regression that takes the blocks as independent.
+
+        Returns
+        -------
+        ndarray
+            The covariance of the coefficients.
+        """
         how, m = self.variance or ("theoretical" if gls.regression.n <= 100_000 else "none"), len(blocks)
         if how == "none" or not gls.regression.p:
             return gls.cov

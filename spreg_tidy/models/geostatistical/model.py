@@ -27,7 +27,7 @@ from ...memory import room_for_draws
 from ...tidiers.augment import simulation_frame
 from ..bayes.priors import Priors
 from ..lags import lagged_columns
-from ..model import Model, estimator
+from ..model import Model, estimator, formula_constructor
 from ..options import BAYES, used_options
 from . import bayes, gaussian
 from .areas import ArealDomain
@@ -116,20 +116,32 @@ class CovarianceModel(Model):
         seed: Seed = None,
         **options: Any,
     ) -> pd.DataFrame:
-        """Responses drawn from given parameters, with no fit: a row per row of `data`, a column per draw.
+        """Draw responses from given parameters, with no fit.
 
         Parameters
         ----------
+        data
+            The places, with any columns that `mean` and the options use.
         params
             The covariance parameters, named as for `fixed=`. `ie` defaults to 0.
         mean
             A number, a value per row, or an expression in the data's columns.
+        size
+            The number of draws.
+        seed
+            A whole number or a numpy Generator. The same seed gives the same result.
         **options
-            The constructor's, such as `cov`, `coords`, `w` or `random`.
+            Any arguments of this class's `from_formula` but `fixed` and `offset`, such as `cov`, `coords`, `w` or
+            `random`.
+
+        Returns
+        -------
+        DataFrame
+            A row per row of `data`, and the columns `sim_1`, `sim_2`, ….
         """
         check_count("size", size)
         data = frames.as_frame(data, "data").assign(_simulated=0.0)
-        model = cls.from_formula("_simulated ~ 0", data, fixed={"ie": 0.0, **params}, offset=mean, **options)
+        model = cls._from_formula("_simulated ~ 0", data, fixed={"ie": 0.0, **params}, offset=mean, **options)
         domain = model._domain_for_draws()
         lacking = [
             name for name in (*domain.spcov, *domain.randcov, *model._more_parameters) if name not in model._fixed
@@ -246,33 +258,85 @@ class ArealModel(CovarianceModel):
 
 
 class PointLM(PointModel):
-    """y = Xβ + a spatial error + a nugget (+ random effects), at points.
+    """The linear model for points: y = Xβ + a spatial error + a nugget + any random effects.
 
     Parameters
     ----------
-    endog, exog
-        The response and the design. `from_formula` takes a formula and a frame in their place.
-    cov
-        `"exponential"`, `"gaussian"`, `"spherical"`, `"circular"`, `"cubic"`, `"pentaspherical"`,
-        `"triangular"`, `"cosine"`, `"wave"`, `"jbessel"`, `"gravity"`, `"rquad"`, `"magnetic"`,
-        `"cauchy"`, `"pexponential"`, `"matern"`, `"none"`, `"ie"`, or a `Covariance`.
-    coords
-        Column names or an array. By default, the geometry's centroids.
-    random
-        Random intercepts and slopes, as in `"(1 | a/b) + (x | c)"`.
-    partition
-        A column. Rows in different levels of it are uncorrelated.
-    anisotropy
-        Estimate `rotate` and `scale`.
-    fixed, start
-        Values for `de`, `ie`, `range`, `extra`, `rotate`, `scale`, or a term such as `"1 | a"`.
-    offset
-        A known part of the mean: a column, an expression in columns, or an array.
-    missing
-        Rows that lack only the response: `"keep"` them as `res.newdata`, `"drop"` them, or `"raise"`.
+    endog
+        The response, as an array or a Series.
+    exog
+        The design, as an array or a DataFrame. It must bring its own constant column.
+    cov, coords, random, partition, anisotropy, fixed, start, offset, missing
+        As in `from_formula`, which takes a formula and a frame in place of the arrays.
     """
 
     _title = "spatial linear model for points"
+
+    @classmethod
+    @formula_constructor
+    def from_formula(  # type: ignore[empty-body]
+        cls,
+        formula: str,
+        data: pd.DataFrame,
+        cov: str | Covariance = "exponential",
+        *,
+        coords: Any = None,
+        random: str | None = None,
+        partition: str | None = None,
+        anisotropy: bool = False,
+        fixed: Mapping[str, float] | None = None,
+        start: Mapping[str, float] | None = None,
+        offset: Any = None,
+        missing: str = "keep",
+    ) -> Self:
+        """Build the model from a formula and a data frame.
+
+        Parameters
+        ----------
+        formula
+            A patsy formula, such as `"y ~ x1 + log(x2) + C(g)"`. A name that is no column is looked up where you call
+            this.
+        data
+            A DataFrame or a GeoDataFrame. The model keeps a copy of it.
+        cov
+            The correlation function: `"exponential"`, `"gaussian"`, `"spherical"`, `"circular"`, `"cubic"`,
+            `"pentaspherical"`, `"triangular"`, `"cosine"`, `"wave"`, `"jbessel"`, `"gravity"`, `"rquad"`, `"magnetic"`,
+            `"cauchy"`, `"pexponential"`, `"matern"`, or your own `Covariance`. With `"none"` or `"ie"` there is no
+            spatial error.
+        coords
+            One to three columns, or an array. By default the sites are the centroids of the geometry.
+        random
+            Random intercepts and slopes, as in `"(1 | a/b) + (x | c)"`. They may also stand in the formula.
+        partition
+            A column. Rows in different levels of it are uncorrelated.
+        anisotropy
+            Whether the correlation may reach further in one direction. Its angle `rotate` and the ratio of its axes
+            `scale` are then estimated.
+        fixed
+            Values of parameters that are then not estimated: the spatial variance `de`, the nugget `ie`, `range`, the
+            shape `extra`, `rotate`, `scale`, or the variance of a random term such as `"1 | a"`.
+        start
+            Starting values for the search, named as for `fixed`.
+        offset
+            A known part of the mean: a column, an expression in columns, or an array. For counts it is on the scale of
+            the link, as in `"log(population)"`.
+        missing
+            What becomes of rows that lack only the response. `"keep"` leaves them in the model, so that they can be
+            predicted and stay among their neighbours. `"drop"` removes them, and `"raise"` refuses them.
+
+        Returns
+        -------
+        PointLM
+            The model, which holds its data. Its `fit` method estimates it.
+
+        Examples
+        --------
+        >>> import spreg_tidy as st
+        >>> sales = st.datasets.load("baltimore")
+        >>> res = st.PointLM.from_formula("log(PRICE) ~ NROOM + AGE", sales[:200]).fit()
+        >>> res.predict(sales[200:203]).round(1).tolist()
+        [4.0, 3.9, 3.6]
+        """
 
     @estimator
     def fit(
@@ -295,22 +359,44 @@ class PointLM(PointModel):
         Parameters
         ----------
         method
-            `"reml"`, `"ml"`, `"sv-wls"` (weighted least squares on the semivariogram), `"sv-cl"`
-            (composite likelihood) or `"bayes"`.
+            `"reml"`, `"ml"`, `"sv-wls"` (weighted least squares on the semivariogram), `"sv-cl"` (composite likelihood)
+            or `"bayes"`.
         approximation
-            `Vecchia(...)`, `LocalIndex(...)` or `"exact"`. The default is exact up to 5,000 sites, and
-            above that `Vecchia()`, or `LocalIndex()` if there are random effects.
+            `Vecchia(...)`, `LocalIndex(...)` or `"exact"`. The default is exact up to 5,000 sites, and above that
+            `Vecchia()`, or `LocalIndex()` if there are random effects.
         small_sample
-            For exact REML: t and F tests on Satterthwaite's degrees of freedom, and prediction intervals that allow
-            for the estimated covariance. It matters up to about 150 rows.
+            For exact REML: t and F tests on Satterthwaite's degrees of freedom, and prediction intervals that allow for
+            the estimated covariance. It matters up to about 150 rows.
         tuning
             Makes REML robust to outliers: 2 mildly, 1 strongly, and 1000 not at all.
-        weights, bins, cutoff
-            For `"sv-wls"`. The weights are `"cressie"`, `"cressie-dr"`, `"cressie-nopairs"`,
-            `"cressie-dr-nopairs"`, `"pairs"`, `"pairs-invd"`, `"pairs-invrd"` or `"ols"`. The cutoff
-            defaults to half the diagonal of the bounding box.
-        draws, chains, seed, priors
-            For `"bayes"`: the draws in all, over so many chains; and scipy distributions by parameter name.
+        weights
+            For `"sv-wls"`: how the bins are weighted. One of `"cressie"`, `"cressie-dr"`, `"cressie-nopairs"`,
+            `"cressie-dr-nopairs"`, `"pairs"`, `"pairs-invd"`, `"pairs-invrd"` and `"ols"`.
+        bins
+            For `"sv-wls"`: the number of distance classes.
+        cutoff
+            For `"sv-wls"`: the greatest distance used. The default is half the diagonal of the bounding box.
+        draws
+            For `"bayes"`: the number of draws to keep, over all the chains.
+        chains
+            For `"bayes"`: the number of chains.
+        seed
+            For `"bayes"`: a whole number or a numpy Generator. The same seed gives the same draws.
+        priors
+            For `"bayes"`: scipy distributions by parameter name, such as `{"x": stats.norm(0, 1)}`.
+
+        Returns
+        -------
+        LinearResults
+            The estimates and what follows from them. With `tuning` they are `RobustResults`.
+
+        Examples
+        --------
+        >>> import spreg_tidy as st
+        >>> sales = st.datasets.load("baltimore")
+        >>> model = st.PointLM.from_formula("log(PRICE) ~ NROOM + AGE", sales)
+        >>> [model.fit(approximation=how).params["NROOM"].round(2).item() for how in ("exact", st.Vecchia(20))]
+        [0.14, 0.14]
         """
         check_choice("method", method, ("reml", "ml", "sv-wls", "sv-cl", "bayes"))
         sampler = self._sampler_options(method, draws=draws, chains=chains, seed=seed, priors=priors)
@@ -343,43 +429,126 @@ class PointLM(PointModel):
     def semivariogram(
         self, bins: int = 15, cutoff: float | None = None, robust: bool = False, max_sites: int = 10_000, seed: Seed = 0
     ) -> pd.DataFrame:
-        """The empirical semivariogram of the least-squares residuals: `lower, upper, dist, gamma, np`.
+        """The empirical semivariogram of the least-squares residuals.
 
         Parameters
         ----------
+        bins
+            The number of distance classes, which are equally wide.
         cutoff
-            By default, half the greatest distance. `attrs["cutoff"]` has it.
+            The greatest distance between the sites of a pair. The default is half the greatest of all, and
+            `attrs["cutoff"]` has the one that was used.
         robust
-            Use Cressie and Hawkins' estimator, which outliers sway less.
-        max_sites, seed
-            With more sites than this, a random sample of them is used.
+            Whether to use Cressie and Hawkins' estimator, which outliers sway less.
+        max_sites
+            With more sites than this, a random sample of so many is used.
+        seed
+            For that sample.
+
+        Returns
+        -------
+        DataFrame
+            A row per bin: its `lower` and `upper` ends, the mean distance `dist`, the semivariance `gamma` and the
+            number of pairs `np`.
         """
         return self._domain.semivariogram(self._response, {}, bins, cutoff, robust, max_sites, seed)
 
 
 class ArealLM(ArealModel):
-    """y = Xβ + an autoregressive error (+ a nugget + random effects), on areas. Sparse at any size.
+    """The linear model for areas: y = Xβ + an autoregressive error + any nugget and random effects.
+
+    It is sparse at any size.
 
     Parameters
     ----------
-    endog, exog
-        The response and the design. `from_formula` takes a formula and a frame in their place.
-    w, match, standardize, durbin, missing
-        As for the econometric models.
-    cov
-        `"car"`, `"sar"`, `"icar"` (intrinsic CAR, scaled as in BYM2), `"bym2"` (that with a nugget), `"esf"`
-        (eigenvector spatial filtering) or `"none"`.
-    nugget
-        Estimate `ie`, which is otherwise 0.
-    negative_range
-        Let the estimate of `range` be negative.
-    random, partition, offset
-        As for `PointLM`.
-    fixed, start
-        Values for `de`, `ie`, `range`, `extra` (the variance of islands), or a term such as `"1 | a"`.
+    endog
+        The response, as an array or a Series.
+    exog
+        The design, as an array or a DataFrame. It must bring its own constant column.
+    w, cov, standardize, nugget, negative_range, durbin, random, partition, fixed, start, offset, missing, match
+        As in `from_formula`, which takes a formula and a frame in place of the arrays.
     """
 
     _title = "spatial linear model for areas"
+
+    @classmethod
+    @formula_constructor
+    def from_formula(  # type: ignore[empty-body]
+        cls,
+        formula: str,
+        data: pd.DataFrame,
+        w: Any = None,
+        *,
+        cov: str = "car",
+        standardize: str | None = "row",
+        nugget: bool = False,
+        negative_range: bool = False,
+        durbin: Any = False,
+        random: str | None = None,
+        partition: str | None = None,
+        fixed: Mapping[str, float] | None = None,
+        start: Mapping[str, float] | None = None,
+        offset: Any = None,
+        missing: str = "keep",
+        match: str = "auto",
+    ) -> Self:
+        """Build the model from a formula and a data frame.
+
+        Parameters
+        ----------
+        formula
+            A patsy formula, such as `"y ~ x1 + log(x2) + C(g)"`. A name that is no column is looked up where you call
+            this.
+        data
+            A DataFrame or a GeoDataFrame. The model keeps a copy of it.
+        w
+            The weights: `"queen"` (the default for polygons), `"rook"`, a rule from `spreg_tidy.weights` such as
+            `KNN(6)`, a libpysal `Graph` or `W`, a sparse or dense matrix, or the path of a GAL or GWT file.
+        cov
+            The spatial error: `"car"`, `"sar"`, `"icar"` (intrinsic CAR, scaled as in BYM2), `"bym2"` (that with a
+            nugget), `"esf"` (eigenvector spatial filtering) or `"none"`.
+        standardize
+            How the links are scaled: `"row"` makes each row sum to one, `"spectral"` makes the largest eigenvalue one,
+            and None leaves them as they are.
+        nugget
+            Whether to estimate the variance `ie` of an independent error, which is otherwise 0.
+        negative_range
+            Whether the estimate of the autoregressive parameter `range` may be negative.
+        durbin
+            The terms whose spatial lags are covariates too, or True for all. The lag of `x` is named `W_x`.
+        random
+            Random intercepts and slopes, as in `"(1 | a/b) + (x | c)"`. They may also stand in the formula.
+        partition
+            A column. Rows in different levels of it are uncorrelated.
+        fixed
+            Values of parameters that are then not estimated: the spatial variance `de`, the nugget `ie`, the
+            autoregressive `range`, the islands' variance `extra`, or the variance of a random term such as `"1 | a"`.
+        start
+            Starting values for the search, named as for `fixed`.
+        offset
+            A known part of the mean: a column, an expression in columns, or an array. For counts it is on the scale of
+            the link, as in `"log(population)"`.
+        missing
+            What becomes of rows that lack only the response. `"keep"` leaves them in the model, so that they can be
+            predicted and stay among their neighbours. `"drop"` removes them, and `"raise"` refuses them.
+        match
+            How ready-made weights meet the rows: `"label"` pairs their ids with the index, and `"position"` takes both
+            in the order that they have. With `"auto"`, geometry decides where those differ, and a warning says if it
+            cannot.
+
+        Returns
+        -------
+        ArealLM
+            The model, which holds its data. Its `fit` method estimates it.
+
+        Examples
+        --------
+        >>> import spreg_tidy as st
+        >>> df = st.datasets.load("columbus")
+        >>> res = st.ArealLM.from_formula("CRIME ~ INC + HOVAL", df, cov="car").fit()
+        >>> res.params.round(1).to_dict()
+        {'Intercept': 64.6, 'INC': -1.0, 'HOVAL': -0.3}
+        """
 
     @estimator
     def fit(
@@ -392,7 +561,29 @@ class ArealLM(ArealModel):
         seed: Seed = None,
         priors: Priors = None,
     ) -> LinearResults:
-        """Estimate the parameters by `"reml"`, `"ml"` or `"bayes"`. The other arguments are as for `PointLM.fit`."""
+        """Estimate the parameters.
+
+        Parameters
+        ----------
+        method
+            `"reml"`, `"ml"` or `"bayes"`.
+        small_sample
+            For REML: t and F tests on Satterthwaite's degrees of freedom, and prediction intervals that allow for the
+            estimated covariance. It matters up to about 150 rows.
+        draws
+            For `"bayes"`: the number of draws to keep, over all the chains.
+        chains
+            For `"bayes"`: the number of chains.
+        seed
+            For `"bayes"`: a whole number or a numpy Generator. The same seed gives the same draws.
+        priors
+            For `"bayes"`: scipy distributions by parameter name, such as `{"x": stats.norm(0, 1)}`.
+
+        Returns
+        -------
+        LinearResults
+            The estimates and what follows from them.
+        """
         check_choice("method", method, ("reml", "ml", "bayes"))
         if small_sample:
             check_small_sample(self._domain, method)

@@ -59,7 +59,7 @@ class CovarianceResults(Results):
 
     @property
     def scale(self) -> float:
-        """de + ie."""
+        """The spatial variance `de` plus the nugget `ie`."""
         return self._fit.theta["de"] + self._fit.theta["ie"]
 
     def _new_field(self, theta: dict[str, float]) -> JointField:
@@ -223,7 +223,13 @@ class CovarianceResults(Results):
         return Profile(llf, centre, 0.3, lower, upper, natural)
 
     def varcomp(self) -> pd.DataFrame:
-        """Shares of the variation: the covariates' pseudo R², and the rest split among the variances."""
+        """Split the variation into the covariates' share, which is the pseudo R², and that of each variance.
+
+        Returns
+        -------
+        DataFrame
+            Each `term` with its `proportion`. They add up to one.
+        """
         theta, groups = self._fit.theta, self._domain.groups
         parts = {"de": theta["de"], "ie": theta["ie"]}
         parts |= {name: theta[name] * float(np.mean(groups.random[name][1] ** 2)) for name in self._domain.randcov}
@@ -232,9 +238,12 @@ class CovarianceResults(Results):
         return pd.DataFrame({"term": list(shares), "proportion": list(shares.values())})
 
     def components(self) -> pd.DataFrame:
-        """The observed rows' fitted parts: `fixed`, the spatial `de`, the nugget `ie`, and each random term.
+        """Split each observed row into its fitted parts. In a linear model they add up to the response.
 
-        In a linear model they add up to the response.
+        Returns
+        -------
+        DataFrame
+            The columns are the mean `fixed`, the spatial error `de`, the nugget `ie`, and each random term.
         """
         theta, seen = self._fit.theta, self._table.observed
         pull, groups = self._field.solve(self._departures), self._domain.groups.take(seen)
@@ -250,7 +259,13 @@ class CovarianceResults(Results):
         return self._departures
 
     def random_effects(self) -> pd.DataFrame:
-        """The predicted effect of each level of each random term: `term, level, estimate`."""
+        """Predict the effect of each level of each random term.
+
+        Returns
+        -------
+        DataFrame
+            The columns are `term`, `level` and `estimate`.
+        """
         table, seen, grouping = self._table, self._table.observed, self._domain.grouping
         pull, groups = self._field.solve(self._departures), self._domain.groups.take(seen)
         frame, rows = table.data.iloc[table.rows[seen]], []
@@ -263,7 +278,13 @@ class CovarianceResults(Results):
         return pd.DataFrame(rows, columns=["term", "level", "estimate"])
 
     def covmatrix(self) -> pd.DataFrame:
-        """Σ of the observed rows, as a dense frame."""
+        """The fitted covariance matrix Σ of the observed rows.
+
+        Returns
+        -------
+        DataFrame
+            A row and a column per observed row. It is dense, so it is refused where it would not fit in memory.
+        """
         field = self._domain.field(self._fit.theta)
         index = self._table.index[self._table.observed]
         require_memory(3.0 * field.size * self.nobs, f"A dense covariance of {self.nobs:,} rows", "Use spcov instead.")
@@ -278,13 +299,46 @@ class CovarianceResults(Results):
     def semivariogram(
         self, bins: int = 15, cutoff: float | None = None, robust: bool = False, max_sites: int = 10_000, seed: Seed = 0
     ) -> pd.DataFrame:
-        """As `PointLM.semivariogram`, with the fitted curve in `.fitted`, and any fitted anisotropy undone."""
+        """A point model's empirical semivariogram beside its fitted one, with any fitted anisotropy undone.
+
+        Parameters
+        ----------
+        bins
+            The number of distance classes, which are equally wide.
+        cutoff
+            The greatest distance between the sites of a pair. The default is half the greatest of all, and
+            `attrs["cutoff"]` has the one that was used.
+        robust
+            Whether to use Cressie and Hawkins' estimator, which outliers sway less.
+        max_sites
+            With more sites than this, a random sample of so many is used.
+        seed
+            For that sample.
+
+        Returns
+        -------
+        DataFrame
+            A row per bin: its `lower` and `upper` ends, the mean distance `dist`, the semivariance `gamma` and the
+            number of pairs `np`. The fitted semivariance is `.fitted`.
+        """
         table = self._points.semivariogram(self._response, self._fit.theta, bins, cutoff, robust, max_sites, seed)
         table[".fitted"] = self.covariance_curve(table["dist"].fillna(table["upper"]))["gamma"]
         return table
 
     def covariance_curve(self, distances: Any = None) -> pd.DataFrame:
-        """A point model's fitted `covariance` and semivariance `gamma` at each `dist` along the long axis."""
+        """A point model's fitted covariance as a function of distance.
+
+        Parameters
+        ----------
+        distances
+            Under anisotropy they run along the long axis. The default is 200 of them, from zero to about half the
+            data's extent.
+
+        Returns
+        -------
+        DataFrame
+            The `covariance` and the semivariance `gamma` at each `dist`.
+        """
         domain = self._points
         h = np.linspace(0, domain.extent[1] / 2, 200) if distances is None else np.atleast_1d(distances).astype(float)
         gamma = semivariance(domain.kernel(self._fit.theta), h)
@@ -338,7 +392,19 @@ class LinearResults(CovarianceResults):
         return columns | influence(*self._whitened, len(self._fit.beta))
 
     def residuals(self, kind: str = "response") -> pd.Series:
-        """`"response"` (y − Xβ), `"pearson"` (times the symmetric root of Σ⁻¹) or `"standardized"`."""
+        """The observed rows' departures from Xβ.
+
+        Parameters
+        ----------
+        kind
+            `"response"` gives y − Xβ, `"pearson"` multiplies that by the symmetric root of Σ⁻¹, which removes its
+            correlation, and `"standardized"` also allows for each row's leverage.
+
+        Returns
+        -------
+        Series
+            One value per observed row.
+        """
         check_choice("kind", kind, ("response", "pearson", "standardized"))
         if kind == "response":
             return self.resid

@@ -269,7 +269,13 @@ class PanelResults(EconometricResults):
         )
 
     def specification_tests(self) -> pd.DataFrame:
-        """Wald and likelihood-ratio tests of ρ and λ, and with entity effects Mundlak's of random against fixed."""
+        """Test ρ and λ by Wald and likelihood-ratio tests, and random against fixed entity effects by Mundlak's.
+
+        Returns
+        -------
+        DataFrame
+            A row per `test`, with its `statistic`, `df`, `p_value`, any `estimate`, and its `null` hypothesis in words.
+        """
         tests = list(specification.walds(self._fit))
         tests += specification.ratios(self._fit, lambda zeros: self._held_parameters(**zeros))
         if self.model._effects.kind in ("individual", "random"):

@@ -24,9 +24,25 @@ def load(path: Any, trusted: bool = False) -> Any:
 
     Parameters
     ----------
+    path
+        The file.
     trusted
-        Evaluate whatever the formula says. Your own functions, and your own `Covariance`, are not in the
-        file: they are then looked up by name where you call `load`.
+        Evaluate whatever the formula says. Your own functions, and your own `Covariance`, are not in the file: they are
+        then looked up by name where you call `load`.
+
+    Returns
+    -------
+    Results
+        The fit, of the class that was saved.
+
+    Examples
+    --------
+    >>> import spreg_tidy as st
+    >>> df = st.datasets.load("columbus")
+    >>> res = st.SAR.from_formula("CRIME ~ INC + HOVAL", df).fit()
+    >>> res.save("crime.spreg")
+    >>> st.load("crime.spreg").params.equals(res.params)
+    True
     """
     file = archive.open_file(path)
     try:
