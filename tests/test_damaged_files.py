@@ -138,6 +138,18 @@ def test_a_file_cannot_run_code(path, monkeypatch, case, keys, template, version
     assert list(path.parent.iterdir()) == [path]
 
 
+@pytest.mark.parametrize("name", ["np.show_config", "x.describe"])
+def test_a_constant_with_a_dotted_name_does_not_let_an_attribute_through(path, name, monkeypatch):
+    """patsy calls a contrast that is a function."""
+    calls = []
+    monkeypatch.setattr(np, "show_config", lambda: calls.append(1))
+    monkeypatch.setattr(pd.Series, "describe", lambda self: calls.append(1))
+    parts = Parts("econometric").put("formula", value=f"y ~ center(x) + C(g, {name})").put("values", name, value=None)
+    with pytest.raises(st.SpregTidyError, match="its formula now gives"):
+        st.load(parts.write(path))
+    assert not calls
+
+
 MANY = [f"I(x + {k})" for k in range(40)]
 COSTLY = {
     "I(x + 9**9**9**9)": "4,096 bits",

@@ -48,16 +48,15 @@ def caller_scope() -> dict[str, Any]:
     return {} if frame is None else {**frame.f_globals, **frame.f_locals}
 
 
-def _snapshot(value: Any) -> Any:
-    """A copy of a container, which the caller may go on to change."""
+def _snapshot(value: Any, depth: int = 5) -> Any:
+    """A copy of a container and of those in it, which the caller may go on to change."""
     if isinstance(value, pd.Series | pd.DataFrame):
         return value.copy()
-    if not isinstance(value, list | dict | set | np.ndarray):
-        return value
-    try:
-        return copy.deepcopy(value)
-    except (TypeError, RecursionError):  # it holds a module, say
-        return copy.copy(value)
+    if depth and type(value) in (list, tuple):
+        return type(value)(_snapshot(entry, depth - 1) for entry in value)
+    if depth and type(value) is dict:
+        return {key: _snapshot(entry, depth - 1) for key, entry in value.items()}
+    return copy.copy(value) if isinstance(value, list | dict | set | np.ndarray) else value
 
 
 def written_name(alias: str) -> str:
@@ -180,6 +179,8 @@ class Resolver(ast.NodeTransformer):
     def visit_Attribute(self, node: ast.Attribute) -> ast.AST:
         if self._is_dotted_column(node):
             return self._column(self._spelled[ast.unparse(node)])
+        if ast.unparse(node) in self._scope:  # a saved fit has settings.power under that whole name
+            return self._borrow(ast.unparse(node))
         name = node.value.id if isinstance(node.value, ast.Name) else ""
         if isinstance(PROVIDED.get(name), ModuleType) and hasattr(PROVIDED[name], node.attr):
             return node
@@ -190,7 +191,7 @@ class Resolver(ast.NodeTransformer):
         return self.generic_visit(node)
 
     def _attribute_value(self, node: ast.expr) -> Any:
-        """What a name such as settings.power stands for now, or None. A saved fit has it under that whole name."""
+        """What a name such as settings.power stands for now, or None."""
         name = ast.unparse(node)
         if name in self._scope and name not in self._spelled and name not in self._bound:
             return self._scope[name]

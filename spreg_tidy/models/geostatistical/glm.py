@@ -271,7 +271,9 @@ class ArealGLM(GeneralisedModel, ArealModel):
         The response, as an array or a Series.
     exog
         The design, as an array or a DataFrame. It must bring its own constant column.
-    w, family, trials, cov, standardize, nugget, negative_range, durbin, random, partition, fixed, start, offset, missing, match
+    family, trials
+        The distribution of the counts, as in `from_formula`.
+    w, cov, standardize, nugget, negative_range, durbin, random, partition, fixed, start, offset, missing, match
         As in `from_formula`, which takes a formula and a frame in place of the arrays.
     """
 
