@@ -85,7 +85,8 @@ def far_points():
 
 
 def queen_matrix(data):
-    touching = shapely.intersects(data.geometry.to_numpy()[:, None], data.geometry.to_numpy())
+    shapes = data.geometry.to_numpy()
+    touching = shapely.intersects(shapes[:, None].copy(), shapes.copy())
     return pd.DataFrame(touching - np.eye(len(data)), data.index, data.index)
 
 

@@ -3,6 +3,7 @@
 import datetime
 import decimal
 import json
+import math
 import os
 import pickle
 import stat
@@ -10,6 +11,7 @@ import subprocess
 import sys
 import warnings
 from pathlib import Path
+from types import SimpleNamespace
 from unittest import mock
 
 import numpy as np
@@ -47,8 +49,23 @@ def test_the_current_format_has_its_samples():
     assert {f"v{VERSION}-{name}" for name in CASES} <= {file.stem for file in FOLDER.glob("*.spreg")}
 
 
+def round_as_the_writer_did(monkeypatch):
+    """Format 1 breaks ties among neighbours by the last bit of a few scalars, which numpy's AVX-512 code can change."""
+
+    def by_libm(name):
+        exact = getattr(math, name)
+        vectorised = getattr(np, name)
+        return lambda x: exact(x) if isinstance(x, float) else vectorised(x)
+
+    numpy = SimpleNamespace(**vars(np) | {name: by_libm(name) for name in ("exp", "log", "sin", "cos")})
+    for module in ("fields.kernel", "models.geostatistical.points"):
+        monkeypatch.setattr(f"spreg_tidy.{module}.np", numpy)
+
+
 @pytest.mark.parametrize("file", sorted(FOLDER.glob("*.spreg")), ids=lambda file: file.stem)
-def test_files_of_every_release_still_open(file, path):
+def test_files_of_every_release_still_open(file, path, monkeypatch):
+    if file.stem == "v1-vecchia":
+        round_as_the_writer_did(monkeypatch)
     name = file.stem.split("-", 1)[1]
     expected = json.loads(file.with_suffix(".json").read_text())
     trusted = name == "overflow"  # its formula calls a method
