@@ -47,7 +47,8 @@ def load(name: str) -> pd.DataFrame:
     """
     import geopandas
 
-    name = name.lower().replace(" ", "_").replace("-", "_") if isinstance(name, str) else name
+    if isinstance(name, str):
+        name = name.lower().replace(" ", "_").replace("-", "_")
     check_choice("name", name, _FILES)
     # Importing libpysal.examples would set up a download folder, so its files are read directly.
     spec = importlib.util.find_spec("libpysal")
@@ -56,9 +57,14 @@ def load(name: str) -> pd.DataFrame:
     frame = geopandas.read_file(path)
     if name in ("sids", "us_income"):
         frame = frame.set_crs("EPSG:4267")
-    if name != "us_income":
-        return frame
-    income = pd.read_csv(path.with_name("usjoin.csv")).rename(columns={"Name": "state", "STATE_FIPS": "fips"})
+    if name == "us_income":
+        return _income_panel(frame, path.with_name("usjoin.csv"))
+    return frame
+
+
+def _income_panel(frame: pd.DataFrame, income_file: Path) -> pd.DataFrame:
+    """Join the states' polygons to their incomes, with one row per state and year."""
+    income = pd.read_csv(income_file).rename(columns={"Name": "state", "STATE_FIPS": "fips"})
     income = income.melt(["state", "fips"], var_name="year", value_name="income").astype({"year": int})
     states = frame.assign(fips=frame["STATE_FIPS"].astype(int), region=frame["SUB_REGION"])
     panel = states[["fips", "region", "geometry"]].merge(income, on="fips")

@@ -1,17 +1,19 @@
 """The errors and warnings that spreg_tidy raises, and helpers that word them."""
 
 import importlib
+import inspect
 import os
-import sys
 import warnings
 from collections.abc import Collection, Iterable, Iterator
 from contextlib import contextmanager
 from contextvars import ContextVar
 from itertools import islice
-from types import FrameType, ModuleType
-from typing import Any
+from types import ModuleType
+from typing import cast
 
 import numpy as np
+
+from ._typing import Seed
 
 
 class SpregTidyError(Exception):
@@ -81,10 +83,11 @@ def warn(message: str, category: type[Warning] = SpregTidyWarning) -> None:
         collected.append(message)
         return
     root = os.path.dirname(__file__) + os.sep
-    frame: FrameType | None = sys._getframe()
+    frame = inspect.currentframe()
     level = 1
     while frame is not None and frame.f_code.co_filename.startswith(root):
-        frame, level = frame.f_back, level + 1
+        frame = frame.f_back
+        level += 1
     warnings.warn(message, category, stacklevel=level)
 
 
@@ -111,18 +114,26 @@ def warn_unused(argument: str, reason: str) -> None:
     warn(f"{argument} has no effect here: {reason}.")
 
 
-def examples(values: Iterable[Any], most: int = 5) -> str:
+def examples(values: Iterable[object], most: int = 5) -> str:
     """The first few values, quoted as Python would write them."""
-    head = [v.item() if hasattr(v, "dtype") else v for v in islice(values, most + 1)]
-    return ", ".join([repr(v) for v in head[:most]] + ["..."] * (len(head) > most))
+    head = [_as_python(value) for value in islice(values, most + 1)]
+    shown = [repr(value) for value in head[:most]]
+    if len(head) > most:
+        shown.append("...")
+    return ", ".join(shown)
+
+
+def _as_python(value: object) -> object:
+    """A numpy scalar as Python's own, whose repr does not name its type."""
+    return cast(np.generic, value).item() if hasattr(value, "dtype") else value
 
 
 def count(number: int, noun: str) -> str:
-    """'1 row', '2,500 rows'."""
+    """A number with its noun, as in '1 row' or '2,500 rows'."""
     return f"{number:,} {noun}{'' if number == 1 else 's'}"
 
 
-def check_choice(name: str, value: Any, choices: Collection[Any]) -> None:
+def check_choice(name: str, value: object, choices: Collection[object]) -> None:
     """Refuse an option that is not among its choices."""
     if not (value is None or isinstance(value, str)) or value not in choices:
         shown = repr(value) if isinstance(value, str | int | float | None) else f"<{type(value).__name__}>"
@@ -138,21 +149,26 @@ def check_probability(level: float, name: str = "level") -> None:
 def check_level(level: float, name: str = "level") -> None:
     """Check a user's `level` or `alpha`, and warn if one seems to have been taken for the other."""
     check_probability(level, name)
-    if (level <= 0.1) if name == "level" else (level >= 0.9):
-        coverage = level if name == "level" else 1 - level
+    if name == "level":
+        coverage = level
+        seems_swapped = level <= 0.1
+    else:
+        coverage = 1 - level
+        seems_swapped = level >= 0.9
+    if seems_swapped:
         advice = f"For a {1 - coverage:.0%} one, pass {name}={1 - level:g}."
         warn(f"{name}={level:g} gives a {coverage:.0%} interval. {advice}")
 
 
-def check_flag(name: str, value: Any, advice: str) -> None:
+def check_flag(name: str, value: object, advice: str) -> None:
     """Warn if a switch was given something that may have been meant as a value."""
     if isinstance(value, str) or (isinstance(value, int | float) and value not in (0, 1)):
         warn(f"{name}={value!r} was read as {bool(value)}, since it is only a switch. {advice}")
 
 
-def check_count(name: str, value: Any, least: int = 1) -> None:
+def check_count(name: str, value: object, least: int = 1) -> None:
     """Refuse anything but a whole number of at least `least`."""
-    if isinstance(value, bool) or not hasattr(value, "__index__") or value < least:
+    if isinstance(value, bool) or not hasattr(value, "__index__") or cast(int, value) < least:
         raise InputError(f"{name}={value!r} cannot be used. Pass a whole number, {least} or more.")
 
 
@@ -166,7 +182,7 @@ def require(module: str, extra: str) -> ModuleType:
         ) from error
 
 
-def generator(seed: Any) -> np.random.Generator:
+def generator(seed: Seed) -> np.random.Generator:
     """The source of randomness for a `seed=` argument."""
     try:
         return np.random.default_rng(seed)

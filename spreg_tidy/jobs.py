@@ -19,7 +19,7 @@ def run_jobs(
     label: str | None = None,
     total: int | None = None,
 ) -> list[T]:
-    """`work(*one)` for each of `arguments`, in order. With a `label`, long work shows its progress."""
+    """Call `work(*one)` for each of `arguments`, and keep their order. With a `label`, long work shows progress."""
     from joblib import Parallel, delayed
     from joblib.parallel import get_active_backend
 

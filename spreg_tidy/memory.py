@@ -46,7 +46,8 @@ def _group_limits() -> Iterator[int]:
     """The limits of this process's control group and of those above it, under either version of cgroups."""
     groups = {"": "/", "memory": "/"}  # by controller; version 2 names none
     for line in _read(OWN_GROUPS).splitlines():
-        controllers, _, group = line.partition(":")[2].partition(":")
+        _, _, after_number = line.partition(":")
+        controllers, _, group = after_number.partition(":")
         groups |= dict.fromkeys(controllers.split(","), group)
     for controller, name in (("", "memory.max"), ("memory", "memory.limit_in_bytes")):
         own = PurePosixPath(groups[controller].lstrip("/"))
@@ -57,6 +58,7 @@ def _group_limits() -> Iterator[int]:
 
 
 def _read(path: Path) -> str:
+    """A file's text, which is empty if the file cannot be read."""
     try:
         return path.read_text(errors="replace")
     except OSError:
@@ -64,6 +66,7 @@ def _read(path: Path) -> str:
 
 
 def _amount(size: float) -> str:
+    """A number of bytes in GB or MB, for messages."""
     return f"{size / 1e9:,.1f} GB" if size >= 1e9 else f"{max(size, 0) / 1e6:.0f} MB"
 
 
@@ -92,7 +95,7 @@ def explained_shortage(job: str, advice: str) -> Iterator[None]:
 
 
 def room_for_draws(argument: str, draws: int, values: int) -> AbstractContextManager[None]:
-    """For a block that takes draws of so many values each. Its peak is three to eight copies, by the kind of model."""
+    """Guard a block that takes draws of so many values each. By the kind of model, it holds three to eight copies."""
     job = f"Taking {draws:,} draws of {values:,} values"
     advice = f"Pass a smaller {argument}."
     require_memory(3.0 * draws * values, job, advice)

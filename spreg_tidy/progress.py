@@ -5,7 +5,7 @@ import time
 from collections.abc import Iterable, Iterator, Sized
 from contextlib import contextmanager
 from contextvars import ContextVar
-from typing import Any, TypeVar
+from typing import Protocol, TypeVar
 
 T = TypeVar("T")
 DELAY = 3.0  # seconds of silence before a bar appears
@@ -17,12 +17,20 @@ _SHOWN = ContextVar("shown", default=True)
 
 @contextmanager
 def silenced() -> Iterator[None]:
-    """No bars for work inside other work that has one."""
+    """Show no bars inside this block, which is part of other work that has one."""
     token = _SHOWN.set(False)
     try:
         yield
     finally:
         _SHOWN.reset(token)
+
+
+class _Display(Protocol):
+    """What shows progress: tqdm's bar, or `_Lines`."""
+
+    def update(self) -> object: ...
+
+    def close(self) -> None: ...
 
 
 class _Lines:
@@ -51,7 +59,7 @@ def _can_redraw() -> bool:
     return in_notebook or bool(getattr(sys.stderr, "isatty", lambda: False)())
 
 
-def _display(label: str, done: int, total: int | None) -> Any:
+def _display(label: str, done: int, total: int | None) -> _Display:
     if not _can_redraw():
         return _Lines(label, done, total)
     from tqdm.auto import tqdm
