@@ -9,11 +9,11 @@ import zipfile
 import zlib
 from dataclasses import dataclass
 from pathlib import Path
-from typing import Any, BinaryIO
+from typing import BinaryIO
 
 import numpy as np
 
-from .._typing import Array
+from .._typing import Array, FilePath, Json
 from ..errors import InputError, InputTypeError, NeedsTrustError
 from ..memory import require_memory
 from .files import replacing
@@ -21,7 +21,7 @@ from .limits import FREE_INFLATION, INFLATION
 
 FORMAT = "spreg_tidy"
 VERSION = 3  # a change to what is stored, or to how input is read, raises this and adds files to tests/saved
-_DEFLATE_AT_BEST = 1032
+_DEFLATE_AT_BEST = 1032  # deflate cannot compress by a greater ratio
 
 
 class NewerFormatError(InputError):
@@ -43,13 +43,13 @@ class Archive:
     """
 
     version: int
-    content: Any
+    content: Json
     arrays: list[Array]
     size: int
     was_edited: bool = False
 
 
-def _path(path: Any) -> Path:
+def _path(path: object) -> Path:
     if not isinstance(path, str | os.PathLike):
         raise InputTypeError(f"path is a {type(path).__name__}. Pass a file name, such as 'fit.spreg'.")
     return Path(path).expanduser()
@@ -59,8 +59,8 @@ def _reason(error: Exception) -> str:
     return getattr(error, "strerror", None) or str(error)
 
 
-def write(path: Any, content: Any, arrays: list[Array]) -> None:
-    """The file appears whole or not at all, and an older one survives a failure."""
+def write(path: FilePath, content: Json, arrays: list[Array]) -> None:
+    """Write the file. It appears whole or not at all, and an older one survives a failure."""
     header = {"format": FORMAT, "version": VERSION, "arrays": len(arrays), "content": content}
     text = json.dumps(content, allow_nan=False)
     try:
@@ -79,12 +79,12 @@ def write(path: Any, content: Any, arrays: list[Array]) -> None:
 
 
 def checksum(content: str, archive: zipfile.ZipFile, arrays: int) -> int:
-    """Of the content's JSON and of the arrays' own checksums."""
+    """One checksum of the content's JSON and of the arrays' own checksums."""
     of_arrays = [archive.getinfo(f"{number}.npy").CRC for number in range(arrays)]
     return zlib.crc32(f"{content}{of_arrays}".encode())
 
 
-def open_file(path: Any) -> BinaryIO:
+def open_file(path: FilePath) -> BinaryIO:
     """The file, opened for `read`."""
     try:
         if not stat.S_ISREG(_path(path).stat().st_mode):
@@ -95,7 +95,7 @@ def open_file(path: Any) -> BinaryIO:
 
 
 def read(file: BinaryIO, trusted: bool) -> Archive:
-    """Any exception that is not this package's own means that the file is damaged."""
+    """Read an open file. Any exception that is not this package's own means that it is damaged."""
     with zipfile.ZipFile(file) as archive:
         size = _inflated_size(archive, os.fstat(file.fileno()).st_size, trusted)
         header = json.loads(_member(archive, "model.json"))
@@ -110,13 +110,14 @@ def read(file: BinaryIO, trusted: bool) -> Archive:
                 "spreg_tidy to open it."
             )
         arrays = [_array(_member(archive, f"{number}.npy"), size) for number in range(header["arrays"])]
-        was_edited = version >= 3 and header["checksum"] != checksum(
-            json.dumps(header["content"]), archive, len(arrays)
-        )
+        was_edited = False
+        if version >= 3:
+            was_edited = header["checksum"] != checksum(json.dumps(header["content"]), archive, len(arrays))
     return Archive(version, header["content"], arrays, size, was_edited)
 
 
 def _inflated_size(archive: zipfile.ZipFile, file_size: int, trusted: bool) -> int:
+    """The bytes that the members claim to hold, if that claim is possible and within the limits."""
     members = archive.infolist()
     if any(member.compress_type not in (zipfile.ZIP_STORED, zipfile.ZIP_DEFLATED) for member in members):
         raise ValueError("it is compressed by another method than deflate")
@@ -133,13 +134,13 @@ def _inflated_size(archive: zipfile.ZipFile, file_size: int, trusted: bool) -> i
 
 
 def _member(archive: zipfile.ZipFile, name: str) -> bytes:
-    """Only the size that the member claims is inflated. If it has more, its checksum then fails."""
+    """Inflate a member, up to the size that it claims. If it has more, its checksum then fails."""
     with archive.open(name) as member:
         return member.read(archive.getinfo(name).file_size + 1)
 
 
 def _array(data: bytes, most: int) -> Array:
-    """numpy would set aside whatever the array's header claims before it read anything."""
+    """Read an array once its header is checked, since numpy would first set aside whatever the header claims."""
     stream = io.BytesIO(data)
     is_short = np.lib.format.read_magic(stream) == (1, 0)
     read_header = np.lib.format.read_array_header_1_0 if is_short else np.lib.format.read_array_header_2_0

@@ -2,37 +2,40 @@
 
 import ast
 import re
-from collections.abc import Callable
+from collections.abc import Sequence
 from contextlib import suppress
-from typing import Any
+from typing import TypeAlias
 
 import numpy as np
 import pandas as pd
+from pandas.api.extensions import ExtensionArray
 
 from .._typing import Array
+
+Column: TypeAlias = ExtensionArray | Array
 
 _DECIMAL = re.compile(r"decimal(32|64|128|256)\((\d+), (-?\d+)\)\[pyarrow\]")
 _SPARSE = re.compile(r"Sparse\[(bool|object|(?:u?int|float|complex)\d+), (?:np\.\w+\()?(.{1,100}?)\)?\]")
 
 
-def objects(values: list[Any]) -> Array:
-    """One element for each value, even if the values are lists."""
+def objects(values: Sequence[object]) -> Array:
+    """An array with one element for each value, even if the values are lists."""
     return np.fromiter(values, object, len(values))
 
 
-def column_of_type(values: list[Any], name: str) -> Any | None:
+def column_of_type(values: Sequence[object], name: str) -> Column | None:
     """The values as an array of the type so named, or None if that type cannot be built here."""
     if name == "str" and int(pd.__version__.split(".")[0]) < 3:  # pandas 2 holds such text as objects
         return objects(values)
-    builders: tuple[Callable[[list[Any], str], Any], ...] = (_sparse, _by_name, _arrow)
-    for build in builders:
+    for build in (_sparse, _by_name, _arrow):
         with suppress(ImportError, ArithmeticError, NotImplementedError, KeyError, TypeError, ValueError, SyntaxError):
-            if (column := build(values, name)) is not None:
+            column = build(values, name)
+            if column is not None:
                 return column
     return None
 
 
-def is_same_column(rebuilt: Any | None, original: Any) -> bool:
+def is_same_column(rebuilt: ExtensionArray | None, original: ExtensionArray) -> bool:
     """Whether nothing was lost, such as nanoseconds or the difference between NaN and a missing value."""
     if rebuilt is None:
         return False
@@ -41,14 +44,16 @@ def is_same_column(rebuilt: Any | None, original: Any) -> bool:
     return np.array_equal(np.asarray(pd.isna(rebuilt)), np.asarray(pd.isna(original)))
 
 
-def _by_name(values: list[Any], name: str) -> Any | None:
+def _by_name(values: Sequence[object], name: str) -> ExtensionArray | None:
+    """The column, if pandas itself knows the type by this name."""
     if "dateutil" in name or name.startswith("Sparse"):  # pandas would open a path, or take any size of item
         return None
     dtype = pd.api.types.pandas_dtype(name)
     return pd.array(values, dtype=dtype) if isinstance(dtype, pd.api.extensions.ExtensionDtype) else None
 
 
-def _sparse(values: list[Any], name: str) -> Any | None:
+def _sparse(values: Sequence[object], name: str) -> ExtensionArray | None:
+    """The column, if the name is that of a sparse type."""
     found = _SPARSE.fullmatch(name)
     if found is None:
         return None
@@ -56,8 +61,8 @@ def _sparse(values: list[Any], name: str) -> Any | None:
     return pd.arrays.SparseArray(objects(values).astype(found[1]), fill_value=fill)
 
 
-def _arrow(values: list[Any], name: str) -> Any | None:
-    """pandas cannot read the names of Arrow's types that have parameters. Most follow from the values."""
+def _arrow(values: Sequence[object], name: str) -> ExtensionArray | None:
+    """The column, if its type is Arrow's. pandas cannot read such names with parameters, so the values tell it."""
     if not name.endswith("[pyarrow]"):
         return None
     import pyarrow

@@ -4,7 +4,7 @@ Only the kinds listed here are built, and no size is believed. Any exception tha
 the file is damaged.
 """
 
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Hashable, Mapping
 from contextlib import suppress
 from typing import Any
 
@@ -12,10 +12,10 @@ import numpy as np
 import pandas as pd
 import scipy.sparse as sp
 
-from .._typing import Array, Sparse
+from .._typing import Array, Json, Sparse
 from . import shapes
 from .archive import Archive
-from .columns import column_of_type, objects
+from .columns import Column, column_of_type, objects
 from .limits import NESTING
 from .scalars import CONTAINERS, SCALARS
 from .zones import zone_named
@@ -35,12 +35,12 @@ class Decoder:
         A sentence for each type of column that could not be built as it was.
     """
 
-    def __init__(self, records: Mapping[str, Callable[..., Any]], archive: Archive, trusted: bool) -> None:
+    def __init__(self, records: Mapping[str, Callable[..., object]], archive: Archive, trusted: bool) -> None:
         self._records = records
         self._unused = dict(enumerate(archive.arrays))
         self._size = archive.size
         self.conversions: list[str] = []
-        self._builders: dict[str, Callable[..., Any]] = {
+        self._builders: dict[str, Callable[..., object]] = {
             "objects": self._objects,
             "dict": lambda keys, values: dict(zip(keys, values, strict=True)),
             "sparse": self._sparse,
@@ -59,7 +59,8 @@ class Decoder:
             "extension": self._extension,
         }
 
-    def decode(self, value: Any, depth: int = 0) -> Any:
+    def decode(self, value: Json, depth: int = 0) -> Any:
+        """Build the value that `Encoder.encode` turned into this JSON."""
         if isinstance(value, list):
             raise ValueError("it has a list where a value belongs")
         if not isinstance(value, dict):
@@ -83,19 +84,20 @@ class Decoder:
         return self._builders[kind](*parts)
 
     def _check_length(self, length: int) -> None:
+        """Refuse a length that the file is too small to hold."""
         if length > self._size:
             raise ValueError(f"it claims a length of {length:,}, and holds only {self._size:,} bytes")
 
-    def _objects(self, shape: tuple[int, ...], values: list[Any]) -> Array:
+    def _objects(self, shape: tuple[int, ...], values: list[object]) -> Array:
         self._check_length(max(shape, default=0))
         return objects(values).reshape(shape)
 
-    def _range_index(self, start: int, stop: int, step: int, name: Any) -> pd.RangeIndex:
+    def _range_index(self, start: int, stop: int, step: int, name: Hashable) -> pd.RangeIndex:
         self._check_length(len(range(start, stop, step)))
         return pd.RangeIndex(start, stop, step, name=name)
 
     def _sparse(self, data: Array, indices: Array, indptr: Array, shape: tuple[int, int]) -> Sparse:
-        """Compiled code trusts these indices, and scipy's own check skips some of them."""
+        """A CSR matrix with checked indices. Compiled code trusts them, and scipy's own check skips some."""
         rows, columns = shape
         self._check_length(columns)
         is_sound = (
@@ -110,13 +112,14 @@ class Decoder:
             raise ValueError("the indices of a sparse matrix do not fit its shape")
         return sp.csr_array((data, indices, indptr), shape=shape)
 
-    def _zoned(self, instants: Array, name: str) -> Any:
+    def _zoned(self, instants: Array, name: str) -> Column:
+        """A column of times in a named zone, from their instants in UTC."""
         zone = zone_named(name)
         if zone is None:
             self.conversions.append(f"The time zone {name!r} is unknown, so those times are the same instants in UTC.")
         return pd.DatetimeIndex(instants).tz_localize("UTC").tz_convert(zone or "UTC").array
 
-    def _extension(self, values: list[Any], name: str) -> Any:
+    def _extension(self, values: list[object], name: str) -> Column:
         column = column_of_type(values, name)
         if column is None:
             self.conversions.append(f"The type {name} cannot be built here, so such columns hold plain Python values.")
@@ -124,7 +127,7 @@ class Decoder:
         return column
 
 
-def _index(values: Any, name: Any, frequency: str | None = None) -> pd.Index:
+def _index(values: Column, name: Hashable, frequency: str | None = None) -> pd.Index:
     index = pd.Index(values, dtype=values.dtype, name=name, tupleize_cols=False)
     if frequency is not None and isinstance(index, pd.DatetimeIndex | pd.TimedeltaIndex):
         with suppress(ValueError):  # a frequency with holidays has no name that says which
@@ -132,7 +135,8 @@ def _index(values: Any, name: Any, frequency: str | None = None) -> pd.Index:
     return index
 
 
-def _distribution(name: str, arguments: tuple[Any, ...], options: dict[str, Any]) -> Any:
+def _distribution(name: str, arguments: tuple[object, ...], options: dict[str, object]) -> object:
+    """One of scipy's continuous distributions, frozen."""
     from scipy import stats
 
     family = getattr(stats, name)
@@ -141,7 +145,9 @@ def _distribution(name: str, arguments: tuple[Any, ...], options: dict[str, Any]
     return family(*arguments, **options)
 
 
-def _frame(index: pd.Index, names: pd.Index, columns: list[Any], geometry: Any, attrs: dict[Any, Any]) -> pd.DataFrame:
+def _frame(
+    index: pd.Index, names: pd.Index, columns: list[Column], geometry: Hashable, attrs: dict[Hashable, object]
+) -> pd.DataFrame:
     if not isinstance(index, pd.Index) or not isinstance(names, pd.Index):
         raise ValueError("a table has no labels")
     for values in columns:

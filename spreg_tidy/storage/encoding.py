@@ -13,15 +13,16 @@ import numpy as np
 import pandas as pd
 import scipy.sparse as sp
 import shapely
+from pandas.api.extensions import ExtensionArray
 
-from .._typing import Array
+from .._typing import Array, Json
 from . import shapes
-from .columns import column_of_type, is_same_column, objects
+from .columns import Column, column_of_type, is_same_column, objects
 from .limits import WRITTEN_NESTING
 from .scalars import CONTAINERS, SCALARS
 from .zones import name_of_zone
 
-Parts = tuple[str, list[Any]]  # a kind, and the values from which it is built
+Parts = tuple[str, list[object]]  # a kind, and the values from which it is built
 _MOST_BITS = 10_000  # of an integer, since Python refuses to read much longer ones
 
 
@@ -34,7 +35,7 @@ class _Cells:
     """The values of a column or an index, which are converted if they cannot be stored as they are."""
 
     label: str
-    values: Any
+    values: Column
 
 
 @dataclasses.dataclass(frozen=True)
@@ -42,7 +43,7 @@ class _Cell:
     """One value, which becomes text if it cannot be stored as it is."""
 
     label: str
-    value: Any
+    value: object
 
 
 @dataclasses.dataclass(frozen=True)
@@ -68,14 +69,15 @@ class Encoder:
         For each column or index that could not be stored as it was, what became of it.
     """
 
-    def __init__(self, records: Mapping[str, Callable[..., Any]]) -> None:
+    def __init__(self, records: Mapping[str, Callable[..., object]]) -> None:
         self._kinds = {record: kind for kind, record in records.items()}
-        self._open: list[int] = []  # the identities of the values that are being encoded, the outermost first
+        self._ancestors: list[int] = []  # the identities of the values being encoded, the outermost first
         self._label = ""
         self.arrays: list[Array] = []
         self.conversions: dict[str, str] = {}
 
-    def encode(self, value: Any) -> Any:
+    def encode(self, value: object) -> Json:
+        """The value as JSON. Its arrays are added to `arrays`, and stand in the JSON by number."""
         if value is None or type(value) in (str, bool):
             return value
         if isinstance(value, _Cells):
@@ -102,20 +104,20 @@ class Encoder:
         self.arrays.append(array)
         return {"array": len(self.arrays) - 1}
 
-    def _encode_parts(self, value: Any) -> dict[str, list[Any]]:
-        if len(self._open) >= WRITTEN_NESTING or id(value) in self._open:
+    def _encode_parts(self, value: object) -> dict[str, list[Json]]:
+        if len(self._ancestors) >= WRITTEN_NESTING or id(value) in self._ancestors:
             raise UnstorableError(
                 f"a {type(value).__name__} that holds itself or is nested over {WRITTEN_NESTING} deep"
             )
-        self._open.append(id(value))
+        self._ancestors.append(id(value))
         try:
             kind, parts = self._parts(value)
             return {kind: [self.encode(part) for part in parts]}
         finally:
-            self._open.pop()
+            self._ancestors.pop()
 
-    def _attempt(self, value: Any) -> Any:
-        """`encode`, which leaves no arrays behind if it fails."""
+    def _attempt(self, value: object) -> Json:
+        """Encode a value, and leave no arrays behind if that fails."""
         before = len(self.arrays)
         try:
             return self.encode(value)
@@ -123,7 +125,7 @@ class Encoder:
             del self.arrays[before:]
             raise
 
-    def _encode_cells(self, cells: _Cells) -> Any:
+    def _encode_cells(self, cells: _Cells) -> Json:
         self._label = cells.label
         try:
             return self._attempt(cells.values)
@@ -132,7 +134,7 @@ class Encoder:
             converted = objects([_Cell(cells.label, value) for value in _listed(cells.values)])
             return self.encode(pd.arrays.NumpyExtensionArray(converted))
 
-    def _encode_cell(self, cell: _Cell) -> Any:
+    def _encode_cell(self, cell: _Cell) -> Json:
         try:
             return self._attempt(cell.value)
         except UnstorableError:
@@ -143,6 +145,7 @@ class Encoder:
             return _as_text(cell.value)
 
     def _parts(self, value: Any) -> Parts:
+        """The kind of a compound value, and the values from which it is built."""
         if isinstance(value, np.ndarray):
             return "objects", [value.shape, list(np.asarray(value).astype(object).ravel())]
         for kind, cls in CONTAINERS.items():
@@ -159,11 +162,12 @@ class Encoder:
             return "sparse", [value.data, value.indices, value.indptr, value.shape]
         if _is_named_distribution(value):
             return "distribution", [value.dist.name, value.args, value.kwds]
-        if isinstance(value, pd.api.extensions.ExtensionArray):
+        if isinstance(value, ExtensionArray):
             return self._column_parts(value)
         return _pandas_parts(value)
 
-    def _column_parts(self, values: Any) -> Parts:
+    def _column_parts(self, values: ExtensionArray) -> Parts:
+        """The kind and the parts of one of pandas' arrays."""
         if isinstance(values, pd.Categorical):
             return "categorical", [values.codes, _Levels(values.categories), values.ordered]
         if values.dtype.name == "geometry":
@@ -171,7 +175,9 @@ class Encoder:
             if (shapely.get_type_id(geometries) == shapely.GeometryType.LINEARRING).any():
                 self.conversions[self._label] = "geometry whose bare rings are closed lines"
             try:
-                return "geometry", [*shapes.packed(geometries), values.crs and values.crs.to_wkt()]
+                data, ends = shapes.packed(geometries)
+                crs = None if values.crs is None else values.crs.to_wkt()
+                return "geometry", [data, ends, crs]
             except ValueError as error:
                 raise UnstorableError(str(error)) from None
         if isinstance(values.dtype, pd.DatetimeTZDtype):
@@ -188,12 +194,15 @@ class Encoder:
         return "extension", [cells, name]
 
 
-def _pandas_parts(value: Any) -> Parts:
+def _pandas_parts(value: object) -> Parts:
+    """The kind and the parts of a frame, a series, an index, a period or an interval."""
     if isinstance(value, pd.DataFrame):
         columns = [_Cells(f"the column {name!r}", values.array) for name, values in value.items()]
         geometry = getattr(value, "active_geometry_name", None) if type(value) is not pd.DataFrame else None
+        if geometry not in value.columns:
+            geometry = None
         attrs = {_Cell("attrs", key): _Cell("attrs", entry) for key, entry in value.attrs.items()}
-        return "frame", [value.index, value.columns, columns, geometry if geometry in value.columns else None, attrs]
+        return "frame", [value.index, value.columns, columns, geometry, attrs]
     if isinstance(value, pd.Series):
         return "series", [value.array, value.index, value.name]
     if isinstance(value, pd.RangeIndex):
@@ -212,7 +221,7 @@ def _pandas_parts(value: Any) -> Parts:
     raise UnstorableError(f"a {type(value).__name__}")
 
 
-def _listed(values: Any) -> list[Any]:
+def _listed(values: Column) -> list[object]:
     """The elements of an array, or their text if Python has no such values, as for Arrow's dates beyond 9999."""
     try:
         return list(values)
@@ -220,7 +229,8 @@ def _listed(values: Any) -> list[Any]:
         return list(values.astype("large_string[pyarrow]"))
 
 
-def _python_value(value: np.generic) -> Any:
+def _python_value(value: np.generic) -> object:
+    """A numpy scalar as Python's own, or as pandas' if it is a time."""
     if value.dtype.kind not in "mM":
         return value.item()
     try:
@@ -229,7 +239,8 @@ def _python_value(value: np.generic) -> Any:
         raise UnstorableError(f"the time {value}") from None
 
 
-def _encode_scalar(value: Any) -> dict[str, str] | None:
+def _encode_scalar(value: object) -> dict[str, str] | None:
+    """A value of one of the kinds in `SCALARS` as its kind and its text, or None for any other."""
     for kind, scalar in SCALARS.items():
         if isinstance(value, scalar.cls):
             try:
@@ -244,7 +255,7 @@ def _encode_scalar(value: Any) -> dict[str, str] | None:
 
 
 def _has_changed(kind: str, value: Any, restored: Any) -> bool:
-    """A time of day loses a zone that has no fixed offset, and a bare ring becomes a line."""
+    """Whether storing changed a value: a time loses a zone without a fixed offset, and a ring becomes a line."""
     if kind == "time":
         return value.tzinfo is not None and restored.tzinfo is None
     return kind == "shape" and restored.geom_type != value.geom_type
@@ -259,7 +270,7 @@ def _is_named_distribution(value: Any) -> bool:
     return type(getattr(stats, str(value.dist.name), None)) is type(value.dist)
 
 
-def _as_text(value: Any) -> str:
+def _as_text(value: object) -> str:
     try:
         return str(value)
     except Exception:  # it is the user's own object

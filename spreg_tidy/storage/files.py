@@ -13,7 +13,7 @@ _ACCESS_LIST = "system.posix_acl_access"
 
 @contextmanager
 def replacing(target: Path) -> Iterator[BinaryIO]:
-    """A draft to write to, which takes the target's place if the block succeeds."""
+    """Open a draft to write to, which takes the target's place if the block succeeds."""
     old = target.stat() if target.exists() else None
     if old is not None and not stat.S_ISREG(old.st_mode):
         raise OSError(0, "it is a folder or a device, and not an ordinary file")
@@ -47,7 +47,7 @@ def _copy_permissions(target: Path, old: os.stat_result, draft: Path) -> None:
 
 
 def _copy_access_list(target: Path, draft: Path) -> bool:
-    """Whether the draft now has the target's access list, and not one that it inherited from its folder."""
+    """Give the draft the target's access list in place of any from its folder, and tell whether that worked."""
     if not hasattr(os, "getxattr"):
         return True
     with suppress(OSError):

@@ -14,13 +14,15 @@ from .shapes import shape_from_text
 
 
 class Scalar(NamedTuple):
+    """One kind of single value: its class, and its conversions to and from text."""
+
     cls: type
     to_text: Callable[[Any], str]
-    from_text: Callable[[str], Any]
+    from_text: Callable[[str], object]
 
 
 def _timestamp(text: str) -> pd.Timestamp:
-    """pandas writes years beyond 9999, and only numpy reads them."""
+    """Read a timestamp. pandas writes years beyond 9999, and only numpy reads them."""
     return pd.Timestamp(np.datetime64(text) if text[:5].isdecimal() else text)
 
 

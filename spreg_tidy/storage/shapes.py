@@ -3,17 +3,24 @@
 import itertools
 import re
 import struct
-from typing import Any
 
 import numpy as np
 import shapely
+from pandas.api.extensions import ExtensionArray
 
 from .._typing import Array
 from ..errors import NeedsTrustError
 from .limits import CRS_LENGTH, SHAPE_NESTING
 
-_POINT, _LINE, _POLYGON, _COLLECTION = 1, 2, 3, 7
-_HAS_Z, _HAS_M, _HAS_SRID = 0x80000000, 0x40000000, 0x20000000
+# The codes of well-known binary for the kinds of shape, and the flags that it adds to them.
+_POINT = 1
+_LINE = 2
+_POLYGON = 3
+_COLLECTION = 7
+_HAS_Z = 0x80000000
+_HAS_M = 0x40000000
+_HAS_SRID = 0x20000000
+_INTEGER_LAYOUTS = {0: ">I", 1: "<I"}  # by a shape's first byte, which tells its byte order
 # PROJ opens the files that a CRS names. A bare name is one of its own; a path could be anything.
 _NAMED_PATH = re.compile(
     r"""\binit\s*=|(?:grids|file|model)\s*=\s*(?:""[^"]*?|[^\s"]*?)[/\\]"""
@@ -42,27 +49,32 @@ def check_binary(blob: bytes) -> None:
 
 def _skip_shape(blob: bytes, position: int) -> tuple[int, int]:
     """The position after one shape, or after a collection's header; and the number of that collection's parts."""
-    layout = {0: ">I", 1: "<I"}[blob[position]]
+    layout = _INTEGER_LAYOUTS[blob[position]]
     (code,) = struct.unpack_from(layout, blob, position + 1)
     position += 9 if code & _HAS_SRID else 5
     kind = code & ~(_HAS_Z | _HAS_M | _HAS_SRID)
     if not _POINT <= kind <= _COLLECTION:
         raise ValueError(f"a geometry has the unknown type {kind}")
-    vertex = 8 * (2 + bool(code & _HAS_Z) + bool(code & _HAS_M))
+    vertex_bytes = 16
+    if code & _HAS_Z:
+        vertex_bytes += 8
+    if code & _HAS_M:
+        vertex_bytes += 8
     if kind == _POINT:
-        return position + vertex, 0
+        return position + vertex_bytes, 0
     (number,) = struct.unpack_from(layout, blob, position)
     position += 4
     if kind == _LINE:
-        return position + number * vertex, 0
+        return position + number * vertex_bytes, 0
     if kind != _POLYGON:
         return position, number
     for _ in range(number):
-        position += 4 + vertex * struct.unpack_from(layout, blob, position)[0]
+        position += 4 + vertex_bytes * struct.unpack_from(layout, blob, position)[0]
     return position, 0
 
 
-def shape_from_text(text: str) -> Any:
+def shape_from_text(text: str) -> shapely.Geometry:
+    """One shape from its well-known binary in hexadecimal."""
     blob = bytes.fromhex(text)
     check_binary(blob)
     return shapely.from_wkb(blob)
@@ -76,7 +88,7 @@ def packed(shapes: Array) -> tuple[Array, Array]:
     return np.frombuffer(b"".join(blobs), np.uint8), np.cumsum([0, *map(len, blobs)])
 
 
-def unpacked(data: Array, ends: Array, crs: str | None, trusted: bool) -> Any:
+def unpacked(data: Array, ends: Array, crs: str | None, trusted: bool) -> ExtensionArray:
     """A geometry column from what `packed` gives."""
     import geopandas
     import pyproj

@@ -2,7 +2,6 @@
 
 import datetime
 import re
-from typing import Any
 
 import pandas as pd
 
@@ -19,7 +18,8 @@ def zone_named(name: str) -> datetime.tzinfo | None:
         return datetime.UTC
     if found := _OFFSET.fullmatch(name):
         offset = datetime.timedelta(hours=int(found[2]), minutes=int(found[3]), seconds=int(found[4] or 0))
-        offset = -offset if found[1] == "-" else offset
+        if found[1] == "-":
+            offset = -offset
         return datetime.timezone(offset) if found[5] is None else datetime.timezone(offset, found[5])
     if found := _DATEUTIL_OFFSET.fullmatch(name):
         return datetime.timezone(datetime.timedelta(seconds=int(found[1])))
@@ -33,7 +33,7 @@ def zone_named(name: str) -> datetime.tzinfo | None:
         return None
 
 
-def name_of_zone(times: Any) -> str | None:
+def name_of_zone(times: pd.arrays.DatetimeArray) -> str | None:
     """A name under which these times keep their readings on the clock, if there is one."""
     try:
         clock = times.tz_localize(None)
@@ -46,7 +46,7 @@ def name_of_zone(times: Any) -> str | None:
     return None
 
 
-def _candidates(times: Any) -> list[str]:
+def _candidates(times: pd.arrays.DatetimeArray) -> list[str]:
     """The zone's own name, and then the offset of the first time."""
     own = str(times.tz)
     present = times[~times.isna()]
