@@ -28,16 +28,13 @@ class Contiguity(LinkRule):
                 "it out for one centimetre."
             )
 
-    def _settled(self, places: Places) -> "Contiguity":
-        return replace(self, snap=places.hair) if self.snap is None else self
-
     def pairs(self, left: Places, right: Places) -> tuple[Array, Array]:
         if not (left.polygonal and right.polygonal):
             raise InputError(
                 f"w={type(self).__name__.lower()!r} links polygons, but this geometry has points or lines. "
                 "Use weights.KNN(k) or weights.DistanceBand(d)."
             )
-        snap = right.hair if self.snap is None else float(self.snap)
+        snap = right.snap_distance if self.snap is None else float(self.snap)
         reach = shapely.box(*left.boxes(snap).T) if snap else left.shapes
         tree = shapely.STRtree(right.shapes)
         self._require_room(
@@ -57,7 +54,9 @@ class Contiguity(LinkRule):
             linked = self._linked(shapely.make_valid(left.shapes[i]), shapely.make_valid(right.shapes[j]), right, snap)
         i = i[linked]
         j = j[linked]
-        return (np.r_[i, j], np.r_[j, i]) if left is right else (i, j)
+        if left is right:
+            return np.r_[i, j], np.r_[j, i]
+        return i, j
 
     @abstractmethod
     def _linked(self, first: Array, second: Array, places: Places, snap: float) -> Array:
@@ -77,14 +76,7 @@ class Queen(Contiguity):
     """
 
     def _linked(self, first: Array, second: Array, places: Places, snap: float) -> Array:
-        linked = shapely.intersects(first, second)
-        apart = np.flatnonzero(~linked)
-        if snap and len(apart):
-            # Preparing a polygon indexes its edges. It changes the object, so the caller's are copied first.
-            one, other = places.flattened(shapely.transform(first[apart], np.copy), second[apart])
-            shapely.prepare(one)
-            linked[apart] = shapely.dwithin(one, other, snap)
-        return linked
+        return _within_snap(first, second, places, snap)
 
 
 @dataclass(frozen=True)
@@ -108,11 +100,30 @@ class Rook(Contiguity):
         linked[candidates] = border & ~overlap
 
         doubtful = candidates[~linked[candidates]]
-        doubtful = doubtful[Queen()._linked(first[doubtful], second[doubtful], Places(first, None), snap)]
+        doubtful = doubtful[_within_snap(first[doubtful], second[doubtful], Places(first, None), snap)]
         one = shapely.snap(first[doubtful], second[doubtful], snap)
         other = shapely.snap(second[doubtful], one, snap)
         linked[doubtful] = np.logical_or(*_contact(shapely.make_valid(one), shapely.make_valid(other)))
         return linked
+
+
+def with_default_snap(rule: LinkRule, places: Places) -> LinkRule:
+    """The rule, with a default `snap` worked out for the fit's places so that later rows cannot change it."""
+    if isinstance(rule, Contiguity) and rule.snap is None:
+        return replace(rule, snap=places.snap_distance)
+    return rule
+
+
+def _within_snap(first: Array, second: Array, places: Places, snap: float) -> Array:
+    """Mark the pairs that meet, or that miss each other by at most `snap`."""
+    linked = shapely.intersects(first, second)
+    apart = np.flatnonzero(~linked)
+    if snap and len(apart):
+        # Preparing a polygon indexes its edges. It changes the object, so the caller's are copied first.
+        one, other = places.flattened(shapely.transform(first[apart], np.copy), second[apart])
+        shapely.prepare(one)
+        linked[apart] = shapely.dwithin(one, other, snap)
+    return linked
 
 
 def _contact(first: Array, second: Array) -> tuple[Array, Array]:

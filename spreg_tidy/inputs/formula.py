@@ -1,8 +1,9 @@
 """Formulas: the one module that calls patsy."""
 
 import importlib
+import math
 import re
-from collections.abc import Iterator, Mapping, Sequence
+from collections.abc import Hashable, Iterator, Mapping, Sequence
 from contextlib import contextmanager
 from functools import cached_property
 from keyword import iskeyword
@@ -15,12 +16,14 @@ import patsy
 import patsy.builtins
 import patsy.parse_formula
 import patsy.splines
+from numpy.typing import ArrayLike
+from patsy.infix_parser import ParseNode
 
-from .._typing import Array
+from .._typing import Array, Evaluated, Scope
 from ..errors import InputError, NeedsTrustError, count, examples
 from ..memory import require_memory
 from . import frames, integers, r_syntax
-from .design_size import Width, check_design, most_terms, width_of
+from .design_size import Width, check_design, width_of
 from .expressions import PROVIDED, Resolver, summarises_a_column, written_name
 from .guards import GUARDS, guarded
 from .untrusted import Untrusted, over_limit
@@ -35,11 +38,18 @@ class _BoundedSpline(patsy.splines.BS):
     """patsy's `bs`, less the degrees at which scipy's evaluation overruns its buffer and ends the process."""
 
     def memorize_chunk(
-        self, x: Any, df: Any = None, knots: Any = None, degree: Any = 3, *more: Any, **named: Any
+        self,
+        x: Array,
+        df: int | None = None,
+        knots: ArrayLike | None = None,
+        degree: int = 3,
+        *more: object,
+        **named: object,
     ) -> None:
         if degree > HIGHEST_DEGREE:
             raise ValueError(f"a spline's degree can be at most {HIGHEST_DEGREE}, and 3 is usual")
-        require_memory(4.0 * len(x) * (df or 0), f"A spline with df={df} for {len(x):,} rows", "Pass a smaller df.")
+        if df:
+            require_memory(4.0 * len(x) * df, f"A spline with df={df} for {len(x):,} rows", "Pass a smaller df.")
         super().memorize_chunk(x, df, knots, degree, *more, **named)
 
 
@@ -54,20 +64,20 @@ class _Factor(patsy.EvalFactor):
         self.label = label
         self._types = types or {}
 
-    def memorize_chunk(self, state: Any, which_pass: int, data: pd.DataFrame) -> None:
+    def memorize_chunk(self, state: dict[str, object], which_pass: int, data: pd.DataFrame) -> None:
         super().memorize_chunk(state, which_pass, integers.widened(data, self._types))
 
-    def eval(self, memorize_state: Any, data: pd.DataFrame) -> Any:
+    def eval(self, memorize_state: dict[str, object], data: pd.DataFrame) -> Evaluated:
         value = super().eval(memorize_state, integers.widened(data, self._types))
         if hasattr(value, "contrast") and isinstance(getattr(value.data, "dtype", None), _DATES_BEYOND_NUMPY):
             value.data = value.data.astype(np.dtype(object))  # patsy takes only numpy's types for C(...)
         return integers.narrowed(value) if object in self._types.values() else value
 
-    def value(self, variables: pd.DataFrame, environment: Any) -> Any:
+    def value(self, variables: pd.DataFrame, environment: patsy.EvalEnvironment) -> object:
         """What the code gives, once any transform in it has learned from these variables."""
         if self.code in variables.columns:
             return variables[self.code]
-        state: dict[str, Any] = {}
+        state: dict[str, object] = {}
         for which_pass in range(self.memorize_passes_needed(state, environment)):
             self.memorize_chunk(state, which_pass, variables)
             self.memorize_finish(state, which_pass)
@@ -84,14 +94,14 @@ class _Factor(patsy.EvalFactor):
 
 
 def _raise_refusal(error: Exception) -> None:
-    """patsy wraps whatever a term raises. A guard's refusal and a lack of memory are no fault of the term's."""
+    """Raise a guard's refusal or a lack of memory as it is. patsy wraps them, but they are no fault of the term's."""
     for cause in (error, error.__cause__):
         if isinstance(cause, NeedsTrustError | MemoryError):
             raise cause from None
 
 
-def _closed(code: str) -> str:
-    """patsy puts a space into a name such as pop.2020."""
+def _rejoin_names(code: str) -> str:
+    """Take out the space that patsy puts into a name such as pop.2020."""
 
     def joined(found: re.Match[str]) -> str:
         return found[0] if found[1] is None or iskeyword(found[1]) else found[1]
@@ -106,23 +116,27 @@ class Terms:
     so the rows it learned from are kept and the design is rebuilt from them on demand.
     """
 
-    def __init__(self, terms: Sequence[Any], data: pd.DataFrame, scope: Mapping[str, Any], format_1: bool) -> None:
+    def __init__(self, terms: Sequence[patsy.Term], data: pd.DataFrame, scope: Scope, format_1: bool) -> None:
         self._format_1 = format_1
         self._most_columns = scope.most_columns if isinstance(scope, Untrusted) else None
         resolver = Resolver(data, scope, TRANSFORMS, format_1)
-        self._terms = [[(resolver.rewrite(_closed(f.code)), _closed(f.name())) for f in term.factors] for term in terms]
+
+        def code_and_label(factor: patsy.EvalFactor) -> tuple[str, str]:
+            return resolver.rewrite(_rejoin_names(factor.code)), _rejoin_names(factor.name())
+
+        self._terms = [[code_and_label(factor) for factor in term.factors] for term in terms]
         self._uses = resolver.uses
         found = resolver.namespace
-        self._modules = {k: v.__name__ for k, v in found.items() if isinstance(v, ModuleType)}
-        self.namespace = {k: v for k, v in found.items() if k not in self._modules}
+        self._modules = {alias: value.__name__ for alias, value in found.items() if isinstance(value, ModuleType)}
+        self.namespace = {alias: value for alias, value in found.items() if alias not in self._modules}
         self.vectors = resolver.vectors
         self._renamed = resolver.renamed
         self.columns = list(dict.fromkeys(use.column for use in self._uses))
-        self._learned: dict[Any, pd.Series] = {}
+        self._learned: dict[Hashable, pd.Series] = {}
         self._size = 0
 
-    def __getstate__(self) -> dict[str, Any]:
-        return {key: value for key, value in self.__dict__.items() if key != "_info"}
+    def __getstate__(self) -> dict[str, object]:
+        return {key: value for key, value in self.__dict__.items() if key != "_design"}
 
     def complete(self, frame: pd.DataFrame, where: str) -> Array:
         """Mark the rows that have every column these terms use."""
@@ -130,11 +144,12 @@ class Terms:
         return ~np.any(blanks, axis=0) if blanks else np.ones(len(frame), bool)
 
     def learn(self, frame: pd.DataFrame, rows: Array) -> None:
+        """Fix the factors' levels and the transforms' state from these rows."""
         for name in {use.column for use in self._uses} - {use.column for use in self._uses if use.factor}:
             frames.refuse_numbers_as_text(frame[name].iloc[rows])
         self._learned = {name: frames.plain(frame[name].iloc[rows], self._format_1) for name in self.columns}
         self._size = len(rows)
-        self.__dict__.pop("_info", None)
+        self.__dict__.pop("_design", None)
         for use in self._uses:
             values = self._learned[use.column]
             if use.bare and values.dtype.kind not in "bif" and values.dtype != "category":
@@ -143,7 +158,8 @@ class Terms:
                     f"Convert it to numbers, or write C({use.column}) for a factor."
                 )
 
-    def _variables(self, columns: Mapping[Any, pd.Series], size: int) -> pd.DataFrame:
+    def _variables(self, columns: Mapping[Hashable, pd.Series], size: int) -> pd.DataFrame:
+        """The columns under the private names that the rewritten code uses."""
         found = {}
         for use, alias in self._uses.items():
             values = columns[use.column]
@@ -153,7 +169,8 @@ class Terms:
         return pd.DataFrame(found, index=pd.RangeIndex(size))
 
     @cached_property
-    def _info(self) -> Any:
+    def _design(self) -> patsy.DesignInfo:
+        """patsy's design, built from the rows that `learn` kept."""
         modules = {alias: importlib.import_module(name) for alias, name in self._modules.items()}
         environment = patsy.EvalEnvironment([self.namespace, modules, PROVIDED, GUARDS, _SAFE_TRANSFORMS])
         variables = self._variables(self._learned, self._size)
@@ -168,10 +185,13 @@ class Terms:
             terms = [patsy.Term([factors[written] for written in term]) for term in self._terms]
             return patsy.design_matrix_builders([terms], lambda: iter([variables]), environment, _KEEP_ROWS)[0]
 
-    def _typed_factor(self, code: str, label: str, variables: pd.DataFrame, environment: Any) -> tuple[_Factor, Any]:
+    def _typed_factor(
+        self, code: str, label: str, variables: pd.DataFrame, environment: patsy.EvalEnvironment
+    ) -> tuple[_Factor, object]:
         """The factor, under the best types for its integer columns that give numbers, and its value."""
         runnable = code if self._most_columns is None else guarded(code)
-        for types in [] if self._format_1 else integers.candidate_types(code, variables):
+        candidates = [] if self._format_1 else integers.candidate_types(code, variables)
+        for types in candidates:
             factor = _Factor(runnable, label, types)
             try:
                 value = factor.value(variables, environment)
@@ -184,16 +204,17 @@ class Terms:
 
     @property
     def names(self) -> list[str]:
-        return list(self._info.column_names)
+        return list(self._design.column_names)
 
     @property
     def slices(self) -> dict[str, slice]:
         """The columns of each term."""
-        return dict(self._info.term_name_slices)
+        return dict(self._design.term_name_slices)
 
-    def term_columns(self, term: str) -> set[Any]:
+    def term_columns(self, term: str) -> set[Hashable]:
         """The data columns that a term uses."""
-        codes = " ".join(f.code for t in self._info.terms if t.name() == term for f in t.factors)
+        named = [candidate for candidate in self._design.terms if candidate.name() == term]
+        codes = " ".join(factor.code for candidate in named for factor in candidate.factors)
         return {use.column for use, alias in self._uses.items() if re.search(rf"\b{alias}\b", codes)}
 
     @property
@@ -203,12 +224,14 @@ class Terms:
         transforms = {alias: TRANSFORMS[name] for alias, name in self._renamed.items()}
         return {written_name(alias): value for alias, value in (self.namespace | modules | transforms).items()}
 
-    def is_factor(self, column: Any) -> bool:
+    def is_factor(self, column: Hashable) -> bool:
+        """Whether a column appears inside C(...)."""
         return any(use.factor for use in self._uses if use.column == column)
 
     @property
     def categorical(self) -> bool:
-        return any(info.type == "categorical" for info in self._info.factor_infos.values())
+        """Whether any factor is categorical."""
+        return any(info.type == "categorical" for info in self._design.factor_infos.values())
 
     def matrix(self, frame: pd.DataFrame, rows: Array, where: str) -> Array:
         """The numeric columns for complete rows of `frame`."""
@@ -228,7 +251,8 @@ class Terms:
 
     def _conform(self, values: pd.Series, where: str) -> pd.Series:
         """Give a column the type that it had in the fit."""
-        learned, values = self._learned[values.name], frames.plain(values, self._format_1)
+        learned = self._learned[values.name]
+        values = frames.plain(values, self._format_1)
         if learned.dtype == "category":
             if set(values.unique()) <= set(learned.cat.categories):
                 codes = learned.cat.categories.get_indexer(values.astype(np.dtype(object)))
@@ -241,22 +265,26 @@ class Terms:
                     f"The column {values.name!r} held numbers in the fit, but holds something else in {where} "
                     f"({examples(values.unique(), 3)}). Convert it with pd.to_numeric."
                 )
-        return values.astype(np.dtype(float)) if learned.dtype.kind == "f" and values.dtype.kind in "bi" else values
+        if learned.dtype.kind == "f" and values.dtype.kind in "bi":
+            return values.astype(np.dtype(float))
+        return values
 
     def _build(self, variables: pd.DataFrame, where: str) -> Array:
-        info = self._info
+        design = self._design
         with self._explained():
             try:
-                return np.asarray(patsy.build_design_matrices([info], variables, NA_action=_KEEP_ROWS)[0])
+                return np.asarray(patsy.build_design_matrices([design], variables, NA_action=_KEEP_ROWS)[0])
             except patsy.PatsyError:
                 self._refuse_unseen_levels(variables, where)
                 raise
 
     def _refuse_unseen_levels(self, variables: pd.DataFrame, where: str) -> None:
-        for factor, info in self._info.factor_infos.items():
+        """Raise an error that names the levels of a factor for which the fit has no coefficient."""
+        for factor, info in self._design.factor_infos.items():
             if info.type == "categorical":
                 values = factor.eval(info.state, variables)
-                values = values.data if hasattr(values, "contrast") else values
+                if hasattr(values, "contrast"):  # the result of C(...)
+                    values = values.data
                 unseen = [v for v in pd.Series(values).dropna().unique() if v not in info.categories]
                 if unseen:
                     raise InputError(
@@ -266,7 +294,7 @@ class Terms:
                     )
 
     def refuse_batch_terms(self) -> None:
-        """For new data, in which a term that depends on the batch would mean something else."""
+        """Refuse new data if a term depends on all the rows it is given, and so would mean something else there."""
         if self.batch_terms:
             raise InputError(
                 f"The term {self.batch_terms[0]} depends on all the rows it is given, so it would mean something else "
@@ -283,12 +311,12 @@ class Terms:
         if summarising:
             return summarising
         variables = self._variables(self._learned, self._size)
-        whole, same = self._build(variables, "the data"), np.ones(len(self.names), bool)
+        whole = self._build(variables, "the data")
+        same = np.ones(len(self.names), bool)
         # Taken alone, a column's extremes are the rows that such a term is surest to get wrong.
-        ends = [
-            np.argsort(values.to_numpy())[[0, -1]] for values in self._learned.values() if values.dtype.kind in "bif"
-        ]
-        for row in np.unique(np.concatenate([[0, self._size - 1], *ends])):
+        numeric = [values for values in self._learned.values() if values.dtype.kind in "bif"]
+        extremes = [np.argsort(values.to_numpy())[[0, -1]] for values in numeric]
+        for row in np.unique(np.concatenate([[0, self._size - 1], *extremes])):
             try:
                 alone = self._build(variables.iloc[[row]].reset_index(drop=True), "the data")
             except InputError:
@@ -298,6 +326,7 @@ class Terms:
 
     @contextmanager
     def _explained(self) -> Iterator[None]:
+        """Reword patsy's errors with the user's names for the columns, and add advice."""
         try:
             with np.errstate(all="ignore"):
                 yield
@@ -316,27 +345,47 @@ class Terms:
             raise InputError(f"The formula's term{term} cannot be evaluated: {text}. {advice}") from None
 
 
-def parse(
-    formula: str, data: pd.DataFrame, scope: Mapping[str, Any], response: bool, format_1: bool
-) -> tuple[Terms, Terms]:
+def _most_terms(node: ParseNode, limit: int) -> int:
+    """An upper bound on the terms that patsy's parse tree expands to. Counting stops once it is over `limit`."""
+    sizes = [_most_terms(child, limit) for child in node.args]
+    if not sizes:
+        return 1
+    if len(sizes) == 1:
+        return sizes[0]
+    left, right = sizes
+    if node.type == "**":
+        written = node.args[1].token.extra if node.args[1].type == "NUMBER" else "1"
+        power = min(int(written), left, 30) if written.isdecimal() else 1
+        size = sum(math.comb(left, order) for order in range(1, power + 1))
+    elif node.type == ":":
+        size = left * right
+    elif node.type == "*":
+        size = left * right + left + right
+    else:
+        size = left + right
+    return min(max(size, left, right), limit + 1)
+
+
+def parse(formula: str, data: pd.DataFrame, scope: Scope, response: bool, format_1: bool) -> tuple[Terms, Terms]:
     """The two sides of a formula that has no random terms and no offsets."""
     try:
         tree = patsy.parse_formula.parse_formula(formula)
-        if isinstance(scope, Untrusted) and most_terms(tree, scope.most_columns) > scope.most_columns:
+        if isinstance(scope, Untrusted) and _most_terms(tree, scope.most_columns) > scope.most_columns:
             raise over_limit(f"makes over {scope.most_columns:,} terms")
         description = patsy.ModelDesc.from_formula(tree)
     except patsy.PatsyError as error:
         advice = "Write it as in \"y ~ x1 + C(g)\", with Q('a b') for a column whose name has spaces or symbols."
-        advice = "For R's ^, write **." if "^" in formula else advice
+        if "^" in formula:
+            advice = "For R's ^, write **."
         raise InputError(f"The formula {formula!r} cannot be read: {error.message}. {advice}") from None
     if response and len(description.lhs_termlist) != 1:
         raise InputError(f'The formula {formula!r} needs one response left of ~, as in "y ~ x1 + x2".')
     if not format_1:
         for code in dict.fromkeys(factor.code for term in description.rhs_termlist for factor in term.factors):
             r_syntax.check_bars(code, data)
-    return Terms(description.lhs_termlist, data, scope, format_1), Terms(
-        description.rhs_termlist, data, scope, format_1
-    )
+    left = Terms(description.lhs_termlist, data, scope, format_1)
+    right = Terms(description.rhs_termlist, data, scope, format_1)
+    return left, right
 
 
 def factor_codes(formula: str) -> list[str]:
@@ -347,7 +396,7 @@ def factor_codes(formula: str) -> list[str]:
     return [node.token.extra for node in nodes if node.type == "PYTHON_EXPR"]
 
 
-def expression(code: str, label: str, data: pd.DataFrame, scope: Mapping[str, Any], format_1: bool) -> Terms:
+def expression(code: str, label: str, data: pd.DataFrame, scope: Scope, format_1: bool) -> Terms:
     """One number per row from a Python expression in the data's columns. Messages call it `label`."""
     try:
         factor = _Factor(f"I(1.0 * ({code}))", label)
@@ -356,7 +405,7 @@ def expression(code: str, label: str, data: pd.DataFrame, scope: Mapping[str, An
     return Terms([patsy.Term([factor])], data, scope, format_1)
 
 
-def constraint(hypothesis: Any, names: Sequence[str]) -> tuple[Array, Array]:
+def constraint(hypothesis: object, names: Sequence[str]) -> tuple[Array, Array]:
     """R and q of the hypothesis R θ = q, from text, a matrix or a pair (R, q)."""
     try:
         parsed = patsy.DesignInfo(list(names)).linear_constraint(hypothesis)

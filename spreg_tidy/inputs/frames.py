@@ -2,8 +2,7 @@
 
 import difflib
 import re
-from collections.abc import Iterable
-from typing import Any
+from collections.abc import Hashable, Iterable
 
 import numpy as np
 import pandas as pd
@@ -17,8 +16,8 @@ _WHOLE = re.compile(r"0|[1-9][0-9]{0,17}")
 _CODES = 10  # up to this many distinct whole numbers in a text column are taken for category codes
 
 
-def as_frame(data: Any, name: str) -> pd.DataFrame:
-    """`data` as a DataFrame."""
+def as_frame(data: object, name: str) -> pd.DataFrame:
+    """Take a DataFrame or a dict of columns for a DataFrame, and refuse anything else."""
     if isinstance(data, pd.DataFrame):
         return data
     if isinstance(data, dict):
@@ -30,15 +29,17 @@ def as_frame(data: Any, name: str) -> pd.DataFrame:
     raise InputTypeError(f"{name} is a {type(data).__name__}, not a pandas DataFrame. {advice}")
 
 
-def missing_column(name: Any, available: Iterable[Any], where: str) -> InputError:
+def missing_column(name: Hashable, available: Iterable[Hashable], where: str) -> InputError:
+    """The error for a column that is absent, which suggests a similar name if there is one."""
     names = [str(column) for column in available]
     close = [column for column in names if column.lower().strip() == str(name).lower()]
-    close = close or difflib.get_close_matches(str(name), names, 1)
+    if not close:
+        close = difflib.get_close_matches(str(name), names, 1)
     advice = f"Did you mean {close[0]!r}?" if close else f"Add it, or use one of {examples(names, 12)}."
     return InputError(f"The model needs the column {name!r}, which {where} does not have. {advice}")
 
 
-def column(frame: pd.DataFrame, name: Any, where: str) -> pd.Series:
+def column(frame: pd.DataFrame, name: Hashable, where: str) -> pd.Series:
     """One column, or an error that names it."""
     if name not in frame.columns:
         raise missing_column(name, frame.columns, where)
@@ -53,7 +54,8 @@ def blank(values: pd.Series) -> Array:
     out = values.isna().to_numpy(bool, copy=True)
     if not types.is_numeric_dtype(values) and len(values):
         codes, levels = pd.factorize(values)
-        out |= np.isin(codes, [k for k, v in enumerate(levels) if isinstance(v, str) and not v.strip()])
+        empty = [code for code, level in enumerate(levels) if isinstance(level, str) and not level.strip()]
+        out |= np.isin(codes, empty)
     return out
 
 
@@ -80,6 +82,11 @@ def plain(values: pd.Series, format_1: bool = False) -> pd.Series:
         raise InputError(
             f"The column {values.name!r} holds {values.dtype.name} values. Compute a numeric column from it first."
         )
+    return _as_categorical(values)
+
+
+def _as_categorical(values: pd.Series) -> pd.Series:
+    """The column as a factor with sorted levels."""
     values = values.astype(np.dtype(object))
     try:
         levels = sorted(values.unique(), key=lambda level: (type(level).__name__, level))
@@ -96,8 +103,8 @@ def refuse_numbers_as_text(values: pd.Series) -> None:
         return
     texts = pd.Index(list(dict.fromkeys(map(str, values.value_counts().index))), np.dtype(object))
     numeric = np.array([bool(_NUMBER.fullmatch(text)) for text in texts])
-    codes = numeric.sum() <= _CODES and all(text.strip().isdigit() for text in texts[numeric])
-    if numeric.mean() > 0.5 and not codes:
+    are_codes = numeric.sum() <= _CODES and all(text.strip().isdigit() for text in texts[numeric])
+    if numeric.mean() > 0.5 and not are_codes:
         odd = texts[pd.to_numeric(texts, errors="coerce").isna()]
         raise InputError(
             f"The column {values.name!r} holds numbers as text, such as "
@@ -107,8 +114,8 @@ def refuse_numbers_as_text(values: pd.Series) -> None:
         )
 
 
-def numbers(values: Any, name: str) -> Array:
-    """Floats, with NaN for blanks."""
+def numbers(values: object, name: str) -> Array:
+    """The values as floats, with NaN for blanks. Infinite ones are refused."""
     try:
         if isinstance(values, pd.Series | pd.DataFrame):
             out = values.to_numpy(dtype=float, na_value=np.nan, copy=True)
@@ -151,8 +158,13 @@ def _holds_text(labels: pd.Index) -> bool:
 
 def as_text(labels: pd.Index) -> pd.Index:
     """Labels as a file spells them: the number 7.0 is "7"."""
-    whole = [int(label) if isinstance(label, float | np.floating) and label.is_integer() else label for label in labels]
-    return pd.Index([str(label) for label in whole], dtype=object)
+    return pd.Index([_spelling(label) for label in labels], dtype=object)
+
+
+def _spelling(label: Hashable) -> str:
+    if isinstance(label, float | np.floating) and label.is_integer():
+        return str(int(label))
+    return str(label)
 
 
 def whole_numbers(labels: pd.Index) -> Array | None:

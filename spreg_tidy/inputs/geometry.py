@@ -2,7 +2,7 @@
 
 from dataclasses import dataclass, replace
 from functools import cached_property
-from typing import Any
+from typing import TYPE_CHECKING
 
 import numpy as np
 import pandas as pd
@@ -12,14 +12,18 @@ from scipy.spatial import KDTree
 from .._typing import Array
 from ..errors import InputError, examples
 
+if TYPE_CHECKING:
+    from pyproj import CRS
+
 EARTH_RADIUS = 6_371_008.8  # metres, the IUGG mean
 METRES_PER_DEGREE = EARTH_RADIUS * np.pi / 180
-HAIR = 0.01  # metres; a smaller difference in position comes from digitising or from reprojection
-HAIR_SHARE = 1e-7  # the same without a CRS, as a share of the data's extent
+SNAP_METRES = 0.01  # metres; a smaller difference in position comes from digitising or from reprojection
+SNAP_SHARE = 1e-7  # the same without a CRS, as a share of the data's extent
 LIKENESS = 0.03  # polygons whose bounds, centre and size agree to this share of their size are one polygon
 
 
 def _width(shapes: Array) -> Array:
+    """The east-west extent of each shape."""
     return np.diff(shapely.bounds(shapes)[:, ::2], axis=1)[:, 0]
 
 
@@ -34,20 +38,21 @@ class Places:
     """
 
     shapes: Array
-    crs: Any
+    crs: "CRS | None"
     format_1: bool = False
 
     @classmethod
     def of(cls, frame: pd.DataFrame, format_1: bool = False) -> "Places | None":
         """The active geometry of a GeoDataFrame."""
-        name = getattr(frame, "active_geometry_name", None) if type(frame) is not pd.DataFrame else None
+        if type(frame) is pd.DataFrame:
+            return None
+        name = getattr(frame, "active_geometry_name", None)
         if name is None or name not in frame.columns:
             return None
         shapes = np.array(frame.geometry.array, dtype=object)
         shapes[shapely.is_empty(shapes)] = None
-        places = cls(shapes, frame.crs, format_1)
         shapes[~np.isfinite(shapely.bounds(shapes)).all(axis=1)] = None
-        return places
+        return cls(shapes, frame.crs, format_1)
 
     def __len__(self) -> int:
         return len(self.shapes)
@@ -60,52 +65,60 @@ class Places:
 
     @cached_property
     def present(self) -> Array:
+        """Mark the places that have a geometry."""
         return ~shapely.is_missing(self.shapes)
 
     @cached_property
     def polygonal(self) -> bool:
+        """Whether there are geometries, and all of them are polygons."""
         return bool(self.present.any() and (shapely.get_dimensions(self.shapes[self.present]) == 2).all())
 
     @property
     def geographic(self) -> bool:
+        """Whether the CRS is longitude and latitude."""
         return self.crs is not None and bool(self.crs.is_geographic)
 
     @property
-    def _degrees(self) -> float:
-        """In one unit of a geographic CRS, which may be the grad."""
+    def _degrees_per_unit(self) -> float:
+        """The degrees in one unit of a geographic CRS, which may be the grad."""
+        assert self.crs is not None
         return round(float(np.degrees(self.crs.axis_info[0].unit_conversion_factor)), 12)
 
     @cached_property
     def centres(self) -> Array:
         """Centroids in the CRS's own units, with NaN where there is no geometry."""
-        shapes = self.shapes
-        if self.geographic:  # a polygon cut by the date line has its centroid on the far side of the globe
-            shapes, turn = shapes.copy(), 360 / self._degrees
-            cut = np.flatnonzero(_width(shapes) > turn / 2)
-            moved = shapely.transform(shapes[cut], lambda c: np.c_[c[:, 0] % turn, c[:, 1]])
-            # One that crosses Greenwich, and is merely wide, would be torn there instead.
-            mended = (_width(moved) < turn / 2) & (shapely.area(moved) <= 1.001 * shapely.area(shapes[cut]))
-            shapes[cut[mended]] = moved[mended]
+        shapes = self._joined_at_date_line() if self.geographic else self.shapes
         return shapely.bounds(shapely.centroid(shapes))[:, :2]
+
+    def _joined_at_date_line(self) -> Array:
+        """The shapes, with those that the date line cuts made whole. Their centroids would be across the globe."""
+        shapes = self.shapes.copy()
+        turn = 360 / self._degrees_per_unit
+        cut = np.flatnonzero(_width(shapes) > turn / 2)
+        moved = shapely.transform(shapes[cut], lambda points: np.c_[points[:, 0] % turn, points[:, 1]])
+        # One that crosses Greenwich, and is merely wide, would be torn there instead.
+        mended = (_width(moved) < turn / 2) & (shapely.area(moved) <= 1.001 * shapely.area(shapes[cut]))
+        shapes[cut[mended]] = moved[mended]
+        return shapes
 
     @cached_property
     def coordinates(self) -> Array:
         """Points between which Euclidean distance is right: on the globe, chords in metres."""
         if not self.geographic:
             return self.centres
-        if (np.abs(self.centres[:, 1]) * self._degrees > 90.000001).any():
+        if (np.abs(self.centres[:, 1]) * self._degrees_per_unit > 90.000001).any():
             raise InputError(
                 "The CRS is longitude and latitude, but some latitudes lie beyond ±90 "
                 f"({examples(self.centres[np.abs(self.centres[:, 1]) > 90, 1], 3)}). Put longitude first, "
                 "or set the true CRS with set_crs(..., allow_override=True)."
             )
-        lon, lat = np.radians(self.centres * self._degrees).T
+        lon, lat = np.radians(self.centres * self._degrees_per_unit).T
         return EARTH_RADIUS * np.c_[np.cos(lat) * np.cos(lon), np.cos(lat) * np.sin(lon), np.sin(lat)]
 
     @property
     def _distance_per_unit(self) -> float:
         """One unit of the CRS as a distance. Distances are in that unit, except on the globe, where they are metres."""
-        return self._degrees * METRES_PER_DEGREE if self.geographic else 1.0
+        return self._degrees_per_unit * METRES_PER_DEGREE if self.geographic else 1.0
 
     @cached_property
     def _extent(self) -> float:
@@ -116,16 +129,16 @@ class Places:
         return float(max(east - west, north - south))
 
     @cached_property
-    def hair(self) -> float:
+    def snap_distance(self) -> float:
         """The distance below which two positions count as one: a centimetre, whatever the CRS's unit is."""
         if self.format_1:
             return 0.0
         if self.crs is None:
-            return HAIR_SHARE * self._extent
+            return SNAP_SHARE * self._extent
         metres_per_unit = 1.0 if self.geographic else self.crs.axis_info[0].unit_conversion_factor
-        # On a map of a leaf or a tissue, a centimetre is no hair.
+        # On a map of a leaf or a tissue, a centimetre is not negligible.
         limit = 0.05 * np.median(_width(self.shapes[self.present])) if self.polygonal else 1e-4 * self._extent
-        return float(min(HAIR / metres_per_unit, limit * self._distance_per_unit))
+        return float(min(SNAP_METRES / metres_per_unit, limit * self._distance_per_unit))
 
     @cached_property
     def resolution(self) -> float:
@@ -137,8 +150,8 @@ class Places:
 
     @cached_property
     def _tolerance(self) -> float:
-        """In the CRS's own units: coordinates closer than this differ only by a round trip through another CRS."""
-        return max(1e-8 * self._extent + 1e-12, self.hair / self._distance_per_unit)
+        """The gap in the CRS's own units below which coordinates differ only by a round trip through another CRS."""
+        return max(1e-8 * self._extent + 1e-12, self.snap_distance / self._distance_per_unit)
 
     def boxes(self, margin: float) -> Array:
         """Each shape's west, south, east and north bounds, moved outwards by the distance `margin`."""
@@ -146,7 +159,7 @@ class Places:
         north_south = np.full(len(bounds), margin / self._distance_per_unit)
         east_west = north_south
         if self.geographic:
-            latitude = np.radians(np.abs(bounds[:, 1::2]).max(axis=1) * self._degrees)
+            latitude = np.radians(np.abs(bounds[:, 1::2]).max(axis=1) * self._degrees_per_unit)
             east_west = north_south / np.maximum(np.cos(latitude), 1e-3)
         return bounds + np.column_stack([-east_west, -north_south, east_west, north_south])
 
@@ -154,7 +167,7 @@ class Places:
         """Pairs of shapes of this CRS, in coordinates where the gap within each pair is a distance."""
         if not self.geographic:
             return first, second
-        latitude = np.radians(shapely.bounds(first)[:, 1::2].mean(axis=1) * self._degrees)
+        latitude = np.radians(shapely.bounds(first)[:, 1::2].mean(axis=1) * self._degrees_per_unit)
         scales = self._distance_per_unit * np.column_stack([np.cos(latitude), np.ones(len(latitude))])
 
         def flatten(shapes: Array) -> Array:
@@ -164,9 +177,10 @@ class Places:
         return flatten(first), flatten(second)
 
     def conform(self, other: "Places") -> "Places":
-        """`other` in this CRS."""
+        """Reproject `other` to this CRS."""
         if (self.crs is None) != (other.crs is None):
-            has, lacks = ("The fit's data", "newdata") if other.crs is None else ("newdata", "the fit's data")
+            has = "The fit's data" if other.crs is None else "newdata"
+            lacks = "newdata" if other.crs is None else "the fit's data"
             raise InputError(
                 f"{has} has a CRS and {lacks} has none, so their coordinates cannot be compared. "
                 f"Give {lacks} its CRS with set_crs()."
@@ -192,23 +206,25 @@ class Places:
         return replace(self, shapes=shapely.transform(np.array(moved.array, dtype=object), snap))
 
     @cached_property
-    def _signature(self) -> Array:
+    def signature(self) -> Array:
+        """For each geometry, the numbers by which it is recognised: its bounds, its centre and the root of its area."""
         return np.c_[shapely.bounds(self.shapes), self.centres, np.sqrt(shapely.area(self.shapes))]
 
     @cached_property
     def _leeway(self) -> Array:
         """How far each signature may move before the geometry is another one. Files round and simplify polygons."""
-        return np.maximum(self._tolerance, LIKENESS * np.nan_to_num(self._signature[:, -1]))
+        return np.maximum(self._tolerance, LIKENESS * np.nan_to_num(self.signature[:, -1]))
 
     def same(self, rows: Array, other: "Places") -> Array:
         """Mark where geometry `rows[i]` is `other`'s geometry i, however its vertices are ordered."""
-        return np.abs(self._signature[rows] - other._signature).max(axis=1, initial=0.0) <= self._leeway[rows]
+        return np.abs(self.signature[rows] - other.signature).max(axis=1, initial=0.0) <= self._leeway[rows]
 
     def find(self, other: "Places") -> Array:
         """The position here of each of `other`'s geometries, or −1."""
-        found, here = np.full(len(other), -1), np.flatnonzero(self.present)
+        found = np.full(len(other), -1)
+        here = np.flatnonzero(self.present)
         if len(here) and other.present.any():
-            gap, nearest = KDTree(self._signature[here]).query(other._signature[other.present], p=np.inf)
+            gap, nearest = KDTree(self.signature[here]).query(other.signature[other.present], p=np.inf)
             found[other.present] = np.where(gap <= self._leeway[here[nearest]], here[nearest], -1)
         return found
 
@@ -220,7 +236,7 @@ class Places:
         if len(present) > 1:
             # Exact copies are merged first, or a site with many rows would list them all for each one.
             signature, earliest, kind = np.unique(
-                self._signature[present], axis=0, return_index=True, return_inverse=True
+                self.signature[present], axis=0, return_index=True, return_inverse=True
             )
             origin = present[earliest]
             leeway = self._leeway[origin]

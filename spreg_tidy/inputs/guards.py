@@ -6,10 +6,10 @@ How large a result would be shows only from the values, so each such operation i
 import ast
 import math
 from collections.abc import Callable
-from typing import Any
 
 import numpy as np
 
+from .._typing import Evaluated
 from .untrusted import MOST_BITS, MOST_ITEMS, over_limit
 
 # The arguments of each function that set the size of its result, by position and by name.
@@ -31,6 +31,8 @@ def _call(name: str, *arguments: ast.expr) -> ast.Call:
 
 
 class _Guarding(ast.NodeTransformer):
+    """Wraps costly operators, and the arguments that set the size of a result, in their guards."""
+
     def visit_BinOp(self, node: ast.BinOp) -> ast.AST:
         self.generic_visit(node)
         guard = f"_guarded_{type(node.op).__name__}"
@@ -52,7 +54,7 @@ class _Guarding(ast.NodeTransformer):
         return node
 
 
-def _largest_integer(value: Any) -> int:
+def _largest_integer(value: Evaluated) -> int:
     """The greatest size of an integer in a number, a list or a column."""
     values = np.asarray(value)
     if values.dtype.kind in "iu":
@@ -62,20 +64,20 @@ def _largest_integer(value: Any) -> int:
     return max((abs(int(element)) for element in values.ravel() if isinstance(element, int | np.integer)), default=0)
 
 
-def _is_unbounded(*operands: Any) -> bool:
+def _is_unbounded(*operands: Evaluated) -> bool:
     """Whether Python's own arithmetic would be used. Numpy's overflows, and so costs nothing."""
     are_scalars = all(isinstance(operand, int) for operand in operands)
     return are_scalars or any(np.asarray(operand).dtype == object for operand in operands)
 
 
-def _items(value: Any) -> int:
+def _count_items(value: Evaluated) -> int:
     """The characters or elements of a text or a list, nested ones included; for a column, those of its longest."""
     if isinstance(value, str | bytes):
         return len(value)
     if isinstance(value, list | tuple):
-        return sum(max(_items(element), 1) for element in value)
+        return sum(max(_count_items(element), 1) for element in value)
     if np.ndim(value) and np.asarray(value).dtype.kind in "OUS":
-        return max(map(_items, np.asarray(value).ravel()), default=0)
+        return max(map(_count_items, np.asarray(value).ravel()), default=0)
     return 0
 
 
@@ -84,42 +86,47 @@ def _check_bits(bits: float) -> None:
         raise over_limit(f"makes an integer of over {MOST_BITS:,} bits")
 
 
-def _few(value: Any) -> Any:
+def _limited(value: Evaluated) -> Evaluated:
     """Pass on a number of things, or the things themselves, unless they are too many."""
-    if value is not None and max(np.size(value), _largest_integer(value) if np.size(value) == 1 else 0) > MOST_ITEMS:
+    if value is None:
+        return None
+    number = _largest_integer(value) if np.size(value) == 1 else np.size(value)
+    if number > MOST_ITEMS:
         raise over_limit(f"asks for over {MOST_ITEMS:,} knots, columns or digits")
     return value
 
 
-def _operands_of_power(base: Any, exponent: Any, *others: Any) -> tuple[Any, ...]:
+def _operands_of_power(base: Evaluated, exponent: Evaluated, *others: Evaluated) -> tuple[Evaluated, ...]:
+    """Pass on the operands of a power, unless it would be a huge integer."""
     if _is_unbounded(base, exponent):
         _check_bits((_largest_integer(base).bit_length() - 1) * _largest_integer(exponent))
     return base, exponent, *others
 
 
-def _operands_of_square(base: Any, *others: Any) -> tuple[Any, ...]:
+def _operands_of_square(base: Evaluated, *others: Evaluated) -> tuple[Evaluated, ...]:
     _operands_of_power(base, 2)
     return base, *others
 
 
-def _operands_of_te(*bases: Any) -> tuple[Any, ...]:
-    _few(math.prod(np.shape(basis)[1] for basis in bases if np.ndim(basis) == 2))
+def _operands_of_te(*bases: Evaluated) -> tuple[Evaluated, ...]:
+    """Pass on the bases of a tensor-product spline, unless it would have too many columns."""
+    _limited(math.prod(np.shape(basis)[1] for basis in bases if np.ndim(basis) == 2))
     return bases
 
 
-def _power(base: Any, exponent: Any) -> Any:
+def _power(base: Evaluated, exponent: Evaluated) -> Evaluated:
     _operands_of_power(base, exponent)
     return base**exponent
 
 
-def _shift(number: Any, places: Any) -> Any:
+def _shift(number: Evaluated, places: Evaluated) -> Evaluated:
     _check_bits(_largest_integer(places))
     return number << places
 
 
-def _product(left: Any, right: Any) -> Any:
+def _product(left: Evaluated, right: Evaluated) -> Evaluated:
     for repeated, times in ((left, right), (right, left)):
-        items = _items(repeated)
+        items = _count_items(repeated)
         if items and items * _largest_integer(times) > MOST_ITEMS:
             raise over_limit(f"repeats a list or a text to over {MOST_ITEMS:,} items")
     if _is_unbounded(left, right):
@@ -127,13 +134,13 @@ def _product(left: Any, right: Any) -> Any:
     return left * right
 
 
-def _remainder(left: Any, right: Any) -> Any:
-    if _items(left):
+def _remainder(left: Evaluated, right: Evaluated) -> Evaluated:
+    if _count_items(left):
         raise over_limit("formats a text with %")
     return left % right
 
 
-GUARDS: dict[str, Callable[..., Any]] = {
+GUARDS: dict[str, Callable[..., object]] = {
     "_guarded_Pow": _power,
     "_guarded_LShift": _shift,
     "_guarded_Mult": _product,
@@ -141,5 +148,5 @@ GUARDS: dict[str, Callable[..., Any]] = {
     "_operands_of_power": _operands_of_power,
     "_operands_of_square": _operands_of_square,
     "_operands_of_te": _operands_of_te,
-    "_few": _few,
+    "_few": _limited,
 }

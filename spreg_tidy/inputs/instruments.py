@@ -34,11 +34,12 @@ class Instruments:
     def read(
         cls, given: "Sequence[str] | str | Instruments", table: Table, scope: Mapping[str, object]
     ) -> "Instruments":
+        """Evaluate `instruments=` for the table's units, unless that has been done already."""
         if isinstance(given, Instruments):
             return given
         written = as_terms(given)
         text = right_side(written, table)
-        terms = formula.parse(text, table.data, scope, False, table.format_1)[1]
+        _, terms = formula.parse(text, table.data, scope, response=False, format_1=table.format_1)
         data = table.with_vectors(terms.vectors)
         blank = ~terms.complete(data, "the data")[table.rows]
         if blank.any():
@@ -56,7 +57,7 @@ class Instruments:
         return {} if self.terms is None else self.terms.borrowed | self.terms.vectors
 
     def matrix(self) -> Array:
-        """A column for each instrument."""
+        """The units' values, with a column for each instrument."""
         if self.columns is None:
             raise InputError(
                 f"This fit's instruments use {examples(self.lost)}, which the release that saved it did not store, so "
@@ -66,6 +67,7 @@ class Instruments:
 
 
 def as_terms(given: Sequence[str] | str) -> tuple[str, ...]:
+    """One term or several, as a tuple. Empty text is no term."""
     if isinstance(given, str):
         return (given,) if given else ()
     return tuple(given)

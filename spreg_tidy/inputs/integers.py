@@ -7,10 +7,11 @@ integers. Where it can take neither, as when it indexes an array, only the colum
 
 import ast
 from collections.abc import Mapping
-from typing import Any
 
 import numpy as np
 import pandas as pd
+
+from .._typing import Evaluated
 
 LARGEST_EXACT = 2**53  # floats hold every whole number up to this
 _EXACT_OPERATORS = (ast.Mod, ast.FloorDiv)
@@ -35,7 +36,7 @@ def widened(variables: pd.DataFrame, types: Mapping[str, type]) -> pd.DataFrame:
     return variables.astype(wanted) if wanted else variables
 
 
-def narrowed(value: Any) -> Any:
+def narrowed(value: object) -> object:
     """A result in Python's integers, as floats. Anything else stays as it is."""
     if not isinstance(value, pd.Series | np.ndarray) or value.dtype != object or value.ndim != 1:
         return value
@@ -43,14 +44,15 @@ def narrowed(value: Any) -> Any:
     return value.astype(float) if is_number else value
 
 
-def is_numeric(value: Any) -> bool:
+def is_numeric(value: Evaluated) -> bool:
     """Whether a result is numbers or truth values. A factor's levels must not turn from 1 into 1.0."""
     if hasattr(value, "contrast"):  # the result of C(...)
         return np.asarray(value.data).dtype == bool
     return not isinstance(getattr(value, "dtype", None), pd.CategoricalDtype) and np.asarray(value).dtype.kind in "bif"
 
 
-def counted(value: Any) -> Any:
-    """True and False as 1 and 0. NumPy's sum of two truth values would be their logical or."""
-    is_boolean = isinstance(value, pd.Series | np.ndarray) and value.dtype == bool
-    return value.astype(np.int64) if is_boolean else value
+def counted(value: object) -> object:
+    """Turn True and False into 1 and 0. NumPy's sum of two truth values would be their logical or."""
+    if isinstance(value, pd.Series | np.ndarray) and value.dtype == bool:
+        return value.astype(np.int64)
+    return value

@@ -18,7 +18,7 @@ from .geometry import Places
 SAMPLED_UNITS = 1500
 STRONGEST = 8  # of a unit's links of unequal weight, only so many are examined
 HIGHEST_RANK = 400  # a unit with more links of equal weight says little about where it lies
-SURE = 4.0  # standard errors
+CRITICAL_Z = 4.0  # a difference of so many standard errors is beyond doubt
 
 
 @dataclass(frozen=True)
@@ -37,7 +37,8 @@ class Links:
             entries = slice(links.indptr[unit], links.indptr[unit + 1])
             weights = links.data[entries]
             rank = len(weights) - np.searchsorted(np.sort(weights), weights * (1 - 1e-9))
-            kept = (rank <= max(STRONGEST, rank.min(initial=HIGHEST_RANK))) & (rank <= HIGHEST_RANK)
+            last_rank = max(STRONGEST, rank.min(initial=HIGHEST_RANK))
+            kept = (rank <= last_rank) & (rank <= HIGHEST_RANK)
             found.append(np.array([np.full(kept.sum(), unit), links.indices[entries][kept], rank[kept]]))
         return cls(*np.hstack(found))
 
@@ -51,7 +52,7 @@ class Misfit:
 
     @property
     def share(self) -> float:
-        """About 0 for geographic weights that are rightly matched, and about 1 for links that ignore geography."""
+        """The excess as a share of chance's: about 0 for well-matched geographic weights, and 1 for random links."""
         return float(self.excess.sum() / self.chance.sum()) if self.chance.any() else np.nan
 
     @property
@@ -60,7 +61,7 @@ class Misfit:
         if len(self.chance) < 3 or not self.share < 0.5:
             return False
         error = self.chance.std(ddof=1) / np.sqrt(len(self.chance))
-        return bool(self.chance.mean() - self.excess.mean() > SURE * error)
+        return bool(self.chance.mean() - self.excess.mean() > CRITICAL_Z * error)
 
     def beats(self, rival: "Misfit") -> bool:
         """Whether geometry leaves no doubt that this match is right and the rival is wrong."""
@@ -68,7 +69,7 @@ class Misfit:
             return False
         gap = rival.excess.mean() - self.excess.mean()
         error = np.sqrt(self.excess.var() / len(self.excess) + rival.excess.var() / len(rival.excess))
-        return bool(gap > 1e-9 and (gap > 2 * self.excess.mean() or gap > SURE * error))
+        return bool(gap > 1e-9 and (gap > 2 * self.excess.mean() or gap > CRITICAL_Z * error))
 
 
 class Geography:
@@ -88,7 +89,7 @@ class Geography:
         self._tree = KDTree(places.coordinates[self._present], balanced_tree=False, compact_nodes=False)
 
     def misfit(self, positions: Array) -> Misfit:
-        """`positions` gives the graph's unit for each row."""
+        """Measure one match, in which `positions` gives the graph's unit for each row."""
         row_of = self._rows_of_units(positions)
         start = row_of[self._links.unit]
         excess = self._excess(start, row_of[self._links.neighbour])
@@ -108,24 +109,24 @@ class Geography:
         start = number[self._links.unit]
         end = number[self._links.neighbour]
         spare = self._size - len(self._places)
-        as_matched = self._excess_totals(start, end, 0)[:, 0]
+        short_now, long_now = self._excess_totals(start, end, 0)[:, 0]
         best_gain = 0.0
         best_row = None
         skips = np.unique(np.r_[1 : min(spare, 10) + 1, np.linspace(1, spare, 10).astype(int)])
         for skip in skips:
             short, long = self._excess_totals(start, end, skip)
-            gain = short - as_matched[0]
+            gain = short - short_now
             # The short links that chance gives come in pairs, which doubles their variance.
-            beyond_chance = gain > 1.25 * SURE * np.sqrt(2 * (as_matched[0] + 1))
-            mends_most = (long < 0.5 * as_matched[1]) & (gain > 0) & (short > 2 * long) & (as_matched[1] >= 4)
-            gain = np.where(beyond_chance | mends_most, gain + as_matched[1] - long, 0.0)
+            beyond_chance = gain > 1.25 * CRITICAL_Z * np.sqrt(2 * (short_now + 1))
+            mends_most = (long < 0.5 * long_now) & (gain > 0) & (short > 2 * long) & (long_now >= 4)
+            gain = np.where(beyond_chance | mends_most, gain + long_now - long, 0.0)
             if gain.max() > best_gain:
                 best_gain = gain.max()
                 best_row = int(gain.argmax())
         return self._start_of_exact_tail(start, end, skips) if best_row is None else best_row
 
     def _start_of_exact_tail(self, start: Array, end: Array, skips: Array) -> int | None:
-        """After many gaps no one skip mends most links, but their sum mends every link among the last rows."""
+        """The row from which some skip mends every link. After many gaps, their sum does so for the last rows."""
         first = np.minimum(start, end)
         is_long = self._excess(start, end) > 0
         for skip in skips:
@@ -143,11 +144,10 @@ class Geography:
         last = np.maximum(start, end)
         changes = np.zeros((2, n + 1))
         # By where the gap lies, both ends of a link move up, or only its later end does, or neither.
-        for start_shift, end_shift, earliest, latest in (
-            (skip, skip, 0 * first, first - skip),
-            (skip * (start > end), skip * (end > start), first + 1, last - skip),
-            (0, 0, last + 1, np.full(len(last), n)),
-        ):
+        both_move = (skip, skip, np.zeros_like(first), first - skip)
+        later_moves = (np.where(start > end, skip, 0), np.where(end > start, skip, 0), first + 1, last - skip)
+        neither_moves = (0, 0, last + 1, np.full(len(last), n))
+        for start_shift, end_shift, earliest, latest in (both_move, later_moves, neither_moves):
             excess = self._excess(start - start_shift, end - end_shift)
             for kind, marks in enumerate((excess == 0, excess > 0)):
                 counted = marks & (earliest <= latest)
@@ -162,7 +162,7 @@ class Geography:
         return row_of
 
     def _excess(self, start: Array, end: Array) -> Array:
-        """Of each link, if it ran between these rows; NaN where one of them is no row, or has no geometry."""
+        """The excess of each link, if it ran between these rows; NaN where one is no row, or has no geometry."""
         places = self._places
         known = (np.minimum(start, end) >= 0) & (np.maximum(start, end) < len(places))
         known[known] = places.present[start[known]] & places.present[end[known]]
@@ -180,7 +180,7 @@ class Geography:
         found = np.maximum(np.log((length + floor) / (nearest[which, rank] + floor)) - 0.02, 0.0)
         if places.polygonal:
             long = np.flatnonzero(found)
-            boxes = [shapely.box(*places.take(rows[long]).boxes(places.hair).T) for rows in (start, end)]
+            boxes = [shapely.box(*places.take(rows[long]).boxes(places.snap_distance).T) for rows in (start, end)]
             found[long[shapely.intersects(*boxes)]] = 0.0
         excess[known] = found
         return excess

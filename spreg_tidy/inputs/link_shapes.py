@@ -32,13 +32,13 @@ def is_renumbered_map(links: Sparse, places: Places, loosely: bool) -> bool:
         return False
     ones = pattern(links)
     if links.nnz == len(places) * (len(places) - 1):
-        return any(_decays_with_distance(links, frame) for frame in _metrics(places))
-    colours = _colours(ones)
+        return any(_decays_with_distance(links, metric) for metric in _metrics(places))
+    ours = _fingerprints(ones)
     for rival in _geographic_graphs(ones, places):
         if same_matrix(rival, ones):
             return False
-        theirs = _colours(rival)
-        if np.array_equal(np.sort(theirs), np.sort(colours)) or (loosely and _share_many(colours, theirs, ones)):
+        theirs = _fingerprints(rival)
+        if np.array_equal(np.sort(theirs), np.sort(ours)) or (loosely and _share_many(ours, theirs, ones)):
             return True
     return False
 
@@ -98,14 +98,23 @@ def _clustering(links: Sparse) -> float:
     return float(paths.multiply(ones[units]).sum() / max(paths.sum() - returning, 1))
 
 
-def _colours(ones: Sparse) -> Array:
+def _fingerprints(ones: Sparse) -> Array:
     """For each unit, a number that describes the graph around it, whatever the numbering."""
     outgoing = ones.sum(axis=1)
     is_small = outgoing @ outgoing < MOST_PAIRS
-    triangles = (ones @ ones).multiply(ones).sum(axis=1) if is_small else 0 * outgoing
-    own = pd.util.hash_pandas_object(pd.DataFrame(np.c_[outgoing, ones.sum(axis=0), triangles]), index=False).to_numpy()
+    triangles = (ones @ ones).multiply(ones).sum(axis=1) if is_small else np.zeros_like(outgoing)
+    own = _row_hashes(np.c_[outgoing, ones.sum(axis=0), triangles])
     own = (own % 2**30).astype(float)  # small enough for exact sums
-    return pd.util.hash_pandas_object(pd.DataFrame(np.c_[own, ones @ own]), index=False).to_numpy()
+    return _row_hashes(np.c_[own, ones @ own])
+
+
+def _row_hashes(values: Array) -> Array:
+    return pd.util.hash_pandas_object(pd.DataFrame(values), index=False).to_numpy()
+
+
+def _occurring_once(values: Array) -> Array:
+    distinct, counts = np.unique(values, return_counts=True)
+    return distinct[counts == 1]
 
 
 def _share_many(ours: Array, theirs: Array, ones: Sparse) -> bool:
@@ -113,13 +122,13 @@ def _share_many(ours: Array, theirs: Array, ones: Sparse) -> bool:
 
     With under three links a unit, surroundings are so simple that they recur by chance.
     """
-    singles = [values[counts == 1] for values, counts in (np.unique(c, return_counts=True) for c in (ours, theirs))]
-    moved = np.setdiff1d(np.intersect1d(*singles), ours[ours == theirs])
+    in_both = np.intersect1d(_occurring_once(ours), _occurring_once(theirs))
+    moved = np.setdiff1d(in_both, ours[ours == theirs])
     return ones.nnz >= 3 * len(ours) and len(moved) > max(8, 0.12 * len(ours))
 
 
 def _metrics(places: Places) -> list[Places]:
-    """Other programs often take longitude and latitude for planar coordinates."""
+    """The places under each idea of distance. Other programs often take longitude and latitude for planar."""
     return [places, Places(places.shapes, None)] if places.geographic else [places]
 
 
@@ -135,17 +144,17 @@ def _geographic_graphs(ones: Sparse, places: Places) -> Iterator[Sparse]:
             yield touching
             within_two = pattern(touching + touching @ touching + identity(n)) - identity(n)
             yield pattern(keep_entries(within_two, within_two.data > 0))
-    for frame in _metrics(places):
-        if symmetric and not frame.geographic and ones.nnz < 6 * n:
-            yield from _triangulations(frame.coordinates)
+    for metric in _metrics(places):
+        if symmetric and not metric.geographic and ones.nnz < 6 * n:
+            yield from _triangulations(metric.coordinates)
         if degrees.min() > 0 and (symmetric or degrees.min() == degrees.max()):
-            nearest = KNN(int(degrees.min())).links(frame, rank)
+            nearest = KNN(int(degrees.min())).links(metric, rank)
             yield pattern(nearest + nearest.T) if symmetric else nearest
         if symmetric and n * degrees.max() < MOST_PAIRS:
-            distances = KDTree(frame.coordinates).query(frame.coordinates, list(range(2, degrees.max() + 2)))[0]
+            distances = KDTree(metric.coordinates).query(metric.coordinates, list(range(2, degrees.max() + 2)))[0]
             longest = np.partition(distances.ravel(), ones.nnz - 1)[ones.nnz - 1]
             if longest > 0:
-                yield DistanceBand(float(longest)).links(frame, rank)
+                yield DistanceBand(float(longest)).links(metric, rank)
 
 
 def _triangulations(points: Array) -> Iterator[Sparse]:
@@ -169,9 +178,13 @@ def _triangulations(points: Array) -> Iterator[Sparse]:
 
 def _decays_with_distance(links: Sparse, places: Places) -> bool:
     """Whether weights between all pairs are, in another order, a power or an exponential of these places' distances."""
-    row_scales = symmetrizer(links) if links.nnz < MOST_PAIRS else None
-    distances = pdist(places.coordinates) if row_scales is not None else np.zeros(1)
-    if row_scales is None or distances.min() == 0 or len(distances) < 10:
+    if links.nnz >= MOST_PAIRS:
+        return False
+    row_scales = symmetrizer(links)
+    if row_scales is None:
+        return False
+    distances = pdist(places.coordinates)
+    if distances.min() == 0 or len(distances) < 10:
         return False
     symmetric = scale_rows(links, row_scales)  # this undoes any row standardisation
     logs = np.log(symmetric.toarray()[np.triu_indices(len(places), 1)])

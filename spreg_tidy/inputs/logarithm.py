@@ -11,7 +11,7 @@ from ..errors import InputError, warn
 from .table import Table
 
 _LOGS = ("log", "log2", "log10", "log1p")
-_UNITS = 1 / np.log([np.e, 2, 10])  # of the natural logarithm, in each base
+_BASE_SLOPES = 1 / np.log([np.e, 2, 10])  # each base's logarithm is this multiple of the natural one
 
 
 @dataclass(frozen=True)
@@ -27,19 +27,21 @@ class Logarithm:
         return (response - self.intercept) / self.slope
 
     def undo(self, response: Array) -> Array:
+        """The response on its original scale."""
         return np.exp(self.natural(response)) - self.shift
 
 
 def written_logarithm(table: Table) -> Logarithm | None:
     """The logarithm that the formula's left side shows, if it shows one."""
-    found = _written(table)
+    found = _of_formula(table)
     return None if found is None else found[0]
 
 
 def read_logarithm(table: Table) -> Logarithm:
-    """For `back_transform=True`: the response's logarithm, by the formula or by the data; or an error."""
+    """The logarithm that `back_transform=True` undoes, as the formula or the data shows it."""
     name = table.response_name
-    if (found := _written(table)) is not None:
+    found = _of_formula(table)
+    if found is not None:
         logarithm, original = found
         names = [node.id for node in ast.walk(original) if isinstance(node, ast.Name) and node.id in table.data.columns]
         if len(set(names)) < len(names) or any(map(_is_log, ast.walk(original))):
@@ -51,8 +53,10 @@ def read_logarithm(table: Table) -> Logarithm:
             "log10(y + 1). For another transformation, apply its inverse to the draws of posterior_predict()."
         )
     for _, column in table.data.iloc[table.rows[table.observed]].items():
-        if pd.api.types.is_numeric_dtype(column) and (shown := _of_column(table, column)) is not None:
-            return shown
+        if pd.api.types.is_numeric_dtype(column):
+            shown = _of_column(table, column)
+            if shown is not None:
+                return shown
     warn(
         f"The response {name} does not show its transformation, and no column of the data is its original, so it was "
         "taken for a natural logarithm. Settle it by writing the logarithm in the formula, as in log10(y) ~ x."
@@ -61,6 +65,7 @@ def read_logarithm(table: Table) -> Logarithm:
 
 
 def _is_column(table: Table) -> bool:
+    """Whether the response is a column as it stands, perhaps inside I(...) or Q(...)."""
     name = table.response_name
     if name in table.data.columns:
         return True
@@ -77,8 +82,11 @@ def _is_log(node: ast.AST) -> bool:
     return isinstance(node, ast.Call) and ast.unparse(node.func).rpartition(".")[2] in _LOGS and len(node.args) == 1
 
 
-def _written(table: Table) -> tuple[Logarithm, ast.expr] | None:
-    """The syntax only suggests what the original is. The numbers decide, whatever the functions are called."""
+def _of_formula(table: Table) -> tuple[Logarithm, ast.expr] | None:
+    """The logarithm on the formula's left side, and the expression of which it is taken.
+
+    The syntax only suggests what the original is. The numbers decide, whatever the functions are called.
+    """
     if _is_column(table):
         return None
     tree = ast.parse(table.response_name, mode="eval")
@@ -93,9 +101,11 @@ def _written(table: Table) -> tuple[Logarithm, ast.expr] | None:
             original, shift = _without_constant(table, argument, values)
         except InputError:
             continue
-        for more in (0.0, 1.0):
-            if (line := _line(table, values + more)) is not None:
-                return Logarithm(*line, shift + more), original
+        for added in (0.0, 1.0):  # log1p adds 1 itself
+            line = _line(table, values + added)
+            if line is not None:
+                slope, intercept = line
+                return Logarithm(slope, intercept, shift + added), original
     return None
 
 
@@ -128,7 +138,7 @@ def _of_column(table: Table, column: pd.Series) -> Logarithm | None:
     y = table.y[table.observed]
     for shift in (0.0, 1.0):
         if (values + shift > 0).all():
-            for slope in _UNITS:
+            for slope in _BASE_SLOPES:
                 if np.abs(y - slope * np.log(values + shift)).max() <= 1e-3 * np.ptp(y):
                     return Logarithm(float(slope), 0.0, shift)
     return None

@@ -46,7 +46,7 @@ class Match:
         How much a unit's id exceeds its row's label, where ids are read as labels.
     doubt
         A warning, if the match may be wrong.
-    is_long
+    has_long_links
         Whether the links are about as long as links drawn at random.
     """
 
@@ -55,10 +55,10 @@ class Match:
     positions: Array
     shift: int = 0
     doubt: str | None = None
-    is_long: bool = False
+    has_long_links: bool = False
 
     def differs(self, other: "Match") -> bool:
-        """Two matches that give the same links among the rows, as mirror images of a lattice do, are one."""
+        """Whether two matches give different links among the rows. Mirror images of a lattice do not."""
         if self.graph is other.graph and np.array_equal(self.positions, other.positions):
             return False
         ours = submatrix(self.graph.links, self.positions)
@@ -66,7 +66,7 @@ class Match:
 
     def under(self, labels: pd.Index) -> Graph:
         """The graph with the data's labels for ids, which needs no matching again."""
-        remark = "; links not geographic" if self.is_long else ""
+        remark = "; links not geographic" if self.has_long_links else ""
         if len(self.graph) == len(labels):
             links = submatrix(self.graph.links, self.positions)
             return Graph(links, labels, matched=self.how + remark, doubt=self.doubt)
@@ -82,6 +82,8 @@ def match_rows(
 
 
 class _Matcher:
+    """Lists the possible matches of one graph to one frame, and chooses among them."""
+
     def __init__(self, graph: Graph, labels: pd.Index, places: Places | None, name: str) -> None:
         self._graph = graph
         self._labels = labels
@@ -90,8 +92,9 @@ class _Matcher:
         self._misfits: dict[str, Misfit] = {}
 
     def choose(self, match: str, labelled: bool) -> Match:
+        """The match that `match=` asks for, with any doubt about it."""
         if match != "auto":
-            return self._as_told(match)
+            return self._as_requested(match)
         if not labelled:
             return self._for_arrays()
         if self._graph.ids is None:
@@ -102,16 +105,18 @@ class _Matcher:
         if winner is None and self._by_label is None and not self._may_be_positional():
             raise self._unmatched()
         chosen = winner or self._rivals[0]
-        doubt = None if winner is not None else self._ambiguity(chosen)
-        return self._remarked(replace(chosen, doubt=self._damage(chosen, told=False) or doubt))
+        ambiguity = self._ambiguity(chosen) if winner is None else None
+        doubt = self._warning_of_changed_rows(chosen, is_explicit=False) or ambiguity
+        return self._noting_long_links(replace(chosen, doubt=doubt))
 
-    def _remarked(self, match: Match) -> Match:
-        """Weights need not be geographic, so that is no cause for a warning. But the summary should show it."""
-        return replace(match, is_long=self._geography is not None and self._misfit(match).share > 0.75)
+    def _noting_long_links(self, match: Match) -> Match:
+        """Mark links that ignore geography. Weights may do so, so the summary shows it and there is no warning."""
+        return replace(match, has_long_links=self._geography is not None and self._misfit(match).share > 0.75)
 
     # The rival matches.
 
     def _by_ids(self, how: str, wanted: pd.Index, shift: int = 0) -> Match | None:
+        """The match that gives each row the unit with its `wanted` id, if the graph has them all."""
         graph = self._graph.naming(wanted)
         positions = graph.locate(wanted)
         return Match(how, graph, positions, shift) if (positions >= 0).all() else None
@@ -140,7 +145,10 @@ class _Matcher:
             from_one = self._by_ids(_FROM_ONE, self._numbers + 1, 1)
             # A label 0 that only an unnamed island could bear is more likely to be unit 1.
             zero_is_unknown = 0 in self._numbers and self._graph.locate(pd.Index([0]))[0] < 0
-            found.insert(0 if zero_is_unknown else 1, from_one)
+            if zero_is_unknown:
+                found.insert(0, from_one)
+            else:
+                found.append(from_one)
         if starts == [0] and self._by_position is not None:
             found.append(self._by_ids("by row number", pd.RangeIndex(len(self._labels))))
         if starts:
@@ -214,25 +222,36 @@ class _Matcher:
         in_place = len(known) > 0 and (positions[known] == known).all()
         return self._by_label is None and in_place and not self._labels.is_monotonic_increasing
 
-    def _damage(self, match: Match, told: bool) -> str | None:
+    def _warning_of_changed_rows(self, match: Match, is_explicit: bool) -> str | None:
         """A warning if geometry shows that the rows were changed after the weights were built."""
-        if self._places is None or self._geography is None or not self._misfit(match).share > 0:
+        if self._geography is None or not self._misfit(match).share > 0:
             return None
-        share = self._misfit(match).share
         if len(match.graph) == len(self._labels):
-            if share < 0.1 and len(self._labels) > LARGE:
-                return None
-            links = submatrix(match.graph.links, match.positions)
-            if link_shapes.is_renumbered_map(links, self._places, share > 0.1) or (
-                share > 0.25 and not told and link_shapes.resembles_contiguity(links, self._places)
-            ):
-                return (
-                    f"Matched {match.how}, {self._name} links units that lie far apart, yet it has the shape of "
-                    "weights made from these very places. It seems that rows were reordered and relabelled after it "
-                    "was built, which makes the fit wrong. Build it again from this frame."
-                )
-            return None
+            return self._warning_of_reordered_rows(match, is_explicit)
+        return self._warning_of_dropped_rows(match, is_explicit)
 
+    def _warning_of_reordered_rows(self, match: Match, is_explicit: bool) -> str | None:
+        """A warning if the graph is that of these very places in another order."""
+        assert self._places is not None
+        share = self._misfit(match).share
+        if share < 0.1 and len(self._labels) > LARGE:
+            return None
+        links = submatrix(match.graph.links, match.positions)
+        seems_reordered = link_shapes.is_renumbered_map(links, self._places, loosely=share > 0.1)
+        if not seems_reordered and share > 0.25 and not is_explicit:
+            seems_reordered = link_shapes.resembles_contiguity(links, self._places)
+        if not seems_reordered:
+            return None
+        return (
+            f"Matched {match.how}, {self._name} links units that lie far apart, yet it has the shape of "
+            "weights made from these very places. It seems that rows were reordered and relabelled after it "
+            "was built, which makes the fit wrong. Build it again from this frame."
+        )
+
+    def _warning_of_dropped_rows(self, match: Match, is_explicit: bool) -> str | None:
+        """A warning if the rows are matched to the first units of a larger graph, and seem to belong to others."""
+        assert self._geography is not None
+        share = self._misfit(match).share
         sequence = match.graph.counting_order
         if sequence is None or not np.array_equal(match.positions, sequence[: len(self._labels)]):
             return None
@@ -245,7 +264,7 @@ class _Matcher:
                 f"that rows were dropped and the index was reset, which makes the fit wrong. {advice}"
             )
         links = match.graph.links
-        if not told and (link_shapes.is_lattice(links) or (share > 0.25 and link_shapes.is_map_like(links))):
+        if not is_explicit and (link_shapes.is_lattice(links) or (share > 0.25 and link_shapes.is_map_like(links))):
             return (
                 f"{facts} it links units that lie far apart. If rows were dropped and the index was reset, the fit is "
                 f"wrong. {advice} If the links are not geographic, pass match='label'."
@@ -260,14 +279,15 @@ class _Matcher:
 
     # The cases.
 
-    def _as_told(self, match: str) -> Match:
+    def _as_requested(self, match: str) -> Match:
+        """The match by label or by position that the user named, with a warning if geometry speaks against it."""
         chosen = self._by_label if match == "label" else self._by_position
         if chosen is None:
             raise self._unmatched() if match == "label" else self._wrong_size()
         others = [rival for rival in self._rivals if rival.differs(chosen)]
         winner = self._winner([chosen, *others])
         if winner is None or winner is chosen:
-            return replace(chosen, doubt=self._damage(chosen, told=True))
+            return replace(chosen, doubt=self._warning_of_changed_rows(chosen, is_explicit=True))
         doubt = (
             f"With match={match!r}, {self._name} links units that lie far apart, while matched {winner.how} it links "
             "near ones. Leave out match= to let the geometry decide."
@@ -275,6 +295,7 @@ class _Matcher:
         return replace(chosen, doubt=doubt)
 
     def _for_arrays(self) -> Match:
+        """The match for plain arrays, whose rows have positions only."""
         if self._by_position is not None:
             return self._by_position
         if self._graph.ids is None or self._by_label is None:
@@ -287,6 +308,7 @@ class _Matcher:
         return replace(self._by_label, doubt=doubt)
 
     def _for_bare_matrix(self) -> Match:
+        """The match for a matrix without ids, which is by position unless geometry refutes that."""
         chosen = self._by_position
         if chosen is None:
             raise self._wrong_size()
@@ -298,7 +320,7 @@ class _Matcher:
                 "places, while taking the index for its row numbers links near ones. The rows were reordered after "
                 f"it was built: sort them by their index, or {_advice(winner)}."
             )
-        return self._remarked(replace(chosen, doubt=self._damage(chosen, told=False)))
+        return self._noting_long_links(replace(chosen, doubt=self._warning_of_changed_rows(chosen, is_explicit=False)))
 
     def _ambiguity(self, chosen: Match) -> str | None:
         """A warning that other matches are as plausible as the chosen one."""
@@ -312,10 +334,11 @@ class _Matcher:
             start += ", since the ids start at 1 and the index does not"
         evidence = "There is no geometry to" if self._places is None else "The geometry cannot"
         if not others:
-            same_size = self._by_position is not None and not chosen.differs(self._by_position)
+            confirmed = chosen
+            if self._by_position is not None and not chosen.differs(self._by_position):
+                confirmed = self._by_position
             return (
-                f"{start}. {evidence} confirm it. If that is right, "
-                f"{_advice(self._by_position if same_size and self._by_position else chosen)}; "
+                f"{start}. {evidence} confirm it. If that is right, {_advice(confirmed)}; "
                 "if a column holds the ids, make it the index."
             )
         options = "; ".join(f"to match {rival.how}, {_advice(rival)}" for rival in [chosen, *others])
@@ -347,5 +370,6 @@ class _Matcher:
 
 
 def _advice(match: Match) -> str:
+    """How the user can ask for this match."""
     advice = _ADVICE[match.how]
     return f"pass {advice}" if advice.startswith("match=") else advice

@@ -4,7 +4,6 @@ from abc import ABC, abstractmethod
 from collections.abc import Iterable
 from dataclasses import dataclass
 from functools import cached_property
-from typing import Any, cast
 
 import numpy as np
 import pandas as pd
@@ -25,7 +24,7 @@ from ..linalg.additions import Additions
 from ..linalg.resolvent import standardized
 from ..linalg.sparse import entry_rows, keep_entries, pattern, same_matrix, submatrix
 from . import frames, weights
-from .contiguity import Queen, Rook
+from .contiguity import Queen, Rook, with_default_snap
 from .geometry import Places
 from .matching import MATCHES, Match, match_rows
 from .rules import KNN, LinkRule
@@ -48,8 +47,11 @@ class Extension(ABC):
 
 
 class _GraphExtension(Extension):
+    """Links that come ready-made, among the fit's `n` units and then the new ones."""
+
     def __init__(self, links: Sparse, n: int) -> None:
-        self._links, self._n = links, n
+        self._links = links
+        self._n = n
         self.base = submatrix(links, np.arange(n))
 
     def joint(self, new: Array) -> Sparse:
@@ -61,6 +63,8 @@ class _GraphExtension(Extension):
 
 @dataclass
 class _RuleExtension(Extension):
+    """Links that a rule makes from the places of the old and the new units."""
+
     rule: LinkRule
     base: Sparse
     old: Places
@@ -78,6 +82,7 @@ class _RuleExtension(Extension):
 
 
 def _rank(labels: pd.Index) -> Array:
+    """Each label's position in sorted order, which breaks ties among coincident points."""
     try:
         return np.argsort(labels.argsort(kind="stable"))
     except TypeError:  # labels of mixed types have no order
@@ -92,7 +97,7 @@ def infer_rule(links: Sparse, places: Places, style: str | None) -> LinkRule | N
         return None
     candidates: list[LinkRule] = []
     if places.polygonal:  # another program may or may not have closed the hairline gaps
-        candidates += [Queen(places.hair), Rook(places.hair), Queen(0.0), Rook(0.0)]
+        candidates += [Queen(places.snap_distance), Rook(places.snap_distance), Queen(0.0), Rook(0.0)]
     candidates.append(KNN(int(np.diff(links.indptr).max())))
     return next((rule for rule in dict.fromkeys(candidates) if rule.explains(links, places)), None)
 
@@ -109,12 +114,13 @@ def _warn_of_copies(labels: pd.Index, name: str) -> None:
 
 
 def check_match(match: str, sources: Iterable[Graph | LinkRule]) -> None:
+    """Check `match=`, and warn if none of the model's weights needs matching."""
     check_choice("match", match, MATCHES)
     if match != "auto" and not any(isinstance(source, Graph) for source in sources):
         warn_unused(f"match={match!r}", "it concerns ready-made weights, and this model has none")
 
 
-def choose(w: Any, table: Table, name: str = "w") -> Graph | LinkRule:
+def choose(w: object, table: Table, name: str = "w") -> Graph | LinkRule:
     """Read `w`, which defaults to queen contiguity for polygons."""
     places = table.all_places
     if w is None:
@@ -149,7 +155,7 @@ class Neighbours:
         self._all_links: Sparse = None
         if isinstance(source, LinkRule):
             assert table.places is not None
-            source = source._settled(table.places)
+            source = with_default_snap(source, table.places)
             self.links = source.links(table.places, _rank(table.index))
         else:
             if source.matched is None:  # a saved fit's graph has been matched already
@@ -170,12 +176,14 @@ class Neighbours:
 
     @property
     def facts(self) -> dict[str, str]:
-        """For the summary: how the weights met the rows."""
-        return {f"Match of {self.name}": self.source.matched or ""} if isinstance(self.source, Graph) else {}
+        """How the weights were matched to the rows, for the summary."""
+        if not isinstance(self.source, Graph):
+            return {}
+        return {f"Match of {self.name}": self.source.matched or ""}
 
     @property
     def notes(self) -> list[str]:
-        """For the summary: any warning about that."""
+        """Any warning about the match, for the summary."""
         return [self.source.doubt] if isinstance(self.source, Graph) and self.source.doubt else []
 
     def warn_of_copies(self) -> None:
@@ -187,15 +195,15 @@ class Neighbours:
         _warn_of_copies(self._labels[self._rows[linked]], self.name)
 
     def warn_of_islands(self, treatment: str) -> None:
+        """Warn of units without neighbours. `treatment` says what the model does with them."""
         is_island = np.diff(self.links.indptr) == 0
         islands = self._labels[self._rows[is_island]]
         if len(islands) == len(self._rows):
             raise InputError(f"{self.name} links no two units of the data. Use weights with a longer reach.")
         if len(islands):
-            is_named = is_island[self.links.indices].any()
-            doubt = (
-                " Other units link to some of them, as they would if a weights file were cut short." if is_named else ""
-            )
+            doubt = ""
+            if is_island[self.links.indices].any():
+                doubt = " Other units link to some of them, as they would if a weights file were cut short."
             warn(
                 f"{self.name} has {count(len(islands), 'island')} ({examples(islands)}): units without "
                 f"neighbours. They stay in the fit, with {treatment}.{doubt}",
@@ -207,50 +215,60 @@ class Neighbours:
         """The rule that was given, or the one that reproduces the graph."""
         if isinstance(self.source, LinkRule):
             return self.source
-        return (self._places and infer_rule(self._all_links, self._places, self.style)) or None
+        if not self._places:
+            return None
+        return infer_rule(self._all_links, self._places, self.style)
 
-    def extend(self, new: Rows, w: Any, fresh: bool) -> Extension:
+    def extend(self, new: Rows, w: object, fresh: bool) -> Extension:
         """Link new units through `w`, else the fit's graph, else its rule.
 
         `fresh` says that their labels may be some of the fit's, and then mean nothing.
         """
-        n, labels = len(self._rows), new.index
-        source = self.source if w is None else weights.read(w, self.name)
-        if w is None and not len(labels):
+        n = len(self._rows)
+        labels = new.index
+        given = w is not None
+        source = weights.read(w, self.name) if given else self.source
+        if not given and not len(labels):
             return _GraphExtension(self.links, n)
         if isinstance(source, Graph):
             source = source.naming(self._labels.append(labels))
-            positions = self._positions(source, new, fresh, w is not None)
+            positions = self._positions(source, new, fresh, given)
             if positions is not None:
                 links = submatrix(source.links, positions)
-                if w is not None and self._places is not None and new.places is not None:
+                if given and self._places is not None and new.places is not None:
                     self._warn_of_far_links(links, self._places.take(self._rows).join(new.places))
                 return _GraphExtension(links, n)
-        rule = source if isinstance(source, LinkRule) else self.rule if w is None else None
+            rule = None if given else self.rule
+        else:
+            rule = source
         if rule is None or self._places is None or (new.places is None and len(labels)):
-            raise self._unlinked(source, labels, rule, w is not None)
-        old = self._places.take(self._rows)
-        rule = rule._settled(old)
-        fresh_places = new.places if new.places is not None else old.take(np.arange(0))
-        if not fresh_places.present.all():
+            raise self._unlinked(source, labels, rule, given)
+        return self._extend_by_rule(rule, self._places.take(self._rows), new, given)
+
+    def _extend_by_rule(self, rule: LinkRule, old: Places, new: Rows, given: bool) -> Extension:
+        """Link new units by their places. `given` says that the rule was passed with them, and is not the fit's."""
+        n = len(self._rows)
+        labels = new.index
+        rule = with_default_snap(rule, old)
+        new_places = new.places if new.places is not None else old.take(np.arange(0))
+        if not new_places.present.all():
             raise InputError(f"New units without geometry cannot be linked by {rule!r}. Drop those rows.")
         rank = np.r_[_rank(self._labels[self._rows]), n + _rank(labels)]
-        if fresh_places.polygonal:
-            original = fresh_places.copies
+        if new_places.polygonal:
+            original = new_places.copies
             copies = np.flatnonzero(original != np.arange(len(original)))
             _warn_of_copies(labels[np.union1d(copies, original[copies])], self.name)
-        known = w is None and (rule is self.source or len(self._labels) == n)
-        return _RuleExtension(
-            rule, pattern(self.links) if known else rule.links(old, rank[:n]), old, fresh_places, rank
-        )
+        has_fitted_links = not given and (rule is self.source or len(self._labels) == n)
+        base = pattern(self.links) if has_fitted_links else rule.links(old, rank[:n])
+        return _RuleExtension(rule, base, old, new_places, rank)
 
     def _positions(self, graph: Graph, new: Rows, fresh: bool, given: bool) -> Array | None:
         """The graph's positions for the fit's units and the new ones, if it covers them all."""
         n = len(self._rows)
         options = []
         by_label = None
-        if graph.ids is not None or given:
-            by_label = None if fresh else self._by_label(graph, new)
+        if (graph.ids is not None or given) and not fresh:
+            by_label = self._by_label(graph, new)
             options.append(by_label)
         if given:
             if graph.possible_starts == [1] and not fresh:
@@ -280,13 +298,18 @@ class Neighbours:
         return None
 
     def _by_label(self, graph: Graph, new: Rows) -> Array | None:
+        """The graph's positions for the fit's units and the new ones, if each has an id of its own there."""
         positions = np.r_[graph.locate(self._labels[self._rows]), graph.locate(new.index)]
         return positions if (positions >= 0).all() and len(np.unique(positions)) == len(positions) else None
 
     def _by_position(self, graph: Graph, new: Rows, fresh: bool) -> list[Array | None]:
-        """The graph's units may be the data's rows and then newdata's; or newdata's, if that holds the fit's too."""
+        """The ways to find the fit's units and the new ones in the graph by position.
+
+        The graph's units may be the data's rows and then newdata's; or newdata's, if that holds the fit's too.
+        """
         n_data = len(self._labels)
-        if len(graph) == n_data + (len(new.frame) if len(new.rows) else 0):
+        n_new = len(new.frame) if len(new.rows) else 0
+        if len(graph) == n_data + n_new:
             stacked = np.r_[self._rows, n_data + new.rows]
             return [stacked] if graph.counting_order is None else [stacked, graph.counting_order[stacked]]
         if graph.ids is None and len(graph) == len(new.frame) and not fresh:
@@ -295,9 +318,11 @@ class Neighbours:
         return []
 
     def _warn_of_far_links(self, links: Sparse, places: Places) -> None:
+        """Warn if the new units' links are much longer than the fit's, as under a wrong order."""
         is_new = entry_rows(links) >= len(self._rows)
         is_old = ~is_new & (links.indices < len(self._rows))
-        old, new = (weights.link_lengths(keep_entries(links, part), places)[1] for part in (is_old, is_new))
+        _, old = weights.link_lengths(keep_entries(links, is_old), places)
+        _, new = weights.link_lengths(keep_entries(links, is_new), places)
         if len(old) and len(new) and new.mean() > 2 * old.mean():
             warn(
                 f"The {self.name} passed links the new units to places much farther off than the neighbours in "
@@ -305,7 +330,8 @@ class Neighbours:
                 DataWarning,
             )
 
-    def _unlinked(self, source: Graph | LinkRule, labels: pd.Index, rule: Any, given: bool) -> InputError:
+    def _unlinked(self, source: Graph | LinkRule, labels: pd.Index, rule: LinkRule | None, given: bool) -> InputError:
+        """The error for new units whose links nothing tells."""
         if rule is not None:
             why = f"the rule {rule!r} needs geometry in both the data and newdata"
         elif given and isinstance(source, Graph):
@@ -318,13 +344,15 @@ class Neighbours:
             "then newdata's), or with a rule such as 'queen' or weights.KNN(k)."
         )
 
-    def adds_every_row(self, rows: Rows, w: Any) -> bool:
+    def adds_every_row(self, rows: Rows, w: object) -> bool:
         """Whether `w` has a unit for each row of the data and another for each of `rows`, which must then be new."""
         source = None if w is None else weights.read(w, self.name)
-        is_bare = isinstance(source, Graph) and (source.ids is None or bool(source.possible_starts))
-        return is_bare and len(cast(Graph, source)) == len(self._labels) + len(rows.frame)
+        if not isinstance(source, Graph):
+            return False
+        is_positional = source.ids is None or bool(source.possible_starts)
+        return is_positional and len(source) == len(self._labels) + len(rows.frame)
 
-    def elsewhere(self, rows: Rows, w: Any, own: bool) -> Sparse | None:
+    def elsewhere(self, rows: Rows, w: object, own: bool) -> Sparse | None:
         """The links among `rows`, if `w` covers them and no unit of the fit.
 
         `own` says that some of the rows are taken for the fit's.

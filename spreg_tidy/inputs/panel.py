@@ -1,6 +1,6 @@
 """Panels: which row is which entity in which period."""
 
-from typing import Any
+from collections.abc import Hashable
 
 import numpy as np
 import pandas as pd
@@ -24,8 +24,9 @@ class Panel:
         Periods × entities: the table's unit for each.
     """
 
-    def __init__(self, table: Table, entity: Any, time: Any) -> None:
-        self.entity, self.time = entity, time
+    def __init__(self, table: Table, entity: Hashable, time: Hashable) -> None:
+        self.entity = entity
+        self.time = time
         ids, times = self._keys(table.units)
         self.entities = ids.unique()
         self.periods = times.unique().sort_values()
@@ -35,14 +36,17 @@ class Panel:
         self.require_complete(self.cells, self.periods, "The data")
 
     def _keys(self, rows: Rows) -> tuple[pd.Index, pd.Index]:
-        ids, times = (pd.Index(rows.frame[name].iloc[rows.rows].tolist()) for name in (self.entity, self.time))
+        """Each row's entity and time, as the frame has them."""
+        ids = pd.Index(rows.frame[self.entity].iloc[rows.rows].tolist())
+        times = pd.Index(rows.frame[self.time].iloc[rows.rows].tolist())
         return ids, times
 
     def periods_of(self, rows: Rows) -> pd.Index:
+        """The distinct periods of these rows, in the order in which they appear."""
         return self._keys(rows)[1].unique()
 
     def place(self, rows: Rows, periods: pd.Index) -> tuple[Array, Array]:
-        """Each row's period and entity."""
+        """The position of each row's period among `periods`, and that of its entity."""
         ids, times = self._keys(rows)
         entity = frames.locate(ids, self.entities)
         if (entity < 0).any():
@@ -53,7 +57,7 @@ class Panel:
         return frames.locate(times, periods), entity
 
     def grid(self, rows: Rows, periods: pd.Index, where: str) -> Array:
-        """Periods × entities: the position among `rows`, or −1."""
+        """An array of periods × entities, with the position of each one's row among `rows`, or −1."""
         period, entity = self.place(rows, periods)
         twice = pd.Index(period * len(self.entities) + entity).duplicated()
         if twice.any():
@@ -73,6 +77,7 @@ class Panel:
         return cells
 
     def require_complete(self, cells: Array, periods: pd.Index, where: str) -> None:
+        """Refuse a grid in which some entity has no row in some period."""
         period, entity = np.nonzero(cells < 0)
         if len(period):
             pairs = zip(self.entities[entity].tolist(), periods[period].tolist(), strict=True)
@@ -84,8 +89,9 @@ class Panel:
     def cross_section(self, table: Table) -> Table:
         """One row per entity, labelled by it, for the weights to be matched with."""
         frame = table.data.iloc[table.rows[self.cells[0]]]
-        frame = frame[[frame.active_geometry_name] if table.places is not None else []]
-        frame = frame.set_axis(self.entities.rename(self.entity) if self.entities.nlevels == 1 else self.entities)
+        columns = [] if table.places is None else [frame.active_geometry_name]
+        labels = self.entities.rename(self.entity) if self.entities.nlevels == 1 else self.entities
+        frame = frame[columns].set_axis(labels)
         out = Table(Source("_entity ~ 0", frame.assign(_entity=0.0), {}, format_1=table.format_1))
         out.select()
         return out

@@ -1,7 +1,7 @@
 """Numbers that a model needs for each row beside its design: an offset, trials, a coordinate or a random slope."""
 
+from collections.abc import Hashable
 from dataclasses import dataclass
-from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -14,7 +14,7 @@ from .formula import Terms
 
 @dataclass(frozen=True)
 class Quantity:
-    """One such number.
+    """A number that a model needs for each row, and how to compute it from a frame.
 
     Attributes
     ----------
@@ -42,12 +42,12 @@ class Quantity:
         twin = next((other for other in frame.columns if _same_numbers(data, other, name)), None)
         return frame if twin is None else frame.assign(**{name: frame[twin]})
 
-    def lacking(self, frame: pd.DataFrame, data: pd.DataFrame) -> list[Any]:
+    def lacking(self, frame: pd.DataFrame, data: pd.DataFrame) -> list[Hashable]:
         """The columns that it needs and `frame` does not have."""
         supplied = self.supplied(frame, data)
         return [name for name in self.terms.columns if name not in supplied.columns]
 
-    def missing(self, name: Any, frame: pd.DataFrame) -> InputError:
+    def missing(self, name: Hashable, frame: pd.DataFrame) -> InputError:
         """The error for a column that new data lacks."""
         message = str(frames.missing_column(name, frame.columns, "newdata"))
         if name == self.given_as_array:
@@ -58,11 +58,13 @@ class Quantity:
         return NoPlaceError(message) if self.locates else InputError(message)
 
     def values(self, frame: pd.DataFrame, rows: Array, data: pd.DataFrame) -> Array:
+        """The number for these rows of `frame`. `data` is the fit's frame."""
         where = "the data" if frame is data else "newdata"
         return self.terms.matrix(self.supplied(frame, data), rows, where)[:, 0]
 
 
-def _same_numbers(data: pd.DataFrame, first: Any, second: Any) -> bool:
+def _same_numbers(data: pd.DataFrame, first: Hashable, second: Hashable) -> bool:
+    """Whether two columns of the data hold the same numbers, which are not all one value."""
     if list(data.columns).count(first) != 1 or not pd.api.types.is_numeric_dtype(data[first]):
         return False
     values = data[[first, second]].to_numpy(dtype=float, na_value=np.nan)

@@ -1,13 +1,12 @@
 """What R's formulas have and patsy's lack: random terms, offsets, and advice on the rest."""
 
 import re
-from collections.abc import Mapping
 from dataclasses import dataclass
-from typing import Any
 
 import pandas as pd
 from pandas.api import types
 
+from .._typing import Scope
 from ..errors import InputError, examples, warn
 
 _TOKEN = re.compile(r"""'[^']*'|"[^"]*"|.""", re.DOTALL)
@@ -40,7 +39,10 @@ def split(text: str, separator: str) -> list[str]:
     parts = [""]
     depth = 0
     for token in _TOKEN.findall(text):
-        depth += (token in "([{") - (token in ")]}")
+        if token in "([{":
+            depth += 1
+        elif token in ")]}":
+            depth -= 1
         if token == separator and not depth:
             parts.append("")
         else:
@@ -67,7 +69,7 @@ class Parts:
     offsets: tuple[str, ...] = ()
 
 
-def take_apart(formula: str, data: pd.DataFrame, scope: Mapping[str, Any]) -> Parts:
+def take_apart(formula: str, data: pd.DataFrame, scope: Scope) -> Parts:
     """Take the random terms and the offsets out of a formula's right side."""
     *left, right = split(formula, "~")
     kept: list[str] = []
@@ -104,7 +106,10 @@ def _inside(term: str, function: str = "") -> str | None:
         return None
     depth = 0
     for token in _TOKEN.findall(found[1]):
-        depth += (token == "(") - (token == ")")
+        if token == "(":
+            depth += 1
+        elif token == ")":
+            depth -= 1
         if depth < 0:
             return None
     return found[1].strip()
@@ -119,12 +124,13 @@ def _is_condition(text: str, data: pd.DataFrame) -> bool:
 
 
 def _is_random(text: str | None, data: pd.DataFrame) -> bool:
+    """Whether the text is a random term such as `1 | g`, and not a logical or of conditions."""
     sides = [] if text is None else split(text, "|")
     return len(sides) > 1 and not all(_is_condition(side, data) for side in sides)
 
 
 def check_bars(factor: str, data: pd.DataFrame) -> None:
-    """A bar that is left in a factor would be Python's bitwise or."""
+    """Refuse or warn of a bar that is left in a factor, where it would be Python's bitwise or."""
     sides = split(factor, "|")
     if len(sides) == 1 or factor in data.columns:
         return

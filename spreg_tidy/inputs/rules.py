@@ -19,6 +19,7 @@ SAMPLED_PLACES = 300  # the links of so many places tell about how many there ar
 
 
 def _binary(rows: Array, columns: Array, shape: tuple[int, int]) -> Sparse:
+    """A sparse matrix with ones at these rows and columns."""
     return sp.csr_array((np.ones(len(rows)), (rows, columns)), shape=shape)
 
 
@@ -39,10 +40,6 @@ class LinkRule(ABC):
         tuple of ndarray
             Each pair's position in `left`, and its position in `right`.
         """
-
-    def _settled(self, places: Places) -> "LinkRule":
-        """This rule with its defaults worked out for the fit's places, so that later rows cannot change them."""
-        return self
 
     def _require_room(self, left: Places, right: Places, links_of: Callable[[Array], int], advice: str) -> None:
         """Refuse a rule that links too much. `links_of` counts the links of some positions in `left`."""
@@ -184,62 +181,84 @@ class KNN(LinkRule):
         self, at: Array, points: Array, rank: Array, own: Array | None, resolution: float
     ) -> tuple[Array, Array]:
         """The k nearest `points` to each of `at`, leaving out the point `own`."""
-        tree, order = KDTree(points), _tie_order(points, rank, resolution)
-        k = min(self.k, len(points) - (own is not None))
+        tree = KDTree(points)
+        order = _tie_order(points, rank, resolution)
+        available = len(points) if own is None else len(points) - 1
+        k = min(self.k, available)
         require_memory(9.0 * len(at) * k, f"{self!r} for {count(len(at), 'unit')}", "Choose a smaller k.")
-        chosen, todo, reach = np.empty((len(at), k), np.int64), np.arange(len(at)), k + 2
-        while len(todo):
-            reach = min(reach, len(points))
+        chosen = np.empty((len(at), k), np.int64)
+        pending = np.arange(len(at))
+        n_candidates = k + 2
+        # A point whose k-th neighbour ties with its farthest candidate is searched again, with twice as many.
+        while len(pending):
+            n_candidates = min(n_candidates, len(points))
             require_memory(
-                8.0 * len(todo) * reach,
-                f"Breaking ties among the neighbours of {count(len(todo), 'unit')}",
+                8.0 * len(pending) * n_candidates,
+                f"Breaking ties among the neighbours of {count(len(pending), 'unit')}",
                 "Very many rows share a place. Keep one row for each place, or pass ready-made weights as w=.",
             )
-            found = tree.query(at[todo], list(range(1, reach + 1)))[1]
-            far = _rounded_distance(at[todo, None], points[found], resolution)
-            last = far[:, -1].copy()
+            candidates = tree.query(at[pending], list(range(1, n_candidates + 1)))[1]
+            distance = _rounded_distance(at[pending, None], points[candidates], resolution)
+            farthest = distance[:, -1].copy()
             if own is not None:
-                far[found == own[todo, None]] = np.inf
-            best = np.lexsort((order[found], far))[:, :k]
-            chosen[todo] = np.take_along_axis(found, best, 1)
-            tied = np.take_along_axis(far, best, 1)[:, -1] >= last
-            todo, reach = todo[tied & (reach < len(points))], 2 * reach
+                distance[candidates == own[pending, None]] = np.inf
+            best = np.lexsort((order[candidates], distance))[:, :k]
+            chosen[pending] = np.take_along_axis(candidates, best, 1)
+            tied = np.take_along_axis(distance, best, 1)[:, -1] >= farthest
+            if n_candidates == len(points):
+                break
+            pending = pending[tied]
+            n_candidates *= 2
         return np.repeat(np.arange(len(at)), k), chosen.ravel()
 
     def links(self, places: Places, rank: Array) -> Sparse:
-        n, points = len(places), places.coordinates
+        n = len(places)
+        points = places.coordinates
         if self.k >= n:
             raise InputError(f"{self!r} needs more than {count(n, 'unit')}. Choose a smaller k.")
         return _binary(*self._pairs(points, points, rank, np.arange(n), places.resolution), (n, n))
 
     def joint(self, base: Sparse, old: Places, new: Places, rank: Array) -> Sparse:
-        n, points = len(old), old.join(new).coordinates
+        n = len(old)
+        points = old.join(new).coordinates
         size = len(points)
         resolution = old.resolution
-        rivals = self._pairs(points[:n], points[n:], rank[n:], None, resolution)
-        i, j = np.r_[entry_rows(base), rivals[0]], np.r_[base.indices, rivals[1] + n]
-        far = _rounded_distance(points[i], points[j], resolution)
-        by = np.lexsort((_tie_order(points, rank, resolution)[j], far, i))
-        by = by[np.arange(len(by)) - np.searchsorted(i[by], i[by]) < self.k]
+        # Each old place keeps the k nearest among its present neighbours and its nearest new places.
+        unit, rival = self._pairs(points[:n], points[n:], rank[n:], None, resolution)
+        i = np.r_[entry_rows(base), unit]
+        j = np.r_[base.indices, rival + n]
+        distance = _rounded_distance(points[i], points[j], resolution)
+        ranked = np.lexsort((_tie_order(points, rank, resolution)[j], distance, i))
+        rank_in_row = np.arange(len(ranked)) - np.searchsorted(i[ranked], i[ranked])
+        kept = ranked[rank_in_row < self.k]
         rows, columns = self._pairs(points[n:], points, rank, np.arange(n, size), resolution)
-        return _binary(np.r_[i[by], rows + n], np.r_[j[by], columns], (size, size))
+        return _binary(np.r_[i[kept], rows + n], np.r_[j[kept], columns], (size, size))
 
     def additions(self, base: Sparse, old: Places, new: Places, rank: Array) -> Additions:
-        n, points = len(old), old.join(new).coordinates
+        n = len(old)
+        points = old.join(new).coordinates
         resolution = old.resolution
         order = _tie_order(points, rank, resolution)
         shape = (len(new), n)
-        i, j = entry_rows(base), base.indices
-        far = _rounded_distance(points[i], points[j], resolution)
-        last = np.lexsort((order[j], far, i))[base.indptr[1:] - 1]
-        worst, reach = j[last], np.linalg.norm(points[:n] - points[j[last]], axis=1)
+        i = entry_rows(base)
+        j = base.indices
+        distance = _rounded_distance(points[i], points[j], resolution)
+        last_link = np.lexsort((order[j], distance, i))[base.indptr[1:] - 1]
+        farthest = j[last_link]
+
+        # A new place displaces an old one's farthest neighbour if it is nearer, or as near and wins the tie.
+        reach = np.linalg.norm(points[:n] - points[farthest], axis=1)
         near = KDTree(points[n:]).query_ball_point(points[:n], reach * (1 + 1e-8) + resolution)
-        unit, rival = np.repeat(np.arange(n), [len(v) for v in near]), np.concatenate(near).astype(int)
-        gap = _rounded_distance(points[unit], points[n + rival], resolution)
-        bar = far[last][unit]
-        wins = (gap < bar) | ((gap == bar) & (order[n + rival] < order[worst[unit]]))
-        out = _binary(*self._pairs(points[n:], points[:n], rank[:n], None, resolution), shape)
-        return Additions(base, out, _binary(rival[wins], unit[wins], shape), worst)
+        unit = np.repeat(np.arange(n), [len(rivals) for rivals in near])
+        rival = np.concatenate(near).astype(int)
+        to_rival = _rounded_distance(points[unit], points[n + rival], resolution)
+        to_farthest = distance[last_link][unit]
+        wins_tie = order[n + rival] < order[farthest[unit]]
+        wins = (to_rival < to_farthest) | ((to_rival == to_farthest) & wins_tie)
+
+        outgoing = _binary(*self._pairs(points[n:], points[:n], rank[:n], None, resolution), shape)
+        incoming = _binary(rival[wins], unit[wins], shape)
+        return Additions(base, outgoing, incoming, farthest)
 
     def explains(self, links: Sparse, places: Places) -> bool:
         # Another program may have broken ties in another way.
@@ -252,7 +271,7 @@ class KNN(LinkRule):
 
 
 def _rounded_distance(a: Array, b: Array, resolution: float) -> Array:
-    """Increases with distance, and is equal for distances that differ only by rounding."""
+    """A measure that increases with distance, and is equal for distances that differ only by rounding."""
     distance = _in_steps(np.linalg.norm(a - b, axis=-1), resolution)
     return np.round(np.log(np.maximum(distance, 1e-300)), 9)
 
@@ -263,4 +282,5 @@ def _tie_order(points: Array, rank: Array, resolution: float) -> Array:
 
 
 def _in_steps(values: Array, resolution: float) -> Array:
+    """Round to multiples of `resolution`, unless that is 0."""
     return np.round(values / resolution) * resolution if resolution else values

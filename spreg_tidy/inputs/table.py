@@ -1,14 +1,15 @@
 """A model's data: the user's frame beside the numbers that a formula makes of it."""
 
 import copy
-from collections.abc import Collection, Mapping
+from collections.abc import Collection, Hashable, Mapping
 from dataclasses import dataclass, replace
-from typing import Any
+from typing import Any, Self
 
 import numpy as np
 import pandas as pd
+from numpy.typing import ArrayLike
 
-from .._typing import Array
+from .._typing import Array, Scope
 from ..errors import (
     DataWarning,
     InputError,
@@ -31,6 +32,10 @@ from .source import Source
 PLACE = "place"  # among what rows lack: their geometry and groups
 
 
+def _take_places(places: Places | None, rows: Array) -> Places | None:
+    return None if places is None else places.take(rows)
+
+
 @dataclass(frozen=True)
 class Rows:
     """The usable rows of a frame of targets."""
@@ -46,7 +51,7 @@ class Rows:
         return self.frame.index[self.rows]
 
     def take(self, which: Array) -> "Rows":
-        return replace(self, rows=self.rows[which], x=self.x[which], places=self.places and self.places.take(which))
+        return replace(self, rows=self.rows[which], x=self.x[which], places=_take_places(self.places, which))
 
 
 class Table:
@@ -84,50 +89,53 @@ class Table:
         self._unit_numbers: dict[str, Array] = {}
         self.array_keys: list[str] = []  # those of `declared` that came as arrays, and became columns
         self._source_array_keys = source.array_keys
-        self.labels: list[Any] = []
+        self.labels: list[Hashable] = []
         self._needs_geometry = False
         self._relation: tuple[Array, Array] | None = None
-        self._adopt(self._lhs.vectors | self.terms.vectors)
+        self._add_columns(self._lhs.vectors | self.terms.vectors)
         self.all_places = Places.of(self.data, self.format_1)
 
-    def _adopt(self, vectors: Mapping[str, Any]) -> None:
+    def _add_columns(self, vectors: Mapping[str, object]) -> None:
         self.data = self.with_vectors(vectors)
 
     def add_numbers(
-        self, key: str, values: Any, scope: Mapping[str, Any], argument: str, *, optional: bool = False
+        self, key: str, values: ArrayLike | None, scope: Scope, argument: str, *, optional: bool = False
     ) -> None:
         """Declare one more number per row: a column, an expression in columns, an array, or None for no such number.
 
         The formula's own offsets are added to the one with the key `"offset"`. See `Quantity` for the other arguments.
         """
-        more = list(self.parts.offsets) if key == "offset" else []
+        offsets = list(self.parts.offsets) if key == "offset" else []
+        declared = None
         if values is not None:
             if self._came_as_array(key, values):
                 self.array_keys.append(key)
-            self.declared[key] = values = self._as_declared(key, values, argument)
-        if not isinstance(values, str) and not more:
-            if values is not None:
-                self._constants[key] = values
+            declared = self._as_declared(key, values, argument)
+            self.declared[key] = declared
+        if not isinstance(declared, str) and not offsets:
+            if declared is not None:
+                self._constants[key] = declared
             return
-        written = ([] if values is None else [str(values)]) + more
+        written = offsets if declared is None else [str(declared), *offsets]
         if len({text.replace(" ", "") for text in written}) < len(written):
-            warn(f"The offset {more[-1]} is given twice, and offsets add up. Give it in the formula or in offset=.")
+            warn(f"The offset {offsets[-1]} is given twice, and offsets add up. Give it in the formula or in offset=.")
         code = " + ".join(f"Q({text!r})" if text in self.data.columns else f"({text})" for text in written)
         terms = formula.expression(code, f"{argument}={' + '.join(written)!r}", self.data, scope, self.format_1)
-        self._adopt(terms.vectors)
-        as_array = values if key in self.array_keys else None
-        self._quantities[key] = Quantity(terms, argument, as_array, argument in ("coords", "random"), optional)
+        self._add_columns(terms.vectors)
+        array_column = str(declared) if key in self.array_keys else None
+        locates = argument in ("coords", "random")
+        self._quantities[key] = Quantity(terms, argument, array_column, locates, optional)
 
-    def _came_as_array(self, key: str, values: Any) -> bool:
-        """In a saved fit the array has become a column already."""
+    def _came_as_array(self, key: str, values: ArrayLike) -> bool:
+        """Whether the user gave these numbers as an array. In a saved fit it has become a column already."""
         if not isinstance(values, str):
             return np.ndim(values) > 0
         if self._source_array_keys is None:
             return values.rstrip("_") == key
         return key in self._source_array_keys
 
-    def _as_declared(self, key: str, values: Any, argument: str) -> str | float:
-        """Text or a number. An array becomes a column of the data."""
+    def _as_declared(self, key: str, values: ArrayLike, argument: str) -> str | float:
+        """The values as text or as one number. An array becomes a column of the data, and this gives its name."""
         if isinstance(values, str):
             return values
         if np.ndim(values) == 0:
@@ -140,20 +148,21 @@ class Table:
         name = key
         while name in self.data.columns:
             name += "_"
-        self._adopt({name: values})
+        self._add_columns({name: values})
         return name
 
     @property
     def offset_text(self) -> str:
         """The offset as it was written."""
-        return " + ".join(str(part) for part in (self.declared.get("offset"), *self.parts.offsets) if part is not None)
+        parts = (self.declared.get("offset"), *self.parts.offsets)
+        return " + ".join(str(part) for part in parts if part is not None)
 
     @property
-    def _every_terms(self) -> list[formula.Terms]:
-        """The response's, the design's, and then those of the other numbers."""
+    def _all_terms(self) -> list[formula.Terms]:
+        """The terms of the response, of the design, and then of the other numbers."""
         return [self._lhs, self.terms, *[quantity.terms for quantity in self._quantities.values()]]
 
-    def add_labels(self, name: Any) -> None:
+    def add_labels(self, name: Hashable) -> None:
         """Declare a column of group labels that every row needs."""
         frames.column(self.data, name, "the data")
         self.labels.append(name)
@@ -163,15 +172,15 @@ class Table:
         check_choice("missing", missing, ("keep", "drop", "raise"))
         self._needs_geometry = geometry
         complete = self._complete(self.data, self.all_places, "the data")
-        answered = self._lhs.complete(self.data, "the data")
+        has_response = self._lhs.complete(self.data, "the data")
         index = self.data.index
-        if missing == "raise" and not (complete & answered).all():
-            bad = index[~(complete & answered)]
+        if missing == "raise" and not (complete & has_response).all():
+            bad = index[~(complete & has_response)]
             raise InputError(
                 f"Values are missing in {count(len(bad), 'row')} ({examples(bad)}), and missing='raise' "
                 "refuses them. Fill them in, or pass missing='keep' or 'drop'."
             )
-        if not (complete & answered).any():
+        if not (complete & has_response).any():
             raise InputError(f"None of the data's {count(len(index), 'row')} is complete. Check its columns.")
         if not complete.all():
             blanks = [name for name in self.columns if frames.blank(self.data[name])[~complete].any()]
@@ -181,15 +190,16 @@ class Table:
                 f"covariate: {examples(blanks)}.",
                 DataWarning,
             )
-        self.rows = np.flatnonzero(complete & (answered | (missing == "keep")))
-        for terms in self._every_terms[1:]:
+        self.rows = np.flatnonzero(complete if missing == "keep" else complete & has_response)
+        for terms in self._all_terms[1:]:
             terms.learn(self.data, self.rows)
         self.x = self.terms.matrix(self.data, self.rows, "the data")
-        self.places = self.all_places and self.all_places.take(self.rows)
-        self._lhs.learn(self.data, self.rows[answered[self.rows]])
+        self.places = _take_places(self.all_places, self.rows)
+        self._lhs.learn(self.data, self.rows[has_response[self.rows]])
         self.y = self.response(self.data, "the data")[self.rows]
 
     def _complete(self, frame: pd.DataFrame, places: Places | None, where: str, absent: Collection[str] = ()) -> Array:
+        """Mark the rows that have all that the model needs, apart from the response and whatever is `absent`."""
         marks = [self.terms.complete(frame, where)]
         for key, quantity in self._quantities.items():
             if key not in absent:
@@ -219,10 +229,11 @@ class Table:
         y[rows] = self._lhs.matrix(frame, rows, where)[:, -1]
         return y
 
-    def hiding(self, units: Array) -> "Table":
+    def hiding(self, units: Array) -> Self:
         """The same table, with the response of some units unknown."""
-        other = copy.copy(self)
-        other.y, other._relation = self.y.copy(), None
+        other: Self = copy.copy(self)
+        other._relation = None
+        other.y = self.y.copy()
         other.y[units] = np.nan
         return other
 
@@ -232,14 +243,17 @@ class Table:
 
     @property
     def observed(self) -> Array:
+        """Mark the units whose response is known."""
         return ~np.isnan(self.y)
 
     @property
     def units(self) -> Rows:
+        """The units as rows to predict."""
         return Rows(self.data, self.rows, self.x, self.places)
 
     @property
     def names(self) -> list[str]:
+        """The names of the columns of x."""
         return self.terms.names if self.given_names is None else list(self.given_names)
 
     @property
@@ -251,18 +265,20 @@ class Table:
 
     @property
     def response_name(self) -> str:
-        return next(iter(self._lhs.slices), "y") if self.given_names is None else self._lhs.columns[0]
+        if self.given_names is None:
+            return next(iter(self._lhs.slices), "y")
+        return str(self._lhs.columns[0])
 
     @property
-    def columns(self) -> list[Any]:
+    def columns(self) -> list[Hashable]:
         """Every column of the data that the model uses."""
-        used = [name for terms in self._every_terms for name in terms.columns]
+        used = [name for terms in self._all_terms for name in terms.columns]
         return list(dict.fromkeys(used + self.labels))
 
     @property
     def borrowed(self) -> dict[str, Any]:
         """What the formula and the other expressions took from the caller's scope."""
-        return {k: v for terms in self._every_terms for k, v in terms.borrowed.items()}
+        return {name: value for terms in self._all_terms for name, value in terms.borrowed.items()}
 
     def numbers(self, key: str, rows: Rows, default: float = 0.0) -> Array:
         """The values declared by `add_numbers`, or `default` where there are none."""
@@ -276,9 +292,8 @@ class Table:
 
     def computed(self) -> dict[str, Array]:
         """What the formula and the other expressions gave for the units, under names for messages."""
-        numbers = {
-            key.replace("_", " "): self.numbers(key, self.units) for key in (*self._quantities, *self._constants)
-        }
+        keys = (*self._quantities, *self._constants)
+        numbers = {key.replace("_", " "): self.numbers(key, self.units) for key in keys}
         return numbers | {"response": self.y, "design": self.x}
 
     def evaluate(self, code: str) -> Array:
@@ -287,7 +302,7 @@ class Table:
         terms.learn(self.data, self.rows[self.observed])
         return terms.matrix(self.data, self.rows[self.observed], "the data")[:, 0]
 
-    def with_vectors(self, vectors: Mapping[str, Any]) -> pd.DataFrame:
+    def with_vectors(self, vectors: Mapping[str, object]) -> pd.DataFrame:
         """The data, with variables that have a value for each row as further columns."""
         data = self.data.copy(deep=False) if vectors else self.data
         for name, values in vectors.items():
@@ -298,7 +313,7 @@ class Table:
             data[name] = values.array.copy() if isinstance(values, pd.Series) else np.array(values)
         return data
 
-    def frame(self, newdata: Any) -> pd.DataFrame:
+    def frame(self, newdata: object) -> pd.DataFrame:
         """`newdata` as a frame. A model built from arrays also takes an array."""
         if self.given_names is None or isinstance(newdata, dict):
             return frames.as_frame(newdata, "newdata")
@@ -309,7 +324,7 @@ class Table:
             raise InputError(f"newdata has shape {x.shape}. Pass {count(len(self.given_names), 'column')}, like exog.")
         return pd.DataFrame(x, columns=self.given_names, index=self.data.index if len(x) == len(self.data) else None)
 
-    def read(self, newdata: Any, located: bool = True) -> Rows:
+    def read(self, newdata: object, located: bool = True) -> Rows:
         """The usable rows of `newdata` (by default, the data), with geometry in the fit's CRS.
 
         Unless `located`, they need no geometry, coordinates or groups.
@@ -323,16 +338,20 @@ class Table:
         if places is not None and self.all_places is not None:
             places = self.all_places.conform(places)
         usable = np.flatnonzero(self._complete(frame, places, "newdata", absent))
-        rows = Rows(frame, usable, self.terms.matrix(frame, usable, "newdata"), places and places.take(usable), absent)
-        # The fit's own rows, all together, are the one batch in which every term means what it did.
+        x = self.terms.matrix(frame, usable, "newdata")
+        rows = Rows(frame, usable, x, _take_places(places, usable), absent)
+        self._refuse_batch_terms(rows)
+        self._warn_of_unknown_columns(rows.x, rows.index)
+        return rows
+
+    def _refuse_batch_terms(self, rows: Rows) -> None:
+        """Refuse terms that depend on all the rows they are given, unless these rows give what the fit's own did."""
         if not np.array_equal(rows.x, self.x):
             self.terms.refuse_batch_terms()
         for key, quantity in self._quantities.items():
-            is_suspect = key not in absent and quantity.terms.batch_terms
+            is_suspect = key not in rows.absent and quantity.terms.batch_terms
             if is_suspect and not np.array_equal(self.numbers(key, rows), self.numbers(key, self.units)):
                 quantity.terms.refuse_batch_terms()
-        self._warn_of_unknown_columns(rows.x, rows.index)
-        return rows
 
     def _absent(self, frame: pd.DataFrame, located: bool) -> frozenset[str]:
         """The keys of the numbers that `frame` lacks and can do without. Lacking any other is an error."""
@@ -340,11 +359,13 @@ class Table:
         absent = set() if located else {PLACE}
         for key, quantity in self._quantities.items():
             lacking = quantity.lacking(frame, self.data)
+            if not lacking:
+                continue
             lacks_all = set(lacking) >= set(quantity.terms.columns) - set(self.terms.columns)
-            if lacking and not ((quantity.locates and not located) or (quantity.optional and lacks_all)):
+            is_dispensable = (quantity.locates and not located) or (quantity.optional and lacks_all)
+            if not is_dispensable:
                 raise quantity.missing(lacking[0], frame)
-            if lacking:
-                absent.add(key)
+            absent.add(key)
         for name in self.labels:
             if located and name not in frame.columns:
                 raise NoPlaceError(str(frames.missing_column(name, frame.columns, "newdata")))
@@ -378,19 +399,24 @@ class Table:
         """Mark the columns of a design that are no combination of earlier ones. `reduced` is `triangle(x)`."""
         return independent_columns(reduced) if self.format_1 else distinct_columns(x, reduced, sizes)
 
-    def _warn_of_unknown_columns(self, x: Array, labels: pd.Index) -> None:
-        """A column that the observed rows could not estimate harms only rows where the others do not determine it."""
+    def _column_relation(self) -> tuple[Array, Array]:
+        """Mark the columns that the observed rows can estimate, and give the others as combinations of those."""
         if self._relation is None:
-            known = triangle(self.x[self.observed])
-            kept = self.distinct_columns(self.x[self.observed], known)
-            r, p = triangle(np.c_[known[:, kept], known[:, ~kept]]), kept.sum()
-            self._relation = kept, triangular_inverse(r[:p, :p]) @ r[:p, p:]
-        kept, relation = self._relation
-        apart = np.abs(x[:, ~kept] - x[:, kept] @ relation) > 1e-6 * (
-            np.abs(x[:, ~kept]) + np.abs(x[:, kept]) @ np.abs(relation) + 1e-6
-        )
+            reduced = triangle(self.x[self.observed])
+            kept = self.distinct_columns(self.x[self.observed], reduced)
+            r = triangle(np.c_[reduced[:, kept], reduced[:, ~kept]])
+            rank = kept.sum()
+            self._relation = (kept, triangular_inverse(r[:rank, :rank]) @ r[:rank, rank:])
+        return self._relation
+
+    def _warn_of_unknown_columns(self, x: Array, labels: pd.Index) -> None:
+        """Warn of rows in which a column that could not be estimated is not determined by the other columns."""
+        kept, relation = self._column_relation()
+        scale = np.abs(x[:, ~kept]) + np.abs(x[:, kept]) @ np.abs(relation) + 1e-6
+        apart = np.abs(x[:, ~kept] - x[:, kept] @ relation) > 1e-6 * scale
         if apart.any():
-            names, rows = np.array(self.names)[~kept][apart.any(axis=0)], labels[apart.any(axis=1)]
+            names = np.array(self.names)[~kept][apart.any(axis=0)]
+            rows = labels[apart.any(axis=1)]
             warn(
                 f"No observed row tells the effect of {examples(names)}, so the predictions for "
                 f"{count(len(rows), 'row')} ({examples(rows)}) leave it out, and their errors are understated.",

@@ -1,7 +1,7 @@
 """Which rows of new data are units of the fit, and which are new."""
 
+from collections.abc import Hashable
 from dataclasses import dataclass
-from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -38,7 +38,8 @@ class Identity:
 
 def same_values(a: Array, b: Array) -> Array:
     """Mark the rows that are equal, up to rounding in the formula's transforms."""
-    return (np.abs(a - b) <= 1e-13 * np.abs(b).max(axis=0, initial=0.0) + 1e-11 * _spans(b)).all(axis=1)
+    tolerance = 1e-13 * np.abs(b).max(axis=0, initial=0.0) + 1e-11 * _spans(b)
+    return (np.abs(a - b) <= tolerance).all(axis=1)
 
 
 def _spans(x: Array) -> Array | float:
@@ -65,38 +66,60 @@ def identify(table: Table, rows: Rows, units: str, needs_place: bool) -> Identit
             )
     own = unit >= 0
     changed = own & ~same_values(rows.x, table.x[unit])
-    blind = rows.places is None or table.places is None
-    if units == "auto" and blind and changed.any() and not (own.all() and _covers(table, rows)):
-        raise (AmbiguousRowsError if table.places is None else NoPlaceError)(
+    if units == "auto":
+        if rows.places is None or table.places is None:
+            _check_labels_suffice(table, rows, unit, changed, needs_place)
+        else:
+            _warn_of_twins(table, rows, unit)
+    _refuse_changed_groups(table, rows, unit)
+    new = _distinct_new(rows, unit, n)
+    _refuse_conflicting_rows(rows, unit)
+    reuses_labels = bool((labelled[~own] >= 0).any())
+    return Identity(unit, new, changed, reuses_labels)
+
+
+def _check_labels_suffice(table: Table, rows: Rows, unit: Array, changed: Array, needs_place: bool) -> None:
+    """Without geometry, refuse or warn where the fit's labels may stand for other units."""
+    own = unit >= 0
+    if changed.any() and not (own.all() and _covers(table, rows)):
+        error = AmbiguousRowsError if table.places is None else NoPlaceError
+        raise error(
             f"newdata has some of the fit's labels with other covariates ({examples(rows.index[changed])}), and "
             "no geometry to tell why. Pass units='new' if these are new units with a reset index, or "
             "units='same' if this is a scenario for the fit's units."
         )
-    if units == "auto" and blind and own.any() and not changed.any():
+    if own.any() and not changed.any():
         _check_equal_rows(table, rows.take(own), unit[own], needs_place)
-    if units == "auto" and not blind:
-        _warn_of_twins(table, rows, unit)
+
+
+def _refuse_changed_groups(table: Table, rows: Rows, unit: Array) -> None:
+    """Refuse rows that put a unit of the fit in another group."""
+    own = unit >= 0
     for name in table.labels:
-        theirs = pd.Index(rows.frame[name].iloc[rows.rows[own]].tolist())
-        ours = pd.Index(table.data[name].iloc[table.rows[unit[own]]].tolist())
-        if (moved := frames.locate(theirs, ours) != frames.locate(ours, ours)).any():
+        given = pd.Index(rows.frame[name].iloc[rows.rows[own]].tolist())
+        fitted = pd.Index(table.data[name].iloc[table.rows[unit[own]]].tolist())
+        moved = frames.locate(given, fitted) != frames.locate(fitted, fitted)
+        if moved.any():
             raise InputError(
                 f"newdata puts units of the fit in other levels of {name!r} ({examples(rows.index[own][moved])}), "
                 "but a unit keeps its groups. Restore that column, or pass units='new'."
             )
-    new = _distinct_new(rows, unit, n)
-    first = np.unique(unit, return_index=True)[1][np.unique(unit, return_inverse=True)[1]]
-    clash = ~same_values(rows.x, rows.x[first])
+
+
+def _refuse_conflicting_rows(rows: Rows, unit: Array) -> None:
+    """Refuse rows that give one unit two sets of covariates."""
+    _, first_row, which = np.unique(unit, return_index=True, return_inverse=True)
+    clash = ~same_values(rows.x, rows.x[first_row[which]])
     if clash.any():
         raise InputError(
             f"newdata describes one unit twice, with different covariates ({examples(rows.index[clash])}), but "
             "units affect their neighbours, so each can take one set of values. Predict each scenario in its "
             "own call, or give different units different labels."
         )
-    return Identity(unit, new, changed, bool((labelled[~own] >= 0).any()))
 
 
 def _covers(table: Table, rows: Rows) -> bool:
+    """Whether the new frame has the label of every unit of the fit."""
     return bool((frames.locate(table.index, rows.frame.index) >= 0).all())
 
 
@@ -113,7 +136,7 @@ def is_reset(frame: pd.DataFrame) -> bool:
     return frame.index.name is None and frame.index.equals(pd.RangeIndex(len(frame)))
 
 
-def _compare_columns(table: Table, rows: Rows, unit: Array) -> tuple[bool, list[Any]]:
+def _compare_columns(table: Table, rows: Rows, unit: Array) -> tuple[bool, list[Hashable]]:
     """Whether some column proves that the rows are these units, and the columns in which every row differs."""
     differing = []
     geometry = getattr(table.data, "active_geometry_name", None)
@@ -164,6 +187,7 @@ def _warn_of_twins(table: Table, rows: Rows, unit: Array) -> None:
 
 
 def _is_repeated(original: Array) -> Array:
+    """Mark the places that occur more than once, given the position of each one's first copy."""
     return np.bincount(original)[original] > 1
 
 
@@ -182,8 +206,11 @@ def without_chance_matches(table: Table, rows: Rows, labelled: Array, same_point
     return unit
 
 
-def same_place(table: Table, rows: Rows, told: bool = False) -> Array:
-    """The fit's unit with each row's polygon, or its label and point; or −1. `told` says that all are the fit's."""
+def same_place(table: Table, rows: Rows, declared_same: bool = False) -> Array:
+    """The fit's unit with each row's polygon, or its label and point; or −1.
+
+    `declared_same` says that the user declared all the rows to be the fit's.
+    """
     here = table.places
     there = rows.places
     labelled = frames.locate(rows.index, table.index)
@@ -192,8 +219,10 @@ def same_place(table: Table, rows: Rows, told: bool = False) -> Array:
     unknown = ~there.present | ~here.present[labelled]
     same = here.same(labelled, there) | unknown
     if not here.polygonal:
-        unit = np.where(same, labelled, -1) if told else without_chance_matches(table, rows, labelled, same)
-        return _by_point(table, rows, unit, told) if (told or is_reset(rows.frame)) and (unit < 0).any() else unit
+        unit = np.where(same, labelled, -1) if declared_same else without_chance_matches(table, rows, labelled, same)
+        if (declared_same or is_reset(rows.frame)) and (unit < 0).any():
+            return _by_point(table, rows, unit, declared_same)
+        return unit
     unit = np.where((labelled >= 0) & same, labelled, -1)
     sought = np.flatnonzero(unit < 0)
     if len(sought):
@@ -201,13 +230,13 @@ def same_place(table: Table, rows: Rows, told: bool = False) -> Array:
     return unit
 
 
-def _by_point(table: Table, rows: Rows, unit: Array, told: bool) -> Array:
+def _by_point(table: Table, rows: Rows, unit: Array, declared_same: bool) -> Array:
     """Once the index is reset, a row is the unit at its point if its covariates, or a whole column, prove it."""
     assert table.places is not None and rows.places is not None
     found = _among_copies(table, rows.x, table.places.find(rows.places))
     at_point = np.flatnonzero(found >= 0)
     is_one_to_one = 0 < len(np.unique(found[at_point])) == len(at_point)
-    all_proven = told or (is_one_to_one and _compare_columns(table, rows.take(at_point), found[at_point])[0])
+    all_proven = declared_same or (is_one_to_one and _compare_columns(table, rows.take(at_point), found[at_point])[0])
     is_distinctive = _chance_of_equality(table.x, found[at_point]) == 0
     is_proven = all_proven | (is_distinctive & same_values(rows.x[at_point], table.x[found[at_point]]))
     proven = at_point[is_proven & (unit[at_point] < 0)]
@@ -240,7 +269,29 @@ def _distinct_new(rows: Rows, unit: Array, n: int) -> Array:
     return new[np.unique(key, return_index=True)[1]]
 
 
-def observations(y_obs: Any, table: Table, rows: Rows, unit: Array, y: Array, fit_labels: bool) -> Array:
+def _locate_observations(
+    labels: pd.Index, table: Table, rows: Rows, unit: Array, fit_labels: bool
+) -> tuple[Array, Array]:
+    """The position among `y_obs`'s labels of each new row, and of each other unit of the fit; or −1."""
+    frames.refuse_duplicates(labels, "y_obs", "Give one value per unit.")
+    for_rows = frames.locate(rows.index, labels)
+    for_fit = frames.locate(table.index, labels) if fit_labels else np.arange(0)
+    both = np.isin(for_rows, for_fit[for_fit >= 0]) & (unit >= len(table.rows))
+    for_fit[np.isin(for_fit, for_rows)] = -1
+    if both.any() and (for_fit >= 0).any():
+        raise InputError(
+            f"y_obs has labels that name both a new unit and one of the fit's ({examples(rows.index[both])}). "
+            "Give newdata labels of its own."
+        )
+    unused = np.setdiff1d(np.arange(len(labels)), np.r_[for_rows, for_fit])
+    stray = unused[frames.locate(labels[unused], rows.frame.index.append(table.data.index)) < 0]
+    if len(stray) or ((for_rows < 0).all() and (for_fit < 0).all()):
+        unknown = labels[stray] if len(stray) else labels
+        raise InputError(f"y_obs has labels that name no unit here ({examples(unknown)}). Index it like newdata.")
+    return for_rows, for_fit
+
+
+def observations(y_obs: object, table: Table, rows: Rows, unit: Array, y: Array, fit_labels: bool) -> Array:
     """`y`, one value per unit, overwritten with what `y_obs` says.
 
     `y_obs` is a column name, a Series (by newdata's labels, then by the fit's if `fit_labels`),
@@ -251,23 +302,9 @@ def observations(y_obs: Any, table: Table, rows: Rows, unit: Array, y: Array, fi
         y_obs = frames.column(rows.frame, y_obs, "newdata")
     values = frames.numbers(y_obs, "y_obs")
     if isinstance(y_obs, pd.Series) and not y_obs.index.equals(rows.frame.index):
-        frames.refuse_duplicates(y_obs.index, "y_obs", "Give one value per unit.")
-        found = frames.locate(rows.index, y_obs.index)
-        others = frames.locate(table.index, y_obs.index) if fit_labels else np.arange(0)
-        both = np.isin(found, others[others >= 0]) & (unit >= len(table.rows))
-        others[np.isin(others, found)] = -1
-        if both.any() and (others >= 0).any():
-            raise InputError(
-                f"y_obs has labels that name both a new unit and one of the fit's ({examples(rows.index[both])}). "
-                "Give newdata labels of its own."
-            )
-        stray = np.setdiff1d(np.arange(len(values)), np.r_[found, others])
-        stray = stray[frames.locate(y_obs.index[stray], rows.frame.index.append(table.data.index)) < 0]
-        if len(stray) or ((found < 0).all() and (others < 0).all()):
-            unknown = y_obs.index[stray] if len(stray) else y_obs.index
-            raise InputError(f"y_obs has labels that name no unit here ({examples(unknown)}). Index it like newdata.")
-        y[np.flatnonzero(others >= 0)] = values[others[others >= 0]]
-        y[unit[found >= 0]] = values[found[found >= 0]]
+        for_rows, for_fit = _locate_observations(y_obs.index, table, rows, unit, fit_labels)
+        y[np.flatnonzero(for_fit >= 0)] = values[for_fit[for_fit >= 0]]
+        y[unit[for_rows >= 0]] = values[for_rows[for_rows >= 0]]
     elif values.shape == (len(rows.frame),):
         y[unit] = values[rows.rows]
     else:

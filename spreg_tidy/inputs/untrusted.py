@@ -42,6 +42,7 @@ class Untrusted(dict[str, Any]):
 
 
 def over_limit(what: str) -> NeedsTrustError:
+    """The error for a file's formula that goes over a limit. `what` completes the sentence 'Its formula ...'."""
     return NeedsTrustError(f"Its formula {what}, so it was not run. If you trust the file, pass trusted=True.")
 
 
@@ -86,12 +87,14 @@ class CodeCheck:
             self.run(child, code)
 
     def _allows(self, node: ast.AST) -> bool:
+        """Whether this node is harmless, whatever its children are."""
         if isinstance(node, ast.Attribute):
             return ast.unparse(node.value) == "np" and node.attr in NUMPY_FUNCTIONS
         if isinstance(node, ast.Name):
             return node.id in self._names
         if isinstance(node, ast.Subscript):  # one entry of a saved list or dict
-            return isinstance(node.slice.operand if isinstance(node.slice, ast.UnaryOp) else node.slice, ast.Constant)
+            index = node.slice.operand if isinstance(node.slice, ast.UnaryOp) else node.slice
+            return isinstance(index, ast.Constant)
         if isinstance(node, ast.keyword):
             return node.arg is not None  # ** would hide arguments from the guards
         if not isinstance(node, ast.Call):

@@ -14,7 +14,7 @@ from ..errors import InputError, count
 from .frames import whole_numbers
 
 MOST_UNNAMED = 1_000_000  # islands that a GWT file's header may count beyond the units that its links name
-_Line = tuple[int, list[str]]
+_Line = tuple[int, list[str]]  # a line's number and its words
 _Link = tuple[int, str, str, float]  # line, unit, neighbour, weight
 
 
@@ -34,21 +34,32 @@ def read_weights_file(path: Path) -> tuple[Sparse, pd.Index, int]:
     size = header[1] if is_long_form else " ".join(header)
     if not _is_count(size):
         raise _fault(path, number, f"the header is {_quoted(header)}, not 'n' or '0 n name id'")
-    gal = path.suffix.lower() == ".gal"
-    ids, links = _gal(path, lines) if gal else _gwt(path, lines, int(size))
-    if not 0 <= int(size) - len(ids) <= (0 if gal else MOST_UNNAMED):
+    if path.suffix.lower() == ".gal":
+        ids, links = _gal(path, lines)
+        most_unnamed = 0
+    else:
+        ids, links = _gwt(path, lines, int(size))
+        most_unnamed = MOST_UNNAMED
+    if not 0 <= int(size) - len(ids) <= most_unnamed:
         doubt = " (if that line is a link, the header is missing)" if len(header) == 3 else ""
         raise _fault(path, number, f"the header says {size} units, but the file has {count(len(ids), 'unit')}{doubt}")
-    position, seen = {name: k for k, name in enumerate(ids)}, set()
+    return _matrix(path, ids, links), pd.Index(ids, dtype=object), int(size)
+
+
+def _matrix(path: Path, ids: list[str], links: list[_Link]) -> Sparse:
+    """The links as a sparse matrix in the order of `ids`. Unknown neighbours and repeated links are refused."""
+    position = {name: k for k, name in enumerate(ids)}
+    seen = set()
     for number, unit, neighbour, _ in links:
         if neighbour not in position:
             raise _fault(path, number, f"the neighbour {neighbour!r} has no record of its own")
         if (unit, neighbour) in seen:
             raise _fault(path, number, f"the link from {unit!r} to {neighbour!r} is there twice")
         seen.add((unit, neighbour))
-    place = np.array([(position[link[1]], position[link[2]]) for link in links], int).reshape(-1, 2).T
-    matrix = sp.csr_array(([link[3] for link in links], tuple(place)), shape=(len(ids),) * 2)
-    return matrix, pd.Index(ids, dtype=object), int(size)
+    rows = np.array([position[unit] for _, unit, _, _ in links], int)
+    columns = np.array([position[neighbour] for _, _, neighbour, _ in links], int)
+    weights = [weight for _, _, _, weight in links]
+    return sp.csr_array((weights, (rows, columns)), shape=(len(ids), len(ids)))
 
 
 def _is_count(word: str) -> bool:
@@ -56,6 +67,7 @@ def _is_count(word: str) -> bool:
 
 
 def _quoted(words: list[str]) -> str:
+    """The start of a line, quoted for a message."""
     return repr(textwrap.shorten(" ".join(word[:40] for word in words[:40]), 100, placeholder=" ..."))
 
 
@@ -81,16 +93,20 @@ def _lines(path: Path) -> Iterator[_Line]:
 
 
 def _gal(path: Path, lines: Iterator[_Line]) -> tuple[list[str], list[_Link]]:
+    """The ids and links of a GAL file, in which a line with an id and a count precedes a line of neighbours."""
     ids: dict[str, None] = {}
     links = []
     for number, words in lines:
         if len(words) != 2 or not _is_count(words[1]):
             raise _fault(path, number, f"{_quoted(words)} is not an id and a number of neighbours")
-        unit, size = words[0], int(words[1])
+        unit = words[0]
+        size = int(words[1])
         if unit in ids:
             raise _fault(path, number, f"the id {unit!r} has a second record")
         ids[unit] = None
-        number, neighbours = next(lines, (number, [])) if size else (number, [])
+        if not size:
+            continue
+        number, neighbours = next(lines, (number, []))
         if len(neighbours) != size:
             raise _fault(path, number, f"{unit!r} should have {size} neighbours, but has {len(neighbours)}")
         links += [(number, unit, neighbour, 1.0) for neighbour in neighbours]
@@ -98,6 +114,7 @@ def _gal(path: Path, lines: Iterator[_Line]) -> tuple[list[str], list[_Link]]:
 
 
 def _gwt(path: Path, lines: Iterator[_Line], size: int) -> tuple[list[str], list[_Link]]:
+    """The ids and links of a GWT file, in which each line has two ids and a weight."""
     links = []
     for number, words in lines:
         try:
@@ -105,7 +122,9 @@ def _gwt(path: Path, lines: Iterator[_Line], size: int) -> tuple[list[str], list
             links.append((number, unit, neighbour, float(weight)))
         except ValueError:
             raise _fault(path, number, f"{_quoted(words)} is not two ids and a weight") from None
-    ids = list(dict.fromkeys([link[1] for link in links] + [link[2] for link in links]))
+    units = [unit for _, unit, _, _ in links]
+    neighbours = [neighbour for _, _, neighbour, _ in links]
+    ids = list(dict.fromkeys(units + neighbours))
     numbers = whole_numbers(pd.Index(ids))
     if numbers is not None and numbers.max(initial=0) <= size:  # a list of links need not be in the units' order
         ids.sort(key=int)

@@ -4,7 +4,6 @@ import os
 from dataclasses import dataclass, replace
 from functools import cached_property
 from pathlib import Path
-from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -60,6 +59,7 @@ class Graph:
         return np.argsort(self.numbers) if self.possible_starts and self.numbers is not None else None
 
     def locate(self, labels: pd.Index) -> Array:
+        """The position of the unit with each of these ids, or −1."""
         return frames.locate(labels, pd.RangeIndex(len(self)) if self.ids is None else self.ids)
 
     def shifted(self, shift: int) -> "Graph":
@@ -88,8 +88,8 @@ class Graph:
         return Graph(submatrix(whole.links, whole.locate(every)), every)
 
 
-def read(w: Any, name: str = "w") -> Graph | LinkRule:
-    """A rule, or a checked copy of the links."""
+def read(w: object, name: str = "w") -> Graph | LinkRule:
+    """Read a weights argument as a rule, or as a checked copy of its links."""
     if isinstance(w, Graph | LinkRule):
         return w
     if isinstance(w, str) and w.lower() in ("queen", "rook"):
@@ -103,7 +103,7 @@ def read(w: Any, name: str = "w") -> Graph | LinkRule:
     return Graph(checked_links(matrix, ids, name), ids, unnamed)
 
 
-def checked_links(matrix: Any, ids: pd.Index | None, name: str) -> Sparse:
+def checked_links(matrix: Sparse | Array, ids: pd.Index | None, name: str) -> Sparse:
     """A copy of the matrix, if it can be weights among units with these ids."""
     if matrix.ndim != 2 or matrix.shape[0] != matrix.shape[1]:
         raise InputError(f"{name} has shape {matrix.shape}. Pass a square matrix, a row and column per unit.")
@@ -125,22 +125,27 @@ def checked_links(matrix: Any, ids: pd.Index | None, name: str) -> Sparse:
     return links
 
 
-def _unpack(w: Any, name: str) -> tuple[Any, pd.Index | None]:
+def _unpack(w: object, name: str) -> tuple[Sparse | Array, pd.Index | None]:
+    """The matrix and any ids of weights that came as an object."""
     if sp.issparse(w):
         return w, None
     if isinstance(w, pd.DataFrame):
+        if w.shape[0] != w.shape[1]:  # `checked_links` refuses it
+            return _dense(w, name), w.index
         order = frames.locate(w.index, w.columns)
-        if w.shape[0] == w.shape[1] and (order < 0).any():
+        if (order < 0).any():
             raise InputError(f"{name}'s rows and columns have different labels. Give both the units' ids.")
-        return _dense(w.iloc[:, order] if w.shape[0] == w.shape[1] else w, name), w.index
+        return _dense(w.iloc[:, order], name), w.index
     if isinstance(w, np.ndarray | list):
         return _dense(w, name), None
     # libpysal takes a second to import, so its classes are recognised by their attributes.
     if hasattr(w, "adjacency") and hasattr(w, "unique_ids"):
-        adjacency, ids = w.adjacency, w.unique_ids
+        adjacency = w.adjacency
+        ids = w.unique_ids
         pairs = adjacency.index
-        place = tuple(ids.get_indexer(pairs.levels[k])[pairs.codes[k]] for k in (0, 1))
-        return sp.coo_array((adjacency.to_numpy(float), place), shape=(len(ids),) * 2), ids
+        rows = ids.get_indexer(pairs.levels[0])[pairs.codes[0]]
+        columns = ids.get_indexer(pairs.levels[1])[pairs.codes[1]]
+        return sp.coo_array((adjacency.to_numpy(float), (rows, columns)), shape=(len(ids), len(ids))), ids
     if hasattr(w, "sparse") and hasattr(w, "id_order"):
         return w.sparse, None if w.id_order is None else pd.Index(w.id_order)
     raise InputTypeError(
@@ -149,7 +154,7 @@ def _unpack(w: Any, name: str) -> tuple[Any, pd.Index | None]:
     )
 
 
-def _dense(w: Any, name: str) -> Array:
+def _dense(w: object, name: str) -> Array:
     try:
         return np.asarray(w, dtype=float)
     except (TypeError, ValueError) as error:
@@ -159,14 +164,16 @@ def _dense(w: Any, name: str) -> Array:
 def link_lengths(links: Sparse, places: Places) -> tuple[Array, Array]:
     """The weights and the lengths of a sample of the links between units with geometry."""
     some = slice(None, None, links.nnz // 2000 + 1)
-    i, j = entry_rows(links)[some], links.indices[some]
-    here = places.present[i] & places.present[j]
-    a, b = places.take(i[here]).coordinates, places.take(j[here]).coordinates
-    return links.data[some][here], np.linalg.norm(a - b, axis=1)
+    i = entry_rows(links)[some]
+    j = links.indices[some]
+    located = places.present[i] & places.present[j]
+    start = places.take(i[located]).coordinates
+    end = places.take(j[located]).coordinates
+    return links.data[some][located], np.linalg.norm(start - end, axis=1)
 
 
 def warn_of_distances(links: Sparse, places: Places | None, name: str) -> None:
-    """GeoDa's GWT files hold distances where other programs expect weights."""
+    """Warn if weights grow with distance. GeoDa's GWT files hold distances where other programs expect weights."""
     if places is not None and links.nnz > 10 and np.ptp(links.data):
         values, lengths = link_lengths(links, places)
         if len(values) > 10 and np.ptp(values) and np.ptp(lengths) and np.corrcoef(values, lengths)[0, 1] > 0.95:
