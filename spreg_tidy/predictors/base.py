@@ -2,7 +2,7 @@
 
 from abc import ABC, abstractmethod
 from dataclasses import dataclass, replace
-from typing import Any, ClassVar
+from typing import ClassVar, TypeAlias
 
 import numpy as np
 import pandas as pd
@@ -68,10 +68,6 @@ class Task:
         assert isinstance(self.field, JointField)
         return self.field
 
-    def _prior_variance(self) -> Array:
-        """Of each target, before anything is conditioned on."""
-        return self.field.covariance(self.own)
-
     def take(self, which: Array) -> "Task":
         """Ask the same question of fewer targets.
 
@@ -87,7 +83,7 @@ class Task:
         """
         return replace(self, targets=self.targets[which])
 
-    def linear(self, weights: Any = None, design: Array | None = None) -> Affine:
+    def linear(self, weights: Sparse | None = None, design: Array | None = None) -> Affine:
         """The prediction `design @ β + weights @ y`, with its exact error.
 
         Parameters
@@ -119,6 +115,16 @@ class Task:
             The prediction with its error, which is what `Predictor.rule` returns.
         """
         return self.field.condition(self.targets)
+
+
+def prior_variance(task: Task) -> Array:
+    """The variance of each target before anything is conditioned on."""
+    return task.field.covariance(task.own)
+
+
+def working_basis(task: Task) -> Basis | None:
+    """The basis of the task's designs, or None if their columns are those of `res.params`."""
+    return task._basis
 
 
 @dataclass(frozen=True)
@@ -160,4 +166,9 @@ class Predictor(ABC):
     @property
     def description(self) -> str:
         """What this predictor knows, in one line."""
-        return ((type(self).__doc__ or "").strip().splitlines() or [self.name])[0]
+        lines = (type(self).__doc__ or "").strip().splitlines()
+        return lines[0] if lines else self.name
+
+
+# What `predictor=` takes: a name or a conditioning set, an instance, a class, or None for the default.
+PredictorLike: TypeAlias = str | Predictor | type[Predictor] | None

@@ -49,9 +49,11 @@ class KP2(Predictor):
 
     def rule(self, task: Task) -> Affine:
         average = task.neighbours
-        both = task.field.covariance(sp.vstack([average] * 2).tocsr(), sp.vstack([task.own, average]).tocsr())
-        with_target, variance = np.split(both, 2)
-        return task.linear(scale_rows(average, with_target * reciprocal(variance)))
+        # One call gives cov(average, target) and then var(average), for every target.
+        left = sp.vstack([average, average]).tocsr()
+        right = sp.vstack([task.own, average]).tocsr()
+        covariance, variance = np.split(task.field.covariance(left, right), 2)
+        return task.linear(scale_rows(average, covariance * reciprocal(variance)))
 
 
 @dataclass(frozen=True)
@@ -64,13 +66,16 @@ class BPW(Predictor):
 
     def rule(self, task: Task) -> Affine:
         field = task.joint
-        seen = field.observed[task.targets]
-        parts = [(np.flatnonzero(seen), KP2().rule(task.take(seen)))] if seen.any() else []
-        if not seen.all():
+        observed = field.observed[task.targets]
+        parts = []
+        if observed.any():
+            parts.append((np.flatnonzero(observed), KP2().rule(task.take(observed))))
+        if not observed.all():
             averages = Task(field, np.flatnonzero(~field.observed), task.labels).neighbours
-            averages = averages[np.flatnonzero(np.diff(averages.indptr))]
-            parts.append((np.flatnonzero(~seen), field.condition_on(task.targets[~seen], averages)))
-        return merge(parts, len(seen))
+            with_neighbours = np.flatnonzero(np.diff(averages.indptr))
+            rule = field.condition_on(task.targets[~observed], averages[with_neighbours])
+            parts.append((np.flatnonzero(~observed), rule))
+        return merge(parts, len(observed))
 
 
 @dataclass(frozen=True, eq=False)
@@ -100,30 +105,37 @@ class Conditional(Predictor):
         object.__setattr__(self, "on", on.copy())
 
     def rule(self, task: Task) -> Affine:
-        on, field = self.on, task.joint
+        on = self.on
+        field = task.joint
         if isinstance(on, pd.Series) and on.dtype.kind == "f":
             on = on.to_frame().T
         if isinstance(on, pd.DataFrame):
             pick = selector(self._nodes(task, on.columns), field.size)
-            return self._given(task, sp.csr_array(frames.numbers(on.fillna(0), "on")) @ pick)
+            matrix = sp.csr_array(frames.numbers(on.fillna(0), "on"))
+            return self._given_combinations(task, matrix @ pick)
         if sp.issparse(on) or (np.ndim(on) == 2 and not isinstance(on[0], tuple)):
             matrix = sp.csr_array(on if sp.issparse(on) else frames.numbers(on, "on"), dtype=float)
-            return self._given(task, matrix @ selector(self._by_position(task, matrix.shape[1]), field.size))
-        if len(on) and np.asarray(on).dtype == bool:
-            if isinstance(on, pd.Series):
-                nodes = self._nodes(task, on.index[on.to_numpy(bool)])
-            else:
-                nodes = self._by_position(task, len(on))[np.asarray(on)]
-        else:
-            nodes = self._nodes(task, pd.Index(on))
+            pick = selector(self._by_position(task, matrix.shape[1]), field.size)
+            return self._given_combinations(task, matrix @ pick)
+        nodes = self._named_units(task, on)
         self._require_observed(task, nodes)
         return field.observing(np.isin(np.arange(field.size), nodes)).condition(task.targets)
 
-    def _given(self, task: Task, combinations: Sparse) -> Affine:
-        """A target that the combinations involve is cut out of them, since it may not use its own y."""
+    def _named_units(self, task: Task, on: list | Array | pd.Series) -> Array:
+        """The nodes that a list of labels or a boolean mask names."""
+        is_mask = len(on) > 0 and np.asarray(on).dtype == bool
+        if not is_mask:
+            return self._nodes(task, pd.Index(on))
+        if isinstance(on, pd.Series):
+            return self._nodes(task, on.index[on.to_numpy(bool)])
+        return self._by_position(task, len(on))[np.asarray(on)]
+
+    def _given_combinations(self, task: Task, combinations: Sparse) -> Affine:
+        """Condition on linear combinations. A target that they involve is cut out, since it may not use its own y."""
         combinations.eliminate_zeros()
         self._require_observed(task, np.unique(combinations.indices))
         involved = np.isin(task.targets, combinations.indices)
+        # The targets that are not involved share one rule; each of the others needs its own.
         groups = [np.flatnonzero(~involved), *np.flatnonzero(involved)[:, None]]
         parts = []
         for rows in filter(len, groups):
@@ -143,6 +155,7 @@ class Conditional(Predictor):
 
     @staticmethod
     def _by_position(task: Task, size: int) -> Array:
+        """The nodes that `size` unlabelled columns stand for: the observed units, or else all the fit's units."""
         observed = np.flatnonzero(task.field.observed)
         if size == len(observed):
             return observed

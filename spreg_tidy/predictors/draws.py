@@ -2,6 +2,7 @@
 
 from collections.abc import Iterator
 from dataclasses import dataclass
+from functools import partial
 
 import numpy as np
 
@@ -10,8 +11,8 @@ from ..errors import InputError
 from ..fields.base import Affine, JointField
 from ..linalg.sparse import reciprocal
 from ..progress import track
-from .base import Predictor, Task
-from .engine import Estimates, Part, Plan, Theta, apply, gradient, value
+from .base import Predictor, Task, prior_variance
+from .engine import Estimates, Part, Plan, Theta, apply, excluded_nugget, gradient, value
 from .variances import nonnegative, standard_errors
 
 
@@ -38,6 +39,7 @@ class Group:
     latent: Array | None = None
 
     def responses(self, part: Part) -> Array:
+        """Units × draws of the values that the part's predictions condition on."""
         y = np.repeat(part.y[:, None], len(self.rows), axis=1)
         if self.latent is not None:  # the fit's units come first, wherever they are conditioned on
             known = np.flatnonzero(~np.isnan(part.y))
@@ -56,6 +58,7 @@ class Realisations:
         self._whole: Array | None = None
 
     def of(self, part: Part, field: JointField) -> Array:
+        """Nodes × draws of one part's field."""
         if self._plan.whole is None or part.nodes is None:
             return field.draw(self.rng, self.size)
         if self._whole is None:
@@ -63,46 +66,62 @@ class Realisations:
         return self._whole[part.nodes]
 
 
-def errors(part: Part, task: Task, rule: Affine, source: Realisations) -> Array:
+def _error_draws(part: Part, task: Task, rule: Affine, source: Realisations) -> Array:
     """Targets × draws of the error about its mean: joint for unobserved targets of one field."""
-    size = source.size
-    field, out = task.field, np.empty((len(task.targets), size))
-    alone = field.observed[task.targets] | (not isinstance(field, JointField))
-    if isinstance(field, JointField) and not alone.all():
+    field = task.field
+    errors = np.empty((len(task.targets), source.size))
+    independent = field.observed[task.targets] | (not isinstance(field, JointField))
+    if isinstance(field, JointField) and not independent.all():
         y = source.of(part, field)
-        out[:] = y[task.targets] - rule.weights @ y
-    if alone.any():
-        spread = np.sqrt(nonnegative(rule.variance() - task.own_noise, task._prior_variance))
-        out[alone] = spread[alone, None] * source.rng.standard_normal((alone.sum(), size))
-    return out
+        errors[:] = y[task.targets] - rule.weights @ y
+    if independent.any():
+        sd = np.sqrt(nonnegative(rule.variance() - task.own_noise, partial(prior_variance, task)))
+        errors[independent] = sd[independent, None] * source.rng.standard_normal((independent.sum(), source.size))
+    return errors
+
+
+def _parameter_deviations(cov: Array, rng: np.random.Generator, size: int) -> Array:
+    """Parameters × draws from N(0, cov). The root is taken of the correlations, so that units do not matter."""
+    se = standard_errors(cov)
+    inverse_se = reciprocal(se)
+    eigenvalues, eigenvectors = np.linalg.eigh(cov * np.outer(inverse_se, inverse_se))
+    root = se[:, None] * eigenvectors * np.sqrt(nonnegative(eigenvalues, lambda: len(eigenvalues)))
+    return root @ rng.standard_normal((len(eigenvalues), size))
 
 
 def around_estimates(
     plan: Plan, predictor: Predictor, estimates: Estimates, rng: np.random.Generator, size: int, noise: bool
 ) -> Array:
-    """Draws × rows, with the prediction linearised in the estimates."""
+    """Draws × rows, with the prediction linearised in the estimates. `noise` adds the prediction error."""
     if np.isnan(estimates.cov).any():
         raise InputError("This fit has no standard errors to draw its parameters from. Fix one with fixed=.")
-    spread = standard_errors(estimates.cov)
-    values, vectors = np.linalg.eigh(estimates.cov * np.outer(*[reciprocal(spread)] * 2))
-    root = spread[:, None] * vectors * np.sqrt(nonnegative(values, lambda: len(values)))
-    shifts = root @ rng.standard_normal((len(values), size))
+    deviations = _parameter_deviations(estimates.cov, rng, size)
     pieces = [(np.arange(0), np.zeros((0, size)))]
     source = Realisations(plan, estimates.theta, rng, size)
-    for part in plan.parts(predictor.joint) if len(plan.target) else ():
+    for part in plan.parts_for(predictor):
         task = part.task(estimates.theta)
         rule = apply(predictor, task)
-        found = value(rule, estimates.beta, part.y)[:, None] + gradient(predictor, part, rule, estimates) @ shifts
-        pieces.append((part.targets, found + errors(part, task, rule, source) if noise else found))
+        predicted = value(rule, estimates.beta, part.y)
+        draws = predicted[:, None] + gradient(predictor, part, rule, estimates) @ deviations
+        if noise:
+            draws = draws + _error_draws(part, task, rule, source)
+        pieces.append((part.targets, draws))
     return plan.scatter(pieces).T + plan.offsets
 
 
-def over_groups(part: Part, predictor: Predictor, groups: list[Group]) -> Iterator[tuple[Group, Task, Affine, Array]]:
+def _over_groups(part: Part, predictor: Predictor, groups: list[Group]) -> Iterator[tuple[Group, Task, Affine, Array]]:
     """Each group with its task, its rule and the predictions, targets × draws."""
     for group in track(groups, "Posterior draws"):
         task = part.task(group.theta)
         rule = apply(predictor, task)
         yield group, task, rule, value(rule, group.beta, group.responses(part))
+
+
+def _root_mean_squared_error(group: Group, task: Task, rule: Affine, nugget: bool) -> Array:
+    """Targets × draws of the prediction's root mean squared error, given each draw's parameters."""
+    bias = 0.0 if rule.bias is None else rule.bias() @ group.beta
+    variance = nonnegative(rule.variance() - excluded_nugget(group.theta, nugget), partial(prior_variance, task))
+    return np.sqrt(np.outer(variance, group.scale) + bias**2)
 
 
 def from_posterior(
@@ -121,17 +140,14 @@ def from_posterior(
     size = sum(len(group.rows) for group in groups)
     pieces = [(np.arange(0), np.zeros((0, 2, size)))]
     sources = [Realisations(plan, group.theta, rng, len(group.rows)) for group in groups]
-    for part in plan.parts(predictor.joint) if len(plan.target) else ():
-        found = np.zeros((len(part.targets), 2, size))
-        for source, (group, task, rule, predicted) in zip(sources, over_groups(part, predictor, groups), strict=True):
-            found[:, 0, group.rows] = predicted
+    for part in plan.parts_for(predictor):
+        piece = np.zeros((len(part.targets), 2, size))  # the predictions, then their errors
+        for source, (group, task, rule, predicted) in zip(sources, _over_groups(part, predictor, groups), strict=True):
+            piece[:, 0, group.rows] = predicted
             if errors_as == "joint":
-                found[:, 1, group.rows] = np.sqrt(group.scale) * errors(part, task, rule, source)
+                piece[:, 1, group.rows] = np.sqrt(group.scale) * _error_draws(part, task, rule, source)
             elif errors_as == "marginal":
-                bias = 0.0 if rule.bias is None else rule.bias() @ group.beta
-                excluded = 0.0 if nugget else group.theta.get("ie", 0.0)
-                variance = nonnegative(rule.variance() - excluded, task._prior_variance)
-                found[:, 1, group.rows] = np.sqrt(np.outer(variance, group.scale) + bias**2)
-        pieces.append((part.targets, found))
+                piece[:, 1, group.rows] = _root_mean_squared_error(group, task, rule, nugget)
+        pieces.append((part.targets, piece))
     predicted, error = plan.scatter(pieces).transpose(1, 2, 0)
     return predicted + plan.offsets, error

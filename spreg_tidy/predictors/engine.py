@@ -3,7 +3,7 @@
 from collections.abc import Callable, Iterable, Mapping
 from dataclasses import dataclass, field, replace
 from functools import partial
-from typing import Any, cast
+from typing import cast
 
 import numpy as np
 import pandas as pd
@@ -15,7 +15,7 @@ from ..fields.reported import ReportedField, rebased
 from ..inputs.table import Rows
 from ..linalg.dense import quadratic_rows
 from . import registry
-from .base import Predictor, Task
+from .base import Predictor, PredictorLike, Task, prior_variance, working_basis
 from .means import KP1, TC
 from .small_sample import SmallSample
 from .variances import central_quantile, nonnegative
@@ -85,17 +85,24 @@ class Plan:
     caveats: tuple[Caveat, ...] = ()
 
     def noting(self, caveat: Caveat) -> "Plan":
+        """The same plan with one more caveat."""
         return replace(self, caveats=(*self.caveats, caveat))
 
-    def choose(self, predictor: Any) -> Predictor:
+    def parts_for(self, predictor: Predictor) -> Iterable[Part]:
+        """The parts as this predictor takes them. A plan without targets has none."""
+        return self.parts(predictor.joint) if len(self.target) else ()
+
+    def choose(self, predictor: PredictorLike) -> Predictor:
         """The predictor that the argument names, if it has meaning here."""
-        chosen = registry.get(("TC" if self.blind else "BP") if predictor is None else predictor)
+        default = "TC" if self.blind else "BP"
+        chosen = registry.get(default if predictor is None else predictor)
         if chosen.needs is not None and chosen.needs not in self.features:
             raise InputError(
                 f"{chosen.name} has no meaning for this model, which has no {chosen.needs}. "
                 f"Use one of {examples(registry.usable(self.features), 40)}, or Conditional(on=...)."
             )
-        if self.unplaced is not None and (chosen.condset == "XWy" or (predictor is None and not self.has_default)):
+        needs_place = chosen.condset == "XWy" or (predictor is None and not self.has_default)
+        if self.unplaced is not None and needs_place:
             raise type(self.unplaced)(
                 f"{self.unplaced} For the expected value, which needs no place, pass predictor='TC'."
             )
@@ -118,6 +125,7 @@ class Plan:
 
     @property
     def offsets(self) -> Array:
+        """The offset of each row of the frame, with zero for unusable rows."""
         out = np.zeros(len(self.rows.frame))
         out[self.rows.rows] = self.offset
         return out
@@ -125,13 +133,13 @@ class Plan:
 
 @dataclass(frozen=True)
 class Forecast:
-    """One value per row of the frame.
+    """Predictions and their errors, with one value per row of the frame.
 
     `moments` has three columns: the prediction's bias, the target's variance, and its covariance with the error.
     """
 
     frame: pd.DataFrame
-    predictor: Any
+    predictor: Predictor | None  # None for a fit's own fitted values
     fitted: Array
     se: Array | None
     moments: Array | None = None
@@ -140,29 +148,32 @@ class Forecast:
     df: Array | None = None  # where it is Student's t
 
     def limits(self, level: float) -> tuple[Array, Array]:
+        """The lower and upper limits of central intervals, from the sample if there is one."""
         check_probability(level)
         if self.sample is None:
             assert self.se is not None
-            reach = central_quantile(level, self.df) * self.se
-            return self.fitted - reach, self.fitted + reach
-        whole = np.array_equal(self.sample, np.round(self.sample), equal_nan=True)
-        lower, upper = np.quantile(
-            self.sample, [(1 - level) / 2, (1 + level) / 2], 0, method="inverted_cdf" if whole else "hazen"
-        )
+            half_width = central_quantile(level, self.df) * self.se
+            return self.fitted - half_width, self.fitted + half_width
+        is_counts = np.array_equal(self.sample, np.round(self.sample), equal_nan=True)
+        tails = [(1 - level) / 2, (1 + level) / 2]
+        lower, upper = np.quantile(self.sample, tails, axis=0, method="inverted_cdf" if is_counts else "hazen")
         return lower, upper
 
 
 def mean_predictor(predictor: Predictor) -> Predictor:
     """The predictor of the expected value that goes with `predictor`."""
-    return predictor if predictor.condset != "XWy" else TC() if predictor.joint else KP1()
+    if predictor.condset != "XWy":
+        return predictor
+    return TC() if predictor.joint else KP1()
 
 
 def apply(predictor: Predictor, task: Task) -> Affine:
-    """The predictor's rule, in the task's basis."""
+    """The predictor's rule, in the task's basis. A user's own predictor is shown the reported coefficients."""
     is_built_in = type(predictor).rule.__module__.startswith("spreg_tidy.")
-    if task._basis is not None and not is_built_in:
-        reported = replace(task, field=cast(Field, ReportedField(task.field, task._basis)), _basis=None)
-        return rebased(apply(predictor, reported), task._basis.transform)
+    basis = working_basis(task)
+    if basis is not None and not is_built_in:
+        reported = Task(cast(Field, ReportedField(task.field, basis)), task.targets, task.labels)
+        return rebased(apply(predictor, reported), basis.transform)
     rule = predictor.rule(task)
     if not isinstance(rule, Affine):
         raise InputTypeError(
@@ -172,15 +183,58 @@ def apply(predictor: Predictor, task: Task) -> Affine:
 
 
 def value(rule: Affine, beta: Array, y: Array) -> Array:
-    """A field may have more nodes than units, and those are never observed."""
+    """The rule's predictions from the coefficients and the units' responses."""
+    # A field may have more nodes than units, and those are never observed.
     nodes = np.zeros((rule.weights.shape[1], *y.shape[1:]))
     nodes[: len(y)] = np.nan_to_num(y)
     return rule.design @ beta + rule.weights @ nodes
 
 
+def excluded_nugget(theta: Theta, nugget: bool) -> float:
+    """The variance to leave out of an error: none for a new observation, and the nugget for the signal."""
+    return 0.0 if nugget else theta.get("ie", 0.0)
+
+
+@dataclass(frozen=True)
+class _SquaredError:
+    """The mean squared error of one predictor, under the options of `forecast`."""
+
+    predictor: Predictor
+    estimates: Estimates
+    confidence: bool
+    parameter_uncertainty: bool
+    nugget: bool
+
+    @property
+    def adjustment(self) -> SmallSample | None:
+        """The small-sample adjustment, if it applies."""
+        return self.estimates.small_sample if self.parameter_uncertainty else None
+
+    def with_known_parameters(self, task: Task, rule: Affine, theta: Theta) -> Array:
+        """The squared error if all the parameters were known, which is zero for an expected value."""
+        if self.confidence:
+            return np.zeros(len(task.targets))
+        return rule.squared_error(self.estimates.beta) - task.own_noise - excluded_nugget(theta, self.nugget)
+
+    def total(self, part: Part, task: Task, rule: Affine) -> tuple[Array, Array | None]:
+        """The squared error of each target, and its degrees of freedom if there is a small-sample adjustment."""
+        estimates = self.estimates
+        variance = self.with_known_parameters(task, rule, estimates.theta)
+        if self.parameter_uncertainty:
+            variance += quadratic_rows(gradient(self.predictor, part, rule, estimates), estimates.cov)
+        df = None
+        if self.adjustment is not None:
+            rule_for = partial(apply, self.predictor)
+            inflation, df = self.adjustment.prediction(
+                part.task, rule_for, self.with_known_parameters, estimates.theta, inflate=not self.confidence
+            )
+            variance += inflation
+        return nonnegative(variance, partial(prior_variance, task)), df
+
+
 def forecast(
     plan: Plan,
-    predictor: Any,
+    predictor: PredictorLike,
     estimates: Estimates,
     *,
     se: bool = False,
@@ -194,48 +248,52 @@ def forecast(
     `gls_cov`, the covariance of β given the other parameters, asks for the moments too.
     """
     chosen = plan.choose(predictor)
-    chosen = mean_predictor(chosen) if confidence else chosen
-    values, variances, moments = [], [], [(np.arange(0), np.zeros((0, 3)))]
-    freedom = [(np.arange(0), np.zeros(0))]
-    adjustment = estimates.small_sample if se and parameter_uncertainty else None
+    if confidence:
+        chosen = mean_predictor(chosen)
+    if gls_cov is not None and not parameter_uncertainty:
+        gls_cov = 0.0 * gls_cov
+    squared_error = _SquaredError(chosen, estimates, confidence, parameter_uncertainty, nugget)
 
-    def known_error(task: Task, rule: Affine, theta: Theta) -> Array:
-        """The squared error if all the parameters were known."""
-        if confidence:
-            return np.zeros(len(task.targets))
-        return rule.squared_error(estimates.beta) - task.own_noise - (0.0 if nugget else theta.get("ie", 0.0))
-
-    for part in plan.parts(chosen.joint) if len(plan.target) else ():
+    values = []
+    variances = []
+    # An empty first piece gives these their shape even if there are no targets.
+    moments = [(np.arange(0), np.zeros((0, 3)))]
+    degrees_of_freedom = [(np.arange(0), np.zeros(0))]
+    for part in plan.parts_for(chosen):
         task = part.task(estimates.theta)
         rule = apply(chosen, task)
         if gls_cov is not None:
-            found = target_moments(task, rule, estimates.beta, gls_cov * parameter_uncertainty)
-            moments.append(
-                (part.targets, found - np.array([0, 1, 1]) * (0.0 if nugget else estimates.theta.get("ie", 0.0)))
-            )
+            part_moments = target_moments(task, rule, estimates.beta, gls_cov)
+            part_moments[:, 1:] -= excluded_nugget(estimates.theta, nugget)
+            moments.append((part.targets, part_moments))
         values.append((part.targets, value(rule, estimates.beta, part.y)))
         if se:
-            variance = known_error(task, rule, estimates.theta)
-            if parameter_uncertainty:
-                variance += quadratic_rows(gradient(chosen, part, rule, estimates), estimates.cov)
-            if adjustment is not None:
-                gain, df = adjustment.prediction(
-                    part.task, partial(apply, chosen), known_error, estimates.theta, not confidence
-                )
-                variance += gain
-                freedom.append((part.targets, df))
-            variances.append((part.targets, nonnegative(variance, task._prior_variance)))
-    errors = np.sqrt(plan.scatter(variances)) if se else None
-    extra = None if gls_cov is None else plan.scatter(moments)
-    result = Forecast(plan.rows.frame, chosen, plan.scatter(values) + plan.offsets, errors, extra, confidence)
-    return result if adjustment is None else replace(result, df=plan.scatter(freedom))
+            variance, df = squared_error.total(part, task, rule)
+            variances.append((part.targets, variance))
+            if df is not None:
+                degrees_of_freedom.append((part.targets, df))
+
+    return Forecast(
+        plan.rows.frame,
+        chosen,
+        fitted=plan.scatter(values) + plan.offsets,
+        se=np.sqrt(plan.scatter(variances)) if se else None,
+        moments=None if gls_cov is None else plan.scatter(moments),
+        confidence=confidence,
+        df=plan.scatter(degrees_of_freedom) if se and squared_error.adjustment is not None else None,
+    )
 
 
 def target_moments(task: Task, rule: Affine, beta: Array, cov: Array) -> Array:
-    """See `Forecast`. The estimate of β covaries with the target through the responses that the rule uses."""
-    mean, bias = task.field.mean[task.targets], 0 * rule.design if rule.bias is None else rule.bias()
-    cross = (rule.cross or rule.variance)() - ((rule.design @ cov) * (mean + bias - rule.design)).sum(axis=1)
-    return np.column_stack([bias @ beta, task._prior_variance(), cross])
+    """Targets × 3: the prediction's bias, the target's variance, and its covariance with the error.
+
+    The estimate of β, whose covariance is `cov`, covaries with the target through the responses that the rule uses.
+    """
+    mean = task.field.mean[task.targets]
+    bias = 0 * rule.design if rule.bias is None else rule.bias()
+    with_known_beta = rule.variance() if rule.cross is None else rule.cross()
+    through_beta = ((rule.design @ cov) * (mean + bias - rule.design)).sum(axis=1)
+    return np.column_stack([bias @ beta, prior_variance(task), with_known_beta - through_beta])
 
 
 def gradient(predictor: Predictor, part: Part, rule: Affine, estimates: Estimates) -> Array:

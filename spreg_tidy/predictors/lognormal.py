@@ -18,17 +18,17 @@ def back_transform(forecast: Forecast, logarithm: Logarithm, level: float | None
     assert forecast.moments is not None and forecast.se is not None
     factor = 1 / logarithm.slope
     bias = factor * forecast.moments[:, 0]
-    target, cross = factor**2 * forecast.moments[:, 1:].T
+    target_variance, covariance_with_error = factor**2 * forecast.moments[:, 1:].T
     centre = logarithm.natural(forecast.fitted)
-    error = (factor * forecast.se) ** 2
+    squared_error = (factor * forecast.se) ** 2
     if forecast.confidence:  # of the expected value exp(μ + var/2)
-        centre = centre + target / 2
-        value = np.exp(centre - error / 2)
+        centre = centre + target_variance / 2
+        value = np.exp(centre - squared_error / 2)
     else:
-        value = np.exp(centre + cross - (error - bias**2) / 2)
-    columns = {".lgn_fitted": value - logarithm.shift, ".lgn_se": value * np.sqrt(np.expm1(error))}
+        value = np.exp(centre + covariance_with_error - (squared_error - bias**2) / 2)
+    columns = {".lgn_fitted": value - logarithm.shift, ".lgn_se": value * np.sqrt(np.expm1(squared_error))}
     if level is not None:
-        reach = central_quantile(level, forecast.df) * np.sqrt(error)
-        columns[".lgn_lower"] = np.exp(centre - reach) - logarithm.shift
-        columns[".lgn_upper"] = np.exp(centre + reach) - logarithm.shift
+        half_width = central_quantile(level, forecast.df) * np.sqrt(squared_error)
+        columns[".lgn_lower"] = np.exp(centre - half_width) - logarithm.shift
+        columns[".lgn_upper"] = np.exp(centre + half_width) - logarithm.shift
     return columns

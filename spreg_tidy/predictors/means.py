@@ -51,14 +51,19 @@ class TC(Predictor):
         process = task.field.process
         if self.power_order is None or process is None or not process.rho:
             return task.linear()
-        total = term = task.field.trend
-        size = probe = task.field.trend[:, :1] * 0 + 1
+        term = task.field.trend
+        total = term
+        # The same series on a column of ones shows how fast the terms shrink.
+        ones = term[:, :1] * 0 + 1
+        probe = ones
         for _ in range(self.power_order):
-            term, probe = process.rho * (process.w @ term), process.rho * (process.w @ probe)
+            term = process.rho * (process.w @ term)
+            probe = process.rho * (process.w @ probe)
             total = total + term
-        if (left := abs(probe).sum() / size.sum()) > 1e-3:
+        last_share = abs(probe).sum() / ones.sum()
+        if last_share > 1e-3:
             warn(
-                f"TC(power_order={self.power_order}) stops while its terms are still {left:.1g} of the first, "
+                f"TC(power_order={self.power_order}) stops while its terms are still {last_share:.1g} of the first, "
                 "so it is biased. Raise power_order, or leave it out for the exact value."
             )
         return task.linear(design=total[task.targets])

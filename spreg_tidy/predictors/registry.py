@@ -3,7 +3,7 @@
 from typing import Any, TypeVar
 
 from ..errors import InputError, InputTypeError, check_choice, examples
-from .base import CONDSETS, Predictor
+from .base import CONDSETS, Predictor, PredictorLike
 from .conditional import BP, BPW, KP2, KP3
 from .local import Local
 from .means import KP1, TC, Trend, X
@@ -54,12 +54,14 @@ def register(predictor: P) -> P:
     return predictor
 
 
-def _instance(predictor: Any) -> Predictor:
+def _instance(predictor: object) -> Predictor:
+    """A checked predictor, from an instance or from a class that needs no arguments."""
     if isinstance(predictor, type) and issubclass(predictor, Predictor):
+        predictor_class = predictor
         try:
-            predictor = predictor()
+            predictor = predictor_class()
         except TypeError as error:
-            raise InputTypeError(f"{predictor.__name__} cannot be built ({error}). Pass an instance.") from None
+            raise InputTypeError(f"{predictor_class.__name__} cannot be built ({error}). Pass an instance.") from None
     if not isinstance(predictor, Predictor) or not isinstance(getattr(predictor, "name", None), str):
         raise InputTypeError(
             f"A {type(predictor).__name__} is not a predictor. Pass a name such as 'BP', or an instance of "
@@ -69,7 +71,7 @@ def _instance(predictor: Any) -> Predictor:
     return predictor
 
 
-def get(predictor: Any) -> Predictor:
+def get(predictor: PredictorLike) -> Predictor:
     """Find a predictor.
 
     Parameters
@@ -87,17 +89,18 @@ def get(predictor: Any) -> Predictor:
     key = predictor.strip().lower()
     if key == "conditional":
         raise InputError("Conditional needs to know what to condition on. Pass predictors.Conditional(on=...).")
-    if _ALIASES.get(key, key) not in _registered:
+    key = _ALIASES.get(key, key)
+    if key not in _registered:
         names = [known.name for known in _registered.values()]
         raise InputError(f"There is no predictor {predictor!r}. Use one of {examples(names, 40)}.")
-    return _registered[_ALIASES.get(key, key)]
+    return _registered[key]
 
 
 def usable(features: frozenset[str], condset: str | None = None) -> list[str]:
     """The names of the predictors that have meaning for a model with these features."""
     check_choice("condset", condset, (None, *CONDSETS))
-    fitting = [p for p in _registered.values() if p.needs is None or p.needs in features]
-    return [p.name for p in fitting if condset in (None, p.condset)]
+    meaningful = [p for p in _registered.values() if p.needs is None or p.needs in features]
+    return [p.name for p in meaningful if condset in (None, p.condset)]
 
 
 def available(res: Any, condset: str | None = None) -> list[str]:

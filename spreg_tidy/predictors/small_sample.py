@@ -16,12 +16,12 @@ from ..linalg.dense import DenseCholesky, quadratic_rows, scaled_inverse
 from ..linalg.sparse import selector
 from .base import Task
 
-FEWEST = 3.0  # degrees of freedom for a prediction; with fewer, Satterthwaite's approximation has broken down
+MIN_DF = 3.0  # for a prediction; with fewer degrees of freedom, Satterthwaite's approximation has broken down
 Theta = Mapping[str, float]
 
 
 def observed_covariance(field: JointField) -> Array:
-    """That of the observed nodes, as a dense matrix."""
+    """The covariance of the observed nodes, as a dense matrix."""
     pick = selector(np.flatnonzero(field.observed), field.size)
     return pick @ field.dot(pick.T.toarray())
 
@@ -42,7 +42,7 @@ class SmallSample:
     Attributes
     ----------
     cov
-        Of the coefficients, in the working basis.
+        The covariance of the coefficients, in the working basis.
     shifts
         One for each estimated covariance parameter.
     parameter_cov
@@ -54,23 +54,31 @@ class SmallSample:
     parameter_cov: Array
 
     def _satterthwaite(self, variance: Array, slopes: list[Array]) -> Array:
-        spread = quadratic_rows(np.reshape(slopes, (len(slopes), len(variance))).T, self.parameter_cov)
+        """The degrees of freedom of estimated variances, given their derivatives in each covariance parameter."""
+        gradients = np.reshape(slopes, (len(slopes), len(variance))).T
+        sampling_variance = quadratic_rows(gradients, self.parameter_cov)
         with np.errstate(divide="ignore", invalid="ignore"):
-            return np.where(variance > 0, np.minimum(2 * variance**2 / spread, 1e10), np.nan)
+            return np.where(variance > 0, np.minimum(2 * variance**2 / sampling_variance, 1e10), np.nan)
 
     def degrees_of_freedom(self, contrasts: Array) -> Array:
-        """For the t test of each row's combination of the coefficients."""
+        """The degrees of freedom for the t test of each row's combination of the coefficients."""
         slopes = [quadratic_rows(contrasts, shift.covs[1] - shift.covs[0]) / shift.width for shift in self.shifts]
         return self._satterthwaite(quadratic_rows(contrasts, self.cov), slopes)
 
     def joint_degrees_of_freedom(self, contrasts: Array) -> float:
-        """For the denominator of their F test, which matches the mean of a sum of squared t (Fai and Cornelius)."""
-        directions = np.linalg.qr(contrasts.T)[0].T
-        each = self.degrees_of_freedom(np.linalg.eigh(directions @ self.cov @ directions.T)[1].T @ directions)
-        if len(each) == 1 or each.min() <= 2:
-            return float(each.min() if len(each) == 1 else 2.0)
-        mean = (each / (each - 2)).sum()
-        return float(2 * mean / max(mean - len(each), 1e-10))
+        """The denominator degrees of freedom for the F test of all the rows' combinations together.
+
+        They match the mean of a sum of independent squared t statistics (Fai and Cornelius).
+        """
+        orthonormal = np.linalg.qr(contrasts.T)[0].T
+        eigenvectors = np.linalg.eigh(orthonormal @ self.cov @ orthonormal.T)[1]
+        df = self.degrees_of_freedom(eigenvectors.T @ orthonormal)
+        if len(df) == 1:
+            return float(df[0])
+        if df.min() <= 2:
+            return 2.0
+        mean = (df / (df - 2)).sum()
+        return float(2 * mean / max(mean - len(df), 1e-10))
 
     def prediction(
         self,
@@ -78,40 +86,44 @@ class SmallSample:
         rule_for: Callable[[Task], Affine],
         variance_of: Callable[[Task, Affine, Theta], Array],
         estimates: Theta,
-        gains: bool,
+        inflate: bool,
     ) -> tuple[Array, Array]:
         """What each target's squared error gains, and its degrees of freedom.
 
         `variance_of` gives the squared error with everything known, to which the coefficients' share is added here.
-        Without `gains`, as for an expected value, the gain is zero.
+        Without `inflate`, as for an expected value, the gain is zero.
         """
         task = task_at(estimates)
         field = task.field
-        is_joint = gains and isinstance(field, JointField) and field.observed.any()
-        root = DenseCholesky(observed_covariance(task.joint)).color(np.eye(field.observed.sum())) if is_joint else None
-        slopes = []
-        moves = []
+        root = None
+        if inflate and isinstance(field, JointField) and field.observed.any():
+            root = DenseCholesky(observed_covariance(field)).color(np.eye(field.observed.sum()))
+        variance_slopes = []
+        prediction_slopes = []
         for shift in self.shifts:
-            errors = []
-            values = []
+            variances = []
+            predictions = []
             for theta, cov in zip(shift.ends, shift.covs, strict=True):
-                moved = task_at(theta)
-                rule = rule_for(moved)
-                errors.append(variance_of(moved, rule, theta) + quadratic_rows(rule.design, cov))
-                values.append(np.zeros((len(task.targets), 0)) if root is None else _predictions(moved, rule, root))
-            slopes.append((errors[1] - errors[0]) / shift.width)
-            moves.append((values[1] - values[0]) / shift.width)
+                shifted = task_at(theta)
+                rule = rule_for(shifted)
+                variances.append(variance_of(shifted, rule, theta) + quadratic_rows(rule.design, cov))
+                if root is None:
+                    predictions.append(np.zeros((len(task.targets), 0)))
+                else:
+                    predictions.append(_predictions(shifted, rule, root))
+            variance_slopes.append((variances[1] - variances[0]) / shift.width)
+            prediction_slopes.append((predictions[1] - predictions[0]) / shift.width)
         rule = rule_for(task)
         variance = variance_of(task, rule, estimates) + quadratic_rows(rule.design, self.cov)
         gain = np.zeros(len(task.targets))
-        for j, move in enumerate(moves):
-            for k, other in enumerate(moves):
-                gain += 2 * self.parameter_cov[j, k] * np.einsum("ij,ij->i", move, other)
-        return gain, np.maximum(self._satterthwaite(variance, slopes), FEWEST)
+        for j, slope_j in enumerate(prediction_slopes):
+            for k, slope_k in enumerate(prediction_slopes):
+                gain += 2 * self.parameter_cov[j, k] * np.einsum("ij,ij->i", slope_j, slope_k)
+        return gain, np.maximum(self._satterthwaite(variance, variance_slopes), MIN_DF)
 
 
 def _predictions(task: Task, rule: Affine, responses: Array) -> Array:
-    """For each column of responses at the observed nodes, with β estimated from them."""
+    """The predictions from each column of responses at the observed nodes, with β estimated from them."""
     field = task.joint
     design = field.mean[field.observed]
     solved = field.solve(design)

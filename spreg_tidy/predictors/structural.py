@@ -70,14 +70,21 @@ class BPN1(Predictor):
     needs = "autoregression"
 
     def rule(self, task: Task) -> Affine:
-        process, rows = task.process, task.own
+        process = task.process
+        rows = task.own
         inside = rows + pattern(task.neighbours)
         # The target's row of A'A, with every factor of A cut down to the target's own neighbourhood.
-        rho, lam = process.rho, process.lam
-        for value, links in ((rho, process.w.T), (lam, process.m.T), (lam, process.m), (rho, process.w)):
-            if value:
-                rows = rows - value * (rows @ links).multiply(inside)
-        return task.linear(_solved_for_target(task, rows)[0])
+        factors = [
+            (process.rho, process.w.T),
+            (process.lam, process.m.T),
+            (process.lam, process.m),
+            (process.rho, process.w),
+        ]
+        for parameter, links in factors:
+            if parameter:
+                rows = rows - parameter * (rows @ links).multiply(inside)
+        weights, _ = _solved_for_target(task, rows)
+        return task.linear(weights)
 
 
 @dataclass(frozen=True)
@@ -89,16 +96,19 @@ class BPN(Predictor):
     needs = "autoregression"
 
     def rule(self, task: Task) -> Affine:
-        field, process = task.field, task.process
+        field = task.field
+        process = task.process
         assert isinstance(field, SparseField)
-        seen = field.observed[task.targets]
-        parts = [(np.flatnonzero(seen), BPN1().rule(task.take(seen)))] if seen.any() else []
-        if not seen.all():
+        observed = field.observed[task.targets]
+        parts = []
+        if observed.any():
+            parts.append((np.flatnonzero(observed), BPN1().rule(task.take(observed))))
+        if not observed.all():
             inside = np.union1d(field.hidden, process.w[field.hidden].indices)
             cut = Process(submatrix(process.w, inside), submatrix(process.m, inside), process.rho, process.lam)
             a = cut.filter()
             rows = (a.T @ a).tocsr()[np.searchsorted(inside, field.hidden)]
             equations = rows @ selector(inside, field.size)
-            chosen = np.searchsorted(field.hidden, task.targets[~seen])
-            parts.append((np.flatnonzero(~seen), field.implicit(field.hidden, equations, chosen)))
-        return merge(parts, len(seen))
+            chosen = np.searchsorted(field.hidden, task.targets[~observed])
+            parts.append((np.flatnonzero(~observed), field.implicit(field.hidden, equations, chosen)))
+        return merge(parts, len(observed))

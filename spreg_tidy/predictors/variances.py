@@ -29,7 +29,7 @@ def nonnegative(variance: Array, size: Callable[[], Array | float]) -> Array:
 
 
 def central_quantile(level: float, df: Array | None = None) -> Array:
-    """The multiple of a standard error that a central interval reaches out: normal, or t on `df` degrees of freedom."""
+    """The half-width of a central interval, in standard errors: normal, or t on `df` degrees of freedom."""
     check_probability(level)
     if df is None:
         return ndtri(0.5 + level / 2)
