@@ -12,7 +12,7 @@ from ..linalg.dense import scaled_inverse, triangular_inverse
 from ..linalg.sparse import reciprocal
 from ..predictors.variances import standard_errors
 from .nesting import Nesting, nesting
-from .protocol import fitted
+from .protocol import Fitted, fitted
 from .tables import differences, named
 
 
@@ -23,14 +23,14 @@ def wald(gap: Array, cov: Array, slopes: Array) -> float:
     """
     if np.isnan(cov).any():
         return np.nan
-    spread = standard_errors(cov)
-    correlation = cov * np.outer(reciprocal(spread), reciprocal(spread))
-    directions, r = np.linalg.qr((slopes * spread).T)
-    turned = triangular_inverse(r).T @ gap
-    return float(turned @ scaled_inverse(directions.T @ correlation @ directions) @ turned)
+    se = standard_errors(cov)
+    correlation = cov * np.outer(reciprocal(se), reciprocal(se))
+    q, r = np.linalg.qr((slopes * se).T)
+    rotated_gap = triangular_inverse(r).T @ gap
+    return float(rotated_gap @ scaled_inverse(q.T @ correlation @ q) @ rotated_gap)
 
 
-def anova(res: Any, other: Any = None) -> pd.DataFrame:
+def anova(res: Any, other: object = None) -> pd.DataFrame:
     """Test each term of one fit, or one fit against another in which it is nested.
 
     Parameters
@@ -60,12 +60,16 @@ def anova(res: Any, other: Any = None) -> pd.DataFrame:
     """
     if other is not None:
         return _likelihood_ratio(res, other)
-    fit = fitted(res)
+    return _term_tests(fitted(res))
+
+
+def _term_tests(fit: Fitted) -> pd.DataFrame:
+    """A Wald test of each term's coefficients. A parameter that belongs to no term is tested alone."""
     params = fit.params
-    owner = {name: term for term, part in fit._table.slices.items() for name in fit._table.names[part]}
-    owner = {f"W_{name}": f"W_{term}" for name, term in owner.items()} | owner
+    term_of = {name: term for term, part in fit._table.slices.items() for name in fit._table.names[part]}
+    term_of = {f"W_{name}": f"W_{term}" for name, term in term_of.items()} | term_of
     rows = []
-    for term, values in params.groupby(lambda name: owner.get(name, name), sort=False):
+    for term, values in params.groupby(lambda name: term_of.get(name, name), sort=False):
         restrictions = np.eye(len(params))[params.index.get_indexer(values.index)]
         test = fit._wald(restrictions, np.zeros(len(values)))
         if test.df:
@@ -74,17 +78,27 @@ def anova(res: Any, other: Any = None) -> pd.DataFrame:
     return table if table["df_denom"].notna().any() else table.drop(columns="df_denom")
 
 
-def _likelihood_ratio(*pair: Any) -> pd.DataFrame:
-    (small_name, small), (large_name, large) = sorted(named(pair, {}).items(), key=lambda item: _size(item[1]))
-    for name, fit in ((small_name, small), (large_name, large)):
-        if np.isnan(fit.llf):
-            raise InputError(f"The fit {name} has no likelihood, so there is no ratio. {fit._likelihood_advice}")
+def _log_likelihood(res: Any, name: str) -> float:
+    """The maximised log-likelihood, or an error for a fit that has none."""
+    if np.isnan(res.llf):
+        raise InputError(f"The fit {name} has no likelihood, so there is no ratio. {res._likelihood_advice}")
+    return res.llf
+
+
+def _likelihood_ratio(first: object, second: object) -> pd.DataFrame:
+    """The test of the fit with p_one_fewer parameters against the other, which must contain it."""
+    fits = named([first, second], {})
+    small_name, large_name = sorted(fits, key=lambda name: _parameter_count(fits[name]))
+    small = fits[small_name]
+    large = fits[large_name]
+    small_llf = _log_likelihood(small, small_name)
+    large_llf = _log_likelihood(large, large_name)
     if unlike := differences([small, large]):
         raise InputError(
             f"These likelihoods cannot be compared: the fits differ in {' and in '.join(unlike)}. "
             "Fit both in the same way to the same rows, with method='ml'."
         )
-    df = _size(large) - _size(small)
+    df = _parameter_count(large) - _parameter_count(small)
     if not df:
         raise InputError("These fits have as many parameters as each other, so neither nests the other. Use glances().")
     relation = nesting(small._structure(), large._structure())
@@ -93,7 +107,7 @@ def _likelihood_ratio(*pair: Any) -> pd.DataFrame:
             f"{small_name} is not nested in {large_name}: {relation.obstacle}. Their likelihood ratio has no known "
             "distribution. Compare them by glances() or cross-validation, or test each against a model that has both."
         )
-    gain = large.llf - small.llf
+    gain = large_llf - small_llf
     if gain < -1e-3:
         warn(f"{large_name} has a lower likelihood than {small_name}, which it contains, so it missed its maximum.")
     statistic = 2 * max(gain, 0.0)
@@ -107,18 +121,18 @@ def _likelihood_ratio(*pair: Any) -> pd.DataFrame:
     return pd.DataFrame([row | _boundary_columns(relation, df, statistic)])
 
 
-def _boundary_columns(relation: Nesting, df: int, statistic: float) -> dict[str, Any]:
+def _boundary_columns(relation: Nesting, df: int, statistic: float) -> dict[str, float | str]:
     """With one parameter on its boundary, the statistic is an even mixture of two χ² (Self and Liang, 1987)."""
     if not relation.on_boundary:
         return {}
     held = f"The reduced fit holds {examples(relation.on_boundary)} on a boundary, so p_value is too large."
     if len(relation.on_boundary) > 1 or relation.unidentified:
         return {"p_boundary": np.nan, "note": f"{held} No exact correction is known."}
-    fewer = chdtrc(df - 1, statistic) if df > 1 else float(statistic < 1e-6)
+    p_one_fewer = chdtrc(df - 1, statistic) if df > 1 else float(statistic < 1e-6)
     note = f"{held} p_boundary is much closer, though still a little large with few groups."
-    return {"p_boundary": (fewer + chdtrc(df, statistic)) / 2, "note": note}
+    return {"p_boundary": (p_one_fewer + chdtrc(df, statistic)) / 2, "note": note}
 
 
-def _size(fit: Any) -> int:
+def _parameter_count(fit: Fitted) -> int:
     statistics = fit._statistics()
     return statistics["p"] + statistics["npar"]

@@ -1,9 +1,11 @@
 """`augment` and `simulate`: one row of output per row of data."""
 
+from collections.abc import Hashable
 from typing import Any
 
 import numpy as np
 import pandas as pd
+from numpy.typing import ArrayLike
 
 from .._typing import Array, Seed
 from ..errors import (
@@ -20,6 +22,8 @@ from ..errors import (
 from ..inputs.logarithm import read_logarithm
 from ..memory import room_for_draws
 from ..predictors import lognormal
+from ..predictors.base import PredictorLike
+from ..predictors.engine import Forecast
 from . import lazy
 from .predictive import given_effects, predict, warn_of_logged_response
 from .protocol import Fitted, fitted
@@ -27,22 +31,22 @@ from .protocol import Fitted, fitted
 
 def augment(
     res: Any,
-    newdata: Any = None,
-    predictor: Any = None,
+    newdata: pd.DataFrame | None = None,
+    predictor: PredictorLike = None,
     *,
     se_fit: bool = False,
     interval: str | None = None,
     level: float = 0.95,
     drop: bool = False,
     parameter_uncertainty: bool = True,
-    w: Any = None,
-    y_obs: Any = None,
+    w: object = None,
+    y_obs: Hashable | ArrayLike | None = None,
     units: str = "auto",
     nugget: bool = True,
     back_transform: bool = False,
     scale: str = "link",
-    effects: Any = None,
-    alpha: Any = None,
+    effects: ArrayLike | None = None,
+    alpha: ArrayLike | None = None,
 ) -> pd.DataFrame:
     """Put predictions or diagnostics beside the data.
 
@@ -118,18 +122,28 @@ def augment(
     if not back_transform:
         warn_of_logged_response(fit, scale)
     if lazy.is_lazy(newdata):
-        options = {"predictor": predictor, "se_fit": se_fit, "interval": interval, "level": level, "drop": drop}
-        options |= {"parameter_uncertainty": parameter_uncertainty, "w": w, "y_obs": y_obs, "units": units}
-        options |= {"nugget": nugget, "back_transform": back_transform, "scale": scale, "effects": effects}
+        options = {
+            "predictor": predictor,
+            "se_fit": se_fit,
+            "interval": interval,
+            "level": level,
+            "drop": drop,
+            "parameter_uncertainty": parameter_uncertainty,
+            "w": w,
+            "y_obs": y_obs,
+            "units": units,
+            "nugget": nugget,
+            "back_transform": back_transform,
+            "scale": scale,
+            "effects": effects,
+        }
         return lazy.by_partition(augment, fit, newdata, options)
-    if all(argument is None for argument in (newdata, predictor, interval, w, y_obs, effects)) and not has_errors:
+    predicts = has_errors or any(argument is not None for argument in (newdata, predictor, w, y_obs, effects))
+    if not predicts:
         check_choice("scale", scale, ("link", "response"))
         if units != "auto":
             warn_unused(f"units={units!r}", "it concerns newdata")
-        table, columns = fit._table, fit._diagnostics()
-        if scale == "response" and (family := fit._observation(fit._own_plan(np.flatnonzero(table.observed)))):
-            columns[".fitted"] = family.mean(columns[".fitted"])
-        return beside(fit, table.data.iloc[table.rows[table.observed]], columns, drop)
+        return _with_diagnostics(fit, scale, drop)
     result = predict(
         fit,
         fit._plan(newdata, w, y_obs, units),
@@ -142,16 +156,34 @@ def augment(
         scale=scale,
         effects=effects,
     )
-    columns = {".fitted": result.fitted}
-    if result.se is not None and se_fit:
-        columns[".se_fit"] = result.se
-    if result.se is not None and interval:
-        columns[".lower"], columns[".upper"] = result.limits(level)
+    columns = _prediction_columns(result, se_fit, level if interval else None)
     if back_transform:
         columns |= lognormal.back_transform(result, read_logarithm(fit._table), level if interval else None)
     out = beside(fit, result.frame, columns, drop)
+    assert result.predictor is not None
     out.attrs["predictor"] = result.predictor.name
     return out
+
+
+def _with_diagnostics(fit: Fitted, scale: str, drop: bool) -> pd.DataFrame:
+    """The observed rows with their fitted values, residuals and measures of influence."""
+    table = fit._table
+    columns = fit._diagnostics()
+    if scale == "response":
+        family = fit._observation(fit._own_plan(np.flatnonzero(table.observed)))
+        if family is not None:
+            columns[".fitted"] = family.mean(columns[".fitted"])
+    return beside(fit, table.data.iloc[table.rows[table.observed]], columns, drop)
+
+
+def _prediction_columns(result: Forecast, se_fit: bool, level: float | None) -> dict[str, Array]:
+    """`.fitted`, with `.se_fit` if asked, and with limits if a `level` is given."""
+    columns = {".fitted": result.fitted}
+    if result.se is not None and se_fit:
+        columns[".se_fit"] = result.se
+    if result.se is not None and level is not None:
+        columns[".lower"], columns[".upper"] = result.limits(level)
+    return columns
 
 
 def beside(fit: Fitted, frame: pd.DataFrame, columns: dict[str, Array], drop: bool) -> pd.DataFrame:
@@ -159,13 +191,13 @@ def beside(fit: Fitted, frame: pd.DataFrame, columns: dict[str, Array], drop: bo
     if drop:
         wanted = [*fit._table.columns, getattr(frame, "active_geometry_name", None)]
         frame = frame[[name for name in frame.columns if name in wanted]]
-    taken = {name: f"{name}_old" for name in columns if name in frame.columns}
-    for name in taken:
-        while taken[name] in frame.columns:
-            taken[name] += "_old"
-    if taken:
-        warn(f"The data already had {examples(taken)}; they are now {examples(taken.values())}.", DataWarning)
-    return frame.rename(columns=taken).assign(**columns)
+    renamed = {name: f"{name}_old" for name in columns if name in frame.columns}
+    for name in renamed:
+        while renamed[name] in frame.columns:
+            renamed[name] += "_old"
+    if renamed:
+        warn(f"The data already had {examples(renamed)}; they are now {examples(renamed.values())}.", DataWarning)
+    return frame.rename(columns=renamed).assign(**columns)
 
 
 def simulate(res: Any, size: int = 1, seed: Seed = None) -> pd.DataFrame:
@@ -200,4 +232,5 @@ def simulate(res: Any, size: int = 1, seed: Seed = None) -> pd.DataFrame:
 
 
 def simulation_frame(draws: Array, index: pd.Index) -> pd.DataFrame:
+    """Units × draws as a frame with the columns `sim_1`, `sim_2`, …."""
     return pd.DataFrame(draws, index=index, columns=[f"sim_{k + 1}" for k in range(draws.shape[1])])

@@ -1,13 +1,17 @@
 """`marginal_effect`: the expected response along one covariate."""
 
+from collections.abc import Hashable, Mapping
 from typing import Any
 
 import numpy as np
 import pandas as pd
 import scipy.sparse as sp
+from numpy.typing import ArrayLike
 
-from .._typing import Array
+from .._typing import Array, Sparse
 from ..errors import InputError, check_choice, check_level, examples, warn_unused
+from ..inputs.table import Table
+from ..predictors.base import PredictorLike
 from ..predictors.engine import Forecast, Plan, apply, gradient
 from .fieller import Ratio
 from .predictive import given_effects, predict
@@ -16,15 +20,15 @@ from .protocol import Fitted, fitted
 
 def marginal_effect(
     res: Any,
-    covariate: Any,
-    values: Any = None,
-    predictor: Any = "TC",
+    covariate: Hashable,
+    values: ArrayLike | None = None,
+    predictor: PredictorLike = "TC",
     *,
-    at: dict[Any, Any] | None = None,
+    at: Mapping[Hashable, ArrayLike] | None = None,
     level: float = 0.95,
     scale: str = "response",
-    effects: Any = None,
-    alpha: Any = None,
+    effects: ArrayLike | None = None,
+    alpha: ArrayLike | None = None,
 ) -> pd.DataFrame:
     """Trace the expected response along one covariate.
 
@@ -71,57 +75,83 @@ def marginal_effect(
     check_level(level)
     if "periods" in fit._features:
         raise InputError("In a panel the level depends on the entity, so there is no typical unit. Use impacts().")
-    for name, value in (at or {}).items():
+    at = at or {}
+    _check_at(at, covariate, table)
+    values = np.asarray(_default_values(table, covariate) if values is None else values)
+
+    # Each value gets two units that are each other's only neighbour, and the first of them is reported.
+    grid = _typical_rows(table, 2 * len(values), {**at, covariate: np.repeat(values, 2)})
+    w = None
+    if fit._links is not None:
+        grid = pd.DataFrame(grid)  # without geometry, from which other links would be built
+        if not fit._has_local_mean:
+            w = (_paired_weights(fit._links, len(table.rows), len(values)),) * fit._weight_count
+    effects = given_effects(effects, alpha, interval=True)
+    if effects is not None and np.ndim(effects) and np.shape(effects)[-1] > 1:
+        effects = np.repeat(np.asarray(effects), 2, axis=-1)
+
+    plan = fit._plan(grid, w, None, "new")
+    result = predict(fit, plan, predictor, se=True, confidence=True, scale=scale, effects=effects)
+    assert result.predictor is not None
+    lower, upper = result.limits(level)
+    if "rho" in fit._estimates.steps and fit._posterior is None and result.predictor.name in ("TC", "KP1"):
+        lower, upper = _limits_with_feedback(fit, plan, result, level)
+    columns = {".fitted": result.fitted, ".se_fit": result.se, ".lower": lower, ".upper": upper}
+    out = pd.DataFrame({covariate: values} | {name: np.asarray(column)[::2] for name, column in columns.items()})
+    out.attrs["response"] = table.response_name
+    return out
+
+
+def _check_at(at: Mapping[Hashable, ArrayLike], covariate: Hashable, table: Table) -> None:
+    """Refuse several values for a column, and warn of columns that `at=` cannot set."""
+    for name, value in at.items():
         if np.ndim(value) and np.size(value) != 1:
             raise InputError(f"at= gives {name!r} several values. Pass one, and call again for each of the others.")
         if name == covariate or name not in table.columns:
             warn_unused(
                 f"at={{{name!r}: ...}}", f"it sets the model's other columns, among {examples(table.columns[1:], 12)}"
             )
+
+
+def _is_continuous(table: Table, name: Hashable) -> bool:
+    return pd.api.types.is_numeric_dtype(table.data[name]) and not table.terms.is_factor(name)
+
+
+def _default_values(table: Table, covariate: Hashable) -> ArrayLike:
+    """Fifty values across the covariate's range, or all its levels."""
+    column = table.data[covariate].iloc[table.rows]
+    if _is_continuous(table, covariate):
+        return np.linspace(column.min(), column.max(), 50)
+    return column.drop_duplicates().sort_values()
+
+
+def _typical_rows(table: Table, size: int, given: Mapping[Hashable, ArrayLike]) -> pd.DataFrame:
+    """Rows with the `given` values, and with each other covariate at its median or its commonest level."""
     data = table.data.iloc[table.rows]
-    if values is None:
-        own = data[covariate]
-        continuous = pd.api.types.is_numeric_dtype(own) and not table.terms.is_factor(covariate)
-        values = np.linspace(own.min(), own.max(), 50) if continuous else own.drop_duplicates().sort_values()
     typical = {}
     for name in table.columns[1:]:
         known = data[name].dropna().sort_values()
-        numeric = pd.api.types.is_numeric_dtype(known) and not table.terms.is_factor(name)
-        typical[name] = known.iloc[len(known) // 2] if numeric else known.mode().iloc[0]
-    values = np.asarray(values)
-    # Each value gets two units that are each other's only neighbour.
-    grid = data.iloc[np.zeros(2 * len(values), int)].reset_index(drop=True)
-    for name, value in (typical | (at or {}) | {covariate: np.repeat(values, 2)}).items():
-        grid[name] = value
-    links, w = fit._links, None
-    if links is not None:
-        grid = pd.DataFrame(grid)
-    if links is not None and not fit._has_local_mean:
-        w = sp.kron(sp.eye_array(len(values)), [[0, 1], [1, 0]]) * (links.sum() / len(data))
-        w = (w,) * fit._weight_count
-    effects = given_effects(effects, alpha, interval=True)
-    if np.ndim(effects) and np.shape(effects)[-1] > 1:
-        effects = np.repeat(np.asarray(effects), 2, axis=-1)
-    plan = fit._plan(grid, w, None, "new")
-    result = predict(fit, plan, predictor, se=True, confidence=True, scale=scale, effects=effects)
-    limits: Any = result.limits(level)
-    if "rho" in fit._estimates.steps and fit._posterior is None and result.predictor.name in ("TC", "KP1"):
-        limits = _limits_with_feedback(fit, plan, result, level)
-    columns = dict(zip((".fitted", ".se_fit", ".lower", ".upper"), (result.fitted, result.se, *limits), strict=True))
-    out = pd.DataFrame({covariate: values} | {name: np.asarray(column)[::2] for name, column in columns.items()})
-    out.attrs["response"] = table.response_name
-    return out
+        typical[name] = known.iloc[len(known) // 2] if _is_continuous(table, name) else known.mode().iloc[0]
+    rows = data.iloc[np.zeros(size, int)].reset_index(drop=True)
+    for name, value in {**typical, **given}.items():
+        rows[name] = value
+    return rows
+
+
+def _paired_weights(links: Sparse, units: int, pairs: int) -> Sparse:
+    """Weights that link units in pairs, each as strongly as the mean row sum of the fit's `links`."""
+    return sp.kron(sp.eye_array(pairs), [[0, 1], [1, 0]]) * (links.sum() / units)
 
 
 def _limits_with_feedback(fit: Fitted, plan: Plan, result: Forecast, level: float) -> Array:
-    """Among units that are all alike, the expected value is a ratio with 1 − ρ below it, and so has a skewed error."""
+    """Fieller's limits. Among units that are all alike, the expected value is a ratio with 1 − ρ below it."""
+    assert fit._links is not None and result.predictor is not None and result.se is not None
     estimates = fit._estimates
     position = len(estimates.beta) + list(estimates.steps).index("rho")
-    pieces = []
+    with_rho = []
     for part in plan.parts(result.predictor.joint):
         rule = apply(result.predictor, part.task(estimates.theta))
-        pieces.append((part.targets, gradient(result.predictor, part, rule, estimates) @ estimates.cov[position]))
-    assert fit._links is not None and result.se is not None
-    room = fit._links.shape[0] / fit._links.sum() - estimates.theta["rho"]
+        with_rho.append((part.targets, gradient(result.predictor, part, rule, estimates) @ estimates.cov[position]))
+    denominator = fit._links.shape[0] / fit._links.sum() - estimates.theta["rho"]
     rho_se = np.sqrt(estimates.cov[position, position])
-    return Ratio(result.fitted, result.se, plan.scatter(pieces), rho_se, room).limits(level)
+    return Ratio(result.fitted, result.se, plan.scatter(with_rho), rho_se, denominator).limits(level)

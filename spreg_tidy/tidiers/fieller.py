@@ -10,13 +10,15 @@ from ..predictors.variances import central_quantile
 
 @dataclass(frozen=True)
 class Ratio:
-    """Some such quantities. Each one less a value, times upper − ρ, is nearly normal, and is tested against zero.
+    """Estimates that are ratios over upper − ρ, where upper is the upper bound of ρ.
+
+    An estimate less its true value, times upper − ρ, is nearly normal. The test and the limits rest on that product.
 
     Attributes
     ----------
     se, with_rho
         Their standard errors and their covariances with the estimate of ρ, by the delta method.
-    room
+    denominator
         upper − ρ.
     """
 
@@ -24,19 +26,20 @@ class Ratio:
     se: Array
     with_rho: Array
     rho_se: float
-    room: float
+    denominator: float
 
     @property
     def statistic(self) -> Array:
-        """z for the value zero."""
-        slope = self.estimate / self.room
+        """The z statistic for the hypothesis that a quantity is zero."""
+        slope = self.estimate / self.denominator
         return self.estimate / np.sqrt(self.se**2 - 2 * slope * self.with_rho + (slope * self.rho_se) ** 2)
 
     def limits(self, level: float) -> Array:
-        """The lower and the upper limits, as two rows. They are infinite unless `room` is significantly above zero."""
-        square = central_quantile(level) ** 2
-        shrink = 1 - square * (self.rho_se / self.room) ** 2
-        if shrink <= 0:
+        """The lower and upper limits, as two rows: infinite unless the denominator is significantly positive."""
+        z_squared = central_quantile(level) ** 2
+        g = z_squared * (self.rho_se / self.denominator) ** 2  # Fieller's g
+        if g >= 1:
             return np.outer([-np.inf, np.inf], np.ones(len(self.estimate)))
-        lean = square * self.with_rho / self.room
-        return self.estimate + (lean + np.outer([-1, 1], np.sqrt(lean**2 + shrink * square * self.se**2))) / shrink
+        shift = z_squared * self.with_rho / self.denominator
+        half_width = np.sqrt(shift**2 + (1 - g) * z_squared * self.se**2)
+        return self.estimate + (shift + np.outer([-1, 1], half_width)) / (1 - g)

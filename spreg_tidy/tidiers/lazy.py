@@ -11,7 +11,8 @@ from ..predictors import registry
 from .protocol import Fitted
 
 
-def is_lazy(newdata: Any) -> bool:
+def is_lazy(newdata: object) -> bool:
+    """Whether this is a Dask frame, which is told without importing Dask."""
     return hasattr(type(newdata), "map_partitions")
 
 
@@ -22,7 +23,7 @@ def _partition(
 
 
 def by_partition(work: Callable[..., pd.DataFrame], fit: Fitted, newdata: Any, options: dict[str, Any]) -> Any:
-    """The fit travels once, as a task of its own."""
+    """Apply `work` lazily to each partition of a Dask frame. The fit travels once, as a task of its own."""
     dask = require("dask", "dask")
     predictor = registry.get(options["predictor"] or "BP")  # a worker may not know a registered name
     if options["y_obs"] is not None or np.ndim(options["effects"]):
@@ -34,6 +35,7 @@ def by_partition(work: Callable[..., pd.DataFrame], fit: Fitted, newdata: Any, o
             f"{predictor.name} links the new units to each other, but Dask takes them in parts, which would cut those "
             "links. Use a one-at-a-time predictor (KP1, KP2, KP3), or pass a pandas frame."
         )
-    options = options | ({} if options["predictor"] is None else {"predictor": predictor})
-    meta = work(fit, newdata._meta, **options)
+    if options["predictor"] is not None:
+        options = options | {"predictor": predictor}
+    meta = work(fit, newdata._meta, **options)  # noqa: SLF001, RUF100 (Dask's documented empty frame of the columns)
     return newdata.map_partitions(_partition, work, dask.delayed(fit, traverse=False), options, meta=meta)

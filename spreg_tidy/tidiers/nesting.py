@@ -51,9 +51,13 @@ class Component:
 
     @property
     def edges(self) -> Mapping[str, float]:
-        return {self.switch or "": 0.0} if self.boundaries is None else self.boundaries
+        """The boundary value of each parameter that has one."""
+        if self.boundaries is not None:
+            return self.boundaries
+        return {} if self.switch is None else {self.switch: 0.0}
 
     def reordered(self, order: Array) -> "Component":
+        """The same part for the rows in another order."""
         if self.layout is None:
             return self
         return replace(self, layout=submatrix(self.layout, order) if sp.issparse(self.layout) else self.layout[order])
@@ -70,7 +74,7 @@ class Structure:
     parts: Mapping[str, Component]
 
     def aligned_with(self, other: "Structure") -> "Structure":
-        """With the rows in the other's order, if their labels tell it."""
+        """The same structure with its rows in the other's order, if their labels tell it."""
         is_permuted = (
             self.labels.is_unique and len(self.labels) == len(other.labels) and other.labels.isin(self.labels).all()
         )
@@ -101,6 +105,7 @@ class Nesting:
 
 
 def nesting(small: Structure, large: Structure) -> Nesting:
+    """Find how `small` is a special case of `large`, or why it is not."""
     small = _nugget_as_autoregression(small.aligned_with(large), large)
     if _has_common_factor(small, large):
         return Nesting()
@@ -122,7 +127,10 @@ def nesting(small: Structure, large: Structure) -> Nesting:
 
 
 def _nugget_as_autoregression(small: Structure, large: Structure) -> Structure:
-    """An areal model without a nugget has independent errors when its range is zero."""
+    """`small`, with its nugget written as the spatial covariance of `large` where that is possible.
+
+    An areal model without a nugget has independent errors when its range is zero.
+    """
     spatial = large.parts.get("spatial covariance")
     if spatial is None or spatial.independent_at is None or "nugget" in large.parts or spatial.switch is None:
         return small
@@ -137,7 +145,9 @@ def _nugget_as_autoregression(small: Structure, large: Structure) -> Structure:
 def _as_special_case(small: Component | None, large: Component) -> Mapping[str, float | None] | None:
     """The values at which `large` is `small`, or None if there are none."""
     if small is None:
-        return {large.switch: 0.0} if large.switch is not None and large.values[large.switch] is None else None
+        if large.switch is None or large.values[large.switch] is not None:
+            return None
+        return {large.switch: 0.0}
     shape = {} if small.form == large.form else SPECIAL_CASES.get(small.form, {}).get(large.form)
     if shape is None or not _same_layout(small, large):
         return None
@@ -151,7 +161,9 @@ def _as_special_case(small: Component | None, large: Component) -> Mapping[str, 
 
 
 def _same_layout(small: Component, large: Component) -> bool:
-    a, b = small.layout, large.layout
+    """Whether two parts have the same weights, coordinates or groups."""
+    a = small.layout
+    b = large.layout
     if a is None or b is None or a.shape != b.shape or sp.issparse(a) != sp.issparse(b):
         return a is b
     if sp.issparse(a):
@@ -166,21 +178,24 @@ def _spans(columns: Array, others: Array) -> bool:
     reduced = triangle(columns)
     keep = distinct_columns(columns, reduced)
     q = Basis.of(columns[:, keep], reduced[:, keep]).working(columns[:, keep]) / np.sqrt(len(columns))
-    left = others - q @ (q.T @ others)
-    return bool((np.linalg.norm(left, axis=0) <= 1e-4 * np.linalg.norm(others, axis=0) + 1e-10).all())
+    residuals = others - q @ (q.T @ others)
+    return bool((np.linalg.norm(residuals, axis=0) <= 1e-4 * np.linalg.norm(others, axis=0) + 1e-10).all())
 
 
 def _has_common_factor(small: Structure, large: Structure) -> bool:
-    """An error model is the Durbin model whose lagged coefficients are −ρ times the plain ones."""
+    """Whether `small` is an error model and `large` a Durbin model that contains it.
+
+    The error model is the Durbin model whose lagged coefficients are −ρ times the plain ones.
+    """
     error = small.parts.get("spatial error")
     lag = large.parts.get("spatial lag")
-    others = [
-        {name: part.values for name, part in one.parts.items() if part is not own}
-        for one, own in ((small, error), (large, lag))
-    ]
-    if error is None or lag is None or others[0] != others[1] or "ratio" in others[0]:
+    if error is None or lag is None:
+        return False
+    small_rest = {name: part.values for name, part in small.parts.items() if part is not error}
+    large_rest = {name: part.values for name, part in large.parts.items() if part is not lag}
+    if small_rest != large_rest or "ratio" in small_rest:
         return False
     if lag.values["rho"] is not None or not _same_layout(error, lag):
         return False
-    both = np.column_stack([small.design, error.layout @ small.design])
-    return _spans(large.design[large.observed], both[small.observed])
+    durbin_design = np.column_stack([small.design, error.layout @ small.design])
+    return _spans(large.design[large.observed], durbin_design[small.observed])

@@ -1,10 +1,12 @@
 """From a plan to predictions on the scale that was asked for, or to draws of new observations."""
 
+from collections.abc import Hashable
 from dataclasses import replace
 from typing import Any
 
 import numpy as np
 import pandas as pd
+from numpy.typing import ArrayLike
 from scipy.special import chdtri, ndtri
 
 from .._typing import Array, Seed
@@ -13,18 +15,19 @@ from ..inputs import frames
 from ..inputs.logarithm import written_logarithm
 from ..memory import room_for_draws
 from ..predictors import draws as drawing
-from ..predictors.base import Predictor
+from ..predictors.base import Predictor, PredictorLike
 from ..predictors.engine import Estimates, Forecast, Plan, forecast, mean_predictor
 from .protocol import Fitted, Observation, fitted
 
 
-def given_effects(effects: Any, alpha: Any, interval: bool = False) -> Any:
+def given_effects(effects: ArrayLike | None, alpha: ArrayLike | None, interval: bool = False) -> ArrayLike | None:
     """`effects=`, or `alpha=`, which is another name for it and is easily taken for a significance level."""
     if alpha is None:
         return effects
     if effects is not None:
         raise InputError("alpha= is another name for effects=, and both were given. Pass effects= alone.")
-    if isinstance(alpha, float) and 0 < alpha < (1 if interval else 0.21):
+    suspect_below = 1 if interval else 0.21
+    if isinstance(alpha, float) and 0 < alpha < suspect_below:
         warn(
             f"alpha={alpha:g} is not a significance level here: it adds a latent effect of {alpha:g} to the expected "
             f"value. For the interval's coverage, pass level={1 - alpha:g}. For the effect, pass effects={alpha:g}."
@@ -32,12 +35,13 @@ def given_effects(effects: Any, alpha: Any, interval: bool = False) -> Any:
     return alpha
 
 
-def _effects(effects: Any, plan: Plan) -> Array:
+def _effect_draws(effects: ArrayLike | pd.Series, plan: Plan) -> Array:
     """`effects=` as draws × rows."""
     n = len(plan.rows.frame)
     if isinstance(effects, pd.Series) and not effects.index.equals(plan.rows.frame.index):
-        found = frames.locate(plan.rows.frame.index, effects.index)
-        effects = effects.iloc[found] if effects.index.is_unique and (found >= 0).all() else effects
+        positions = frames.locate(plan.rows.frame.index, effects.index)
+        if effects.index.is_unique and (positions >= 0).all():
+            effects = effects.iloc[positions]
     values = frames.numbers(effects, "effects")
     if values.ndim > 2 or values.shape[-1:] not in ((), (1,), (n,)):
         raise InputError(
@@ -47,7 +51,9 @@ def _effects(effects: Any, plan: Plan) -> Array:
     return np.atleast_2d(values)
 
 
-def choose(plan: Plan, predictor: Any, confidence: bool = False, effects: Any = None) -> Predictor:
+def choose(
+    plan: Plan, predictor: PredictorLike, confidence: bool = False, effects: ArrayLike | None = None
+) -> Predictor:
     """The predictor to use, after any warning that it calls for."""
     wants_mean = effects is not None or (confidence and plan.blind is not None)
     chosen = plan.choose("TC" if predictor is None and wants_mean else predictor)
@@ -61,14 +67,15 @@ def choose(plan: Plan, predictor: Any, confidence: bool = False, effects: Any = 
             "no response, so compare it only with other TC predictions. Pass predictor='TC' to confirm it."
         )
         warn(message if plan.unplaced is None else f"{message} What BP lacks: {plan.unplaced}")
+    used = mean_predictor(chosen) if confidence else chosen
     for caveat in plan.caveats:
-        if (warning := caveat(mean_predictor(chosen) if confidence else chosen)) is not None:
+        if (warning := caveat(used)) is not None:
             warn(warning, DataWarning)
     return chosen
 
 
 def warn_of_logged_response(fit: Fitted, scale: str) -> None:
-    """`scale="response"` undoes a link, and is easily expected to undo the formula's logarithm too."""
+    """Warn that `scale="response"` undoes a link, and not the formula's logarithm, as is easily expected."""
     if scale == "response" and not hasattr(fit, "dispersion") and written_logarithm(fit._table) is not None:
         warn_unused(
             "scale='response'",
@@ -82,17 +89,24 @@ def _gives_rates(plan: Plan) -> bool:
 
 
 def observe(family: Observation, link: Array, rng: np.random.Generator) -> Array:
+    """Draw a response at each value of the linear predictor, with NaN where that is NaN."""
     return np.where(np.isnan(link), np.nan, family.draw(np.nan_to_num(link), rng))
 
 
-def _spread_out(values: Array, size: int) -> Array:
-    return values[np.arange(size) * len(values) // size]
+def resized(draws: Array, size: int) -> Array:
+    """Exactly `size` draws, by thinning or repeating the given ones evenly."""
+    return draws[np.arange(size) * len(draws) // size]
+
+
+def _normal_scores(size: int) -> Array:
+    """Evenly spaced quantiles of the standard normal distribution, which stand in for draws from it."""
+    return ndtri((np.arange(size) + 0.5) / size)
 
 
 def predict(
     fit: Fitted,
     plan: Plan,
-    predictor: Any,
+    predictor: PredictorLike,
     *,
     se: bool = False,
     confidence: bool = False,
@@ -100,39 +114,71 @@ def predict(
     nugget: bool = True,
     moments: bool = False,
     scale: str = "link",
-    effects: Any = None,
+    effects: ArrayLike | None = None,
 ) -> Forecast:
-    """Any draws in it come from a fixed seed, so it is a function of its arguments."""
+    """Predict the rows of a plan, from the estimates or the posterior, on the scale that is asked for.
+
+    Any draws come from a fixed seed, so the result is a function of the arguments.
+    """
     check_choice("scale", scale, ("link", "response"))
     chosen = choose(plan, predictor, confidence, effects)
     family = fit._observation(plan)
     rng = np.random.default_rng(0)
-    known = confidence or effects is not None  # no latent effect is left to predict
+    mean_only = confidence or effects is not None  # no latent effect is left to predict
     if moments and family is not None:
         raise InputError("back_transform is for a logged Gaussian response. For counts, pass scale='response'.")
     if fit._posterior is None or not parameter_uncertainty or moments:
-        options = {"se": se, "confidence": known, "parameter_uncertainty": parameter_uncertainty, "nugget": nugget}
-        result = forecast(plan, chosen, fit._estimates, **options, gls_cov=fit._gls_cov if moments else None)
-    else:
-        chosen, groups = mean_predictor(chosen) if known else chosen, fit._posterior.groups(fit._summary_draws)
-        mean, sd = drawing.from_posterior(plan, chosen, groups, rng, "marginal" if se and not known else None, nugget)
-        scores = rng.permutation(ndtri((np.arange(len(mean)) + 0.5) / len(mean)))[:, None]
-        error = np.sqrt(mean.var(axis=0) + (sd**2).mean(axis=0)) if se else None
-        result = Forecast(plan.rows.frame, chosen, mean.mean(axis=0), error, None, known, mean + sd * scores)
-    if effects is not None:
-        given = _effects(effects, plan)
-        sample = None if result.sample is None else result.sample + _spread_out(given, len(result.sample))
-        error = (
-            None
-            if result.se is None
-            else np.hypot(result.se, given.std(axis=0))
-            if sample is None
-            else sample.std(axis=0)
+        result = forecast(
+            plan,
+            chosen,
+            fit._estimates,
+            se=se,
+            confidence=mean_only,
+            parameter_uncertainty=parameter_uncertainty,
+            nugget=nugget,
+            gls_cov=fit._gls_cov if moments else None,
         )
-        result = replace(result, fitted=result.fitted + given.mean(axis=0), se=error, sample=sample)
+    else:
+        result = _posterior_forecast(fit, plan, chosen, rng, se=se, confidence=mean_only, nugget=nugget)
+    if effects is not None:
+        result = _with_effects(result, _effect_draws(effects, plan))
     if family is None or scale == "link":
         return result
     return on_response_scale(result, family, confidence or _gives_rates(plan), rng)
+
+
+def _posterior_forecast(
+    fit: Fitted, plan: Plan, predictor: Predictor, rng: np.random.Generator, *, se: bool, confidence: bool, nugget: bool
+) -> Forecast:
+    """The mixture, over the posterior draws, of each draw's normal predictive distribution."""
+    if confidence:
+        predictor = mean_predictor(predictor)
+    groups = fit._posterior.groups(fit._summary_draws)
+    errors_as = "marginal" if se and not confidence else None
+    mean, sd = drawing.from_posterior(plan, predictor, groups, rng, errors_as, nugget)
+    scores = rng.permutation(_normal_scores(len(mean)))[:, None]
+    return Forecast(
+        plan.rows.frame,
+        predictor,
+        fitted=mean.mean(axis=0),
+        se=np.sqrt(mean.var(axis=0) + (sd**2).mean(axis=0)) if se else None,
+        confidence=confidence,
+        sample=mean + sd * scores,
+    )
+
+
+def _with_effects(result: Forecast, effects: Array) -> Forecast:
+    """Add draws × rows of latent effects to a forecast, and their spread to its errors."""
+    sample = result.sample
+    if sample is not None:
+        sample = sample + resized(effects, len(sample))
+    if result.se is None:
+        se = None
+    elif sample is None:
+        se = np.hypot(result.se, effects.std(axis=0))
+    else:
+        se = sample.std(axis=0)
+    return replace(result, fitted=result.fitted + effects.mean(axis=0), se=se, sample=sample)
 
 
 def on_response_scale(link: Forecast, family: Observation, confidence: bool, rng: np.random.Generator) -> Forecast:
@@ -143,7 +189,7 @@ def on_response_scale(link: Forecast, family: Observation, confidence: bool, rng
     sample = link.sample
     if sample is None:
         size = int(np.clip(2e7 / max(len(centre), 1), 200, 2001))
-        sample = link.fitted + link.se * ndtri((np.arange(size) + 0.5) / size)[:, None]
+        sample = link.fitted + link.se * _normal_scores(size)[:, None]
     sample = family.mean(sample) if confidence else observe(family, sample, rng)
     return replace(link, fitted=centre, se=sample.std(axis=0), sample=sample)
 
@@ -158,8 +204,14 @@ def _widened(draws: Array, plan: Plan, predictor: Predictor, estimates: Estimate
 
 
 def draw(
-    fit: Fitted, plan: Plan, predictor: Any, size: int | None, rng: np.random.Generator, effects: Any = None
+    fit: Fitted,
+    plan: Plan,
+    predictor: PredictorLike,
+    size: int | None,
+    rng: np.random.Generator,
+    effects: ArrayLike | None = None,
 ) -> Array:
+    """Draws × rows of new observations. Without a `size`, there are as many as the posterior has, or else 1,000."""
     if _gives_rates(plan):
         raise InputError(
             "A new count depends on its exposure or its trials, which newdata lacks. Add that column, or use "
@@ -174,26 +226,29 @@ def draw(
         if fit._estimates.small_sample is not None:
             link = _widened(link, plan, chosen, fit._estimates, rng)
     else:
-        link = np.add(*drawing.from_posterior(plan, chosen, posterior.groups(size), rng, "joint" if noise else None))
+        errors_as = "joint" if noise else None
+        predicted, error = drawing.from_posterior(plan, chosen, posterior.groups(size), rng, errors_as)
+        link = predicted + error
     if effects is not None:
-        link += _spread_out(_effects(effects, plan), len(link))
+        link += resized(_effect_draws(effects, plan), len(link))
     if family is not None and posterior is not None and "dispersion" in posterior.names:
-        family = replace(family, dispersion=posterior.values("dispersion")[posterior.chosen(size)[0], None])  # type: ignore[type-var]
+        dispersion = posterior.values("dispersion")[posterior.chosen(size)[0], None]
+        family = replace(family, dispersion=dispersion)  # type: ignore[type-var]
     return link if family is None else observe(family, link, rng)
 
 
 def posterior_predict(
     res: Any,
-    newdata: Any = None,
-    predictor: Any = None,
+    newdata: pd.DataFrame | None = None,
+    predictor: PredictorLike = None,
     *,
     draws: int | None = None,
     seed: Seed = None,
-    alpha: Any = None,
-    w: Any = None,
-    y_obs: Any = None,
+    alpha: ArrayLike | None = None,
+    w: object = None,
+    y_obs: Hashable | ArrayLike | None = None,
     units: str = "auto",
-    effects: Any = None,
+    effects: ArrayLike | None = None,
 ) -> Array:
     """Draw new observations, with the uncertainty of the estimates and the noise.
 
@@ -233,7 +288,8 @@ def posterior_predict(
         A row per draw, and a column per row of `newdata`.
     """
     fit = fitted(res)
-    check_count("draws", 1 if draws is None else draws)
+    if draws is not None:
+        check_count("draws", draws)
     plan = fit._plan(newdata, w, y_obs, units)
     with room_for_draws("draws=", draws or 1000, len(plan.rows.frame)):
         return draw(fit, plan, predictor, draws, generator(seed), given_effects(effects, alpha))

@@ -2,6 +2,7 @@
 
 import html
 import textwrap
+from collections.abc import Container
 from dataclasses import dataclass
 from itertools import zip_longest
 from typing import Any
@@ -9,6 +10,10 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+# The columns that hold labels, where the others hold numbers.
+_FACT_LABELS = (0, 2)
+_TABLE_LABELS = (0,)
+_GAP = "   "  # between columns of text
 _LATEX = {char: "\\" + char for char in "&%$#_{}"} | {
     "\\": r"\textbackslash{}",
     "~": r"\textasciitilde{}",
@@ -22,7 +27,7 @@ _LATEX = {char: "\\" + char for char in "&%$#_{}"} | {
 }
 
 
-def number(value: Any) -> str:
+def number(value: str | float) -> str:
     """Five significant digits or so, and nothing for NaN."""
     if isinstance(value, str | bool | np.bool_):
         return str(value)
@@ -37,16 +42,57 @@ def number(value: Any) -> str:
     return f"{value:.4f}" if abs(value) < 1e3 else f"{value:.2f}"
 
 
-def _cells(table: pd.DataFrame) -> list[list[str]]:
-    def cell(column: str, value: Any) -> str:
-        if column.startswith("P>") and not np.isnan(value):
-            return "<0.001" if value < 0.001 else f"{value:.3f}"
-        if column in ("ESS", "R-hat") and not np.isnan(value):
-            return f"{value:.0f}" if column == "ESS" else f"{value:.3f}"
-        return f"{value:.2f}" if column in ("z", "t", "df") and abs(value) < 1e6 else number(value)
+def _cell(column: str, value: float) -> str:
+    """A number with the digits that its column calls for."""
+    if column.startswith("P>") and not np.isnan(value):
+        return "<0.001" if value < 0.001 else f"{value:.3f}"
+    if column in ("ESS", "R-hat") and not np.isnan(value):
+        return f"{value:.0f}" if column == "ESS" else f"{value:.3f}"
+    if column in ("z", "t", "df") and abs(value) < 1e6:
+        return f"{value:.2f}"
+    return number(value)
 
-    body = [[str(row[0]), *map(cell, table.columns, row[1:])] for row in table.itertuples()]
-    return [[str(table.index.name or ""), *table.columns], *body]
+
+def _cells(table: pd.DataFrame) -> list[list[str]]:
+    """A table as rows of text, with the headings first and each row's label on its left."""
+    head = [str(table.index.name or ""), *table.columns]
+    body = [[str(label), *map(_cell, table.columns, values)] for label, *values in table.itertuples()]
+    return [head, *body]
+
+
+def _text_lines(rows: list[list[str]], labels: Container[int], width: int = 0) -> list[str]:
+    """Rows in aligned columns: the `labels` flush left, and the others flush right and widened to fill `width`."""
+    sizes = [max(map(len, column)) for column in zip(*rows, strict=True)]
+    spare = max(width - sum(sizes) - len(_GAP) * (len(sizes) - 1), 0)
+    flush_right = [k for k in range(len(sizes)) if k not in labels]
+    for turn in range(spare):
+        sizes[flush_right[turn % len(flush_right)]] += 1
+    lines = []
+    for row in rows:
+        cells = [cell.ljust(sizes[k]) if k in labels else cell.rjust(sizes[k]) for k, cell in enumerate(row)]
+        lines.append(_GAP.join(cells))
+    return lines
+
+
+def _html_row(cells: list[str], labels: Container[int], is_head: bool = False) -> str:
+    """One table row, in which the `labels` are headings and flush left."""
+    parts = []
+    for k, cell in enumerate(cells):
+        tag = "th" if is_head or k in labels else "td"
+        side = "left" if k in labels else "right"
+        parts.append(f'<{tag} style="text-align:{side}">{html.escape(cell)}</{tag}>')
+    return "<tr>" + "".join(parts) + "</tr>"
+
+
+def _latex_escape(text: str) -> str:
+    return "".join(_LATEX.get(char, char) for char in text)
+
+
+def _latex_tabular(rows: list[list[str]], layout: str, has_head: bool) -> list[str]:
+    body = [" & ".join(map(_latex_escape, cells)) + r" \\" for cells in rows]
+    if has_head:
+        body.insert(1, r"\hline")
+    return [rf"\begin{{tabular}}{{{layout}}}", r"\hline", *body, r"\hline", r"\end{tabular}", "", r"\medskip"]
 
 
 @dataclass(frozen=True, repr=False)
@@ -70,6 +116,7 @@ class Summary:
     notes: list[str]
 
     def _fact_rows(self) -> list[list[str]]:
+        """The facts that are not NaN, two to a row: name, value, name, value."""
         pairs = [[f"{name}:", number(value)] for name, value in self.facts.items() if number(value)]
         half = (len(pairs) + 1) // 2
         return [left + right for left, right in zip_longest(pairs[:half], pairs[half:], fillvalue=["", ""])]
@@ -82,22 +129,17 @@ class Summary:
         str
             The text that `print` shows.
         """
+        facts = self._fact_rows()
+        tables = [_cells(table) for table in self.tables]
+        facts_width = len(_text_lines(facts, _FACT_LABELS)[0])
+        table_widths = [len(_text_lines(cells, _TABLE_LABELS)[0]) for cells in tables]
+        width = max(78, facts_width, *table_widths)
 
-        def lines(rows: list[list[str]], left: tuple[int, ...], width: int = 0) -> list[str]:
-            sizes = [max(map(len, column)) for column in zip(*rows, strict=True)]
-            spare = max(width - sum(sizes) - 3 * (len(sizes) - 1), 0)
-            right = [k for k in range(len(sizes)) if k not in left]
-            for turn in range(spare):
-                sizes[right[turn % len(right)]] += 1
-            pad = [str.ljust if k in left else str.rjust for k in range(len(sizes))]
-            return ["   ".join(p(c, s) for p, c, s in zip(pad, row, sizes, strict=True)) for row in rows]
-
-        blocks = [(self._fact_rows(), (0, 2)), *[(_cells(table), (0,)) for table in self.tables]]
-        width = max(78, *[len(lines(*block)[0]) for block in blocks])
-        out = [self.title.center(width), *[line.center(width) for line in textwrap.wrap(self.formula, width)]]
-        out += ["=" * width, *lines(*blocks[0], width)]
-        for block in blocks[1:]:
-            head, *body = lines(*block, width)
+        out = [self.title.center(width)]
+        out += [line.center(width) for line in textwrap.wrap(self.formula, width)]
+        out += ["=" * width, *_text_lines(facts, _FACT_LABELS, width)]
+        for cells in tables:
+            head, *body = _text_lines(cells, _TABLE_LABELS, width)
             out += ["=" * width, head, "-" * width, *body]
         out.append("=" * width)
         for note in self.notes:
@@ -112,21 +154,20 @@ class Summary:
         str
             An HTML fragment, in which names from the data are escaped.
         """
-
-        def row(cells: list[str], heads: Any, left: tuple[int, ...]) -> str:
-            tags = ["th" if k in heads else "td" for k in range(len(cells))]
-            sides = ["left" if k in left else "right" for k in range(len(cells))]
-            parts = zip(tags, sides, map(html.escape, cells), strict=True)
-            return "<tr>" + "".join(f'<{t} style="text-align:{s}">{c}</{t}>' for t, s, c in parts) + "</tr>"
-
-        # The class names keep MathJax from reading a user's $ as mathematics.
-        out = ['<div class="tex2jax_ignore mathjax_ignore">', f"<p><strong>{html.escape(self.title)}</strong><br>"]
-        out += [f"<code>{html.escape(self.formula)}</code></p>", "<table>"]
-        out += [*[row(cells, (0, 2), (0, 2)) for cells in self._fact_rows()], "</table>"]
+        out = [
+            # The class names keep MathJax from reading a user's $ as mathematics.
+            '<div class="tex2jax_ignore mathjax_ignore">',
+            f"<p><strong>{html.escape(self.title)}</strong><br>",
+            f"<code>{html.escape(self.formula)}</code></p>",
+            "<table>",
+            *[_html_row(cells, _FACT_LABELS) for cells in self._fact_rows()],
+            "</table>",
+        ]
         for table in self.tables:
             head, *body = _cells(table)
-            out += ["<table><thead>", row(head, range(len(head)), (0,)), "</thead><tbody>"]
-            out += [*[row(cells, (0,), (0,)) for cells in body], "</tbody></table>"]
+            out += ["<table><thead>", _html_row(head, _TABLE_LABELS, is_head=True), "</thead><tbody>"]
+            out += [_html_row(cells, _TABLE_LABELS) for cells in body]
+            out.append("</tbody></table>")
         out += [f"<p>{html.escape(note)}</p>" for note in self.notes]
         return "\n".join([*out, "</div>"]).replace("$", "<span>$</span>")
 
@@ -138,20 +179,15 @@ class Summary:
         str
             LaTeX tables, in which names from the data are escaped.
         """
-
-        def escape(text: str) -> str:
-            return "".join(_LATEX.get(char, char) for char in text)
-
-        def tabular(rows: list[list[str]], layout: str, head: bool) -> list[str]:
-            body = [" & ".join(map(escape, cells)) + r" \\" for cells in rows]
-            body[1:1] = [r"\hline"] * head
-            return [rf"\begin{{tabular}}{{{layout}}}", r"\hline", *body, r"\hline", r"\end{tabular}", "", r"\medskip"]
-
-        out = [r"\begin{center}", rf"\textbf{{{escape(self.title)}}}", "", rf"\texttt{{{escape(self.formula)}}}", ""]
-        out += tabular(self._fact_rows(), "lrlr", False)
+        title = _latex_escape(self.title)
+        formula = _latex_escape(self.formula)
+        out = [r"\begin{center}", rf"\textbf{{{title}}}", "", rf"\texttt{{{formula}}}", ""]
+        out += _latex_tabular(self._fact_rows(), "lrlr", has_head=False)
         for table in self.tables:
-            out += tabular(_cells(table), "l" + "r" * table.shape[1], True)
-        return "\n".join([*out, *[escape(note) + "\n" for note in self.notes], r"\end{center}"])
+            out += _latex_tabular(_cells(table), "l" + "r" * table.shape[1], has_head=True)
+        out += [_latex_escape(note) + "\n" for note in self.notes]
+        out.append(r"\end{center}")
+        return "\n".join(out)
 
     def __repr__(self) -> str:
         return self.as_text()

@@ -10,7 +10,7 @@ from scipy.special import ndtr, stdtr
 from .._typing import Array
 from ..errors import InputError, check_choice, check_flag, check_level, warn, warn_unused
 from ..predictors.variances import central_quantile
-from .protocol import fitted
+from .protocol import Fitted, fitted
 
 GLANCE = ["nobs", "p", "npar", "loglik", "aic", "aicc", "bic", "deviance", "pseudo_r_squared", "sigma2"]
 GLANCE += ["method", "converged"]
@@ -19,7 +19,7 @@ WIDEST_FACTOR = 1000.0  # limits further than this from a positive estimate only
 
 
 def normal_quantile(level: float) -> float:
-    """The multiple of a standard error that a central interval reaches out."""
+    """The half-width of a central normal interval, in standard errors."""
     return float(central_quantile(level))
 
 
@@ -28,8 +28,8 @@ def wald_table(terms: Sequence[str], estimate: Array, se: Array, level: float, d
     se = np.where(np.asarray(se) > 0, se, np.nan)
     statistic = estimate / se
     tail = ndtr(-np.abs(statistic)) if df is None else stdtr(df, -np.abs(statistic))
-    reach = central_quantile(level, df) * se
-    columns = [list(terms), estimate, se, statistic, 2 * tail, estimate - reach, estimate + reach]
+    half_width = central_quantile(level, df) * se
+    columns = [list(terms), estimate, se, statistic, 2 * tail, estimate - half_width, estimate + half_width]
     table = pd.DataFrame(dict(zip(TIDY, columns, strict=True)))
     if df is not None:
         table.insert(3, "df", df)
@@ -42,8 +42,8 @@ def positive_limits(table: pd.DataFrame, positive: Array, level: float) -> pd.Da
     Such a parameter gets no test, since zero is its boundary.
     """
     positive = positive & (table["estimate"] > 0).to_numpy()
-    spread = normal_quantile(level) * table["std_error"] / table["estimate"].where(positive)
-    factor = np.exp(spread.mask(spread > np.log(WIDEST_FACTOR), np.inf))
+    log_half_width = normal_quantile(level) * table["std_error"] / table["estimate"].where(positive)
+    factor = np.exp(log_half_width.mask(log_half_width > np.log(WIDEST_FACTOR), np.inf))
     return table.assign(
         statistic=table["statistic"].mask(positive),
         p_value=table["p_value"].mask(positive),
@@ -116,27 +116,31 @@ def glance(res: Any) -> pd.DataFrame:
     return pd.DataFrame([fitted(res)._statistics()], columns=GLANCE)
 
 
-def named(models: Sequence[Any], more: Mapping[str, Any]) -> dict[str, Any]:
-    """Fits by name: their own where they have one, else their class's."""
-    out: dict[str, Any] = {}
+def named(models: Sequence[object], more: Mapping[str, object]) -> dict[str, Fitted]:
+    """Fits by name: their key where they come in a dict, else their class's name, numbered if it is taken."""
+    fits: dict[str, Fitted] = {}
     for model in models:
         if isinstance(model, Mapping):
-            out.update({str(name): fitted(value) for name, value in model.items()})
+            fits.update({str(name): fitted(value) for name, value in model.items()})
             continue
-        name = stem = type(getattr(model, "model", model)).__name__
-        for k in range(2, len(models) + len(more) + 2):
-            name = name if name not in out and name not in more else f"{stem} {k}"
-        out[name] = fitted(model)
-    return out | {name: fitted(model) for name, model in more.items()}
+        class_name = type(getattr(model, "model", model)).__name__
+        name = class_name
+        for number in range(2, len(models) + len(more) + 2):
+            if name not in fits and name not in more:
+                break
+            name = f"{class_name} {number}"
+        fits[name] = fitted(model)
+    return fits | {name: fitted(model) for name, model in more.items()}
 
 
-def differences(fits: Sequence[Any]) -> list[str]:
+def differences(fits: Sequence[Fitted]) -> list[str]:
     """What keeps the likelihoods of these fits from being compared."""
-    keys = [fit._comparable() for fit in fits]
-    return [name for name in {name: None for key in keys for name in key} if len({key.get(name) for key in keys}) > 1]
+    settings = [fit._comparable() for fit in fits]
+    names = dict.fromkeys(name for setting in settings for name in setting)
+    return [name for name in names if len({setting.get(name) for setting in settings}) > 1]
 
 
-def glances(*models: Any, **named_models: Any) -> pd.DataFrame:
+def glances(*models: object, **named_models: object) -> pd.DataFrame:
     """The statistics of several fits, with the best AICc first.
 
     If their likelihoods cannot be compared, it warns and keeps the order given.
