@@ -1,31 +1,44 @@
 """`compare`: several models and predictors on the same folds."""
 
-from collections.abc import Sequence
+from collections.abc import Hashable, Sequence
+from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
 import pandas as pd
+from numpy.typing import ArrayLike
 
 from .._typing import Array, Seed
 from ..errors import InputError, check_level
 from ..predictors import registry
+from ..predictors.base import PredictorLike
 from ..tidiers.protocol import Fitted
 from ..tidiers.tables import named
-from .folds import Fold, folds_unless_closed_form
+from .folds import Fold, FoldsLike, folds_unless_closed_form
+from .result import HeldOut
 from .run import run
 
 PAIRED = ("rmse", "crps", "log_score")
 
 
+@dataclass(frozen=True)
+class _Candidate:
+    """One model with one predictor. `rows` puts its predictions in an order that all the candidates share."""
+
+    model: str
+    held_out: HeldOut
+    rows: Array
+
+
 def compare(
-    models: Any,
-    predictors: Any = None,
-    folds: Any = 10,
+    models: object,
+    predictors: PredictorLike | Sequence[PredictorLike] = None,
+    folds: FoldsLike = 10,
     *,
     refit: bool | None = None,
     seed: Seed = 0,
     n_jobs: int | None = None,
-    groups: Any = None,
+    groups: Hashable | ArrayLike | None = None,
     level: float = 0.95,
 ) -> pd.DataFrame:
     """Cross-validate every pair of model and predictor on the same folds.
@@ -64,38 +77,62 @@ def compare(
         raise InputError("compare() got no models. Pass some, as in compare({'lag': res1, 'error': res2}).")
     wanted: Sequence[Any] = predictors if isinstance(predictors, list | tuple) else [predictors or "BP"]
     first = next(iter(fits.values()))
-    shared = folds_unless_closed_form(first, folds, groups, refit, seed)
-    names, results = [], []
+    shared_folds = folds_unless_closed_form(first, folds, groups, refit, seed)
+    candidates = []
     for name, fit in fits.items():
-        place = _places(first, fit, name)
-        own = shared and [Fold(fold.label, place[fold.test], place[fold.hidden]) for fold in shared]
+        positions = _positions(first, fit, name)
+        own_folds = None
+        if shared_folds is not None:
+            own_folds = [Fold(fold.label, positions[fold.test], positions[fold.hidden]) for fold in shared_folds]
+        tested = np.concatenate([fold.test for fold in own_folds]) if own_folds else positions
         usable = [p for p in map(registry.get, wanted) if p.needs in (None, *fit._features)]
-        tested = np.concatenate([fold.test for fold in own]) if own else place
-        back = np.argsort(np.argsort(tested, kind="stable"))  # each tested row's place in the predictions
-        for result in run(fit, own, usable, refit, n_jobs, False) if usable else ():
-            names.append({"model": name, "predictor": result._predictions.attrs["predictor"]})
-            results.append((result, back))
-    if not results:
+        if usable:
+            results, _ = run(fit, own_folds, usable, refit, n_jobs, back_transform=False)
+            rows = np.argsort(np.argsort(tested, kind="stable"))
+            candidates += [_Candidate(name, held_out, rows) for held_out in results]
+    if not candidates:
         raise InputError("None of these predictors has meaning for these models. See predictors.available(res).")
+    return _paired_scores(candidates, level)
 
-    complete = np.all([result._predictions[".fitted"].notna().to_numpy()[back] for result, back in results], axis=0)
-    tables = [result._table(level, False, True, back[complete]) for result, back in results]
+
+def _paired_scores(candidates: list[_Candidate], level: float) -> pd.DataFrame:
+    """Score the rows that every candidate predicts, and set each candidate against the one with the best CRPS."""
+    complete = np.all([candidate.held_out.predicted[candidate.rows] for candidate in candidates], axis=0)
+    # The first row of each table is for all the rows together, and the others are for the folds.
+    tables = [one.held_out.statistics(level, by_fold=True, rows=one.rows[complete]) for one in candidates]
     best = min(tables, key=lambda table: table["crps"][0])
-    for row, table in zip(names, tables, strict=True):
-        row |= {"n": int(complete.sum()), "coverage": table["coverage"][0]}
+    rows = []
+    for candidate, table in zip(candidates, tables, strict=True):
+        row = {
+            "model": candidate.model,
+            "predictor": candidate.held_out.frame.attrs["predictor"],
+            "n": int(complete.sum()),
+            "coverage": table["coverage"][0],
+        }
         for score in PAIRED:
-            gap = table[score] - best[score]
-            row |= {score: table[score][0], f"{score}_diff": gap[0], f"{score}_diff_se": gap[1:].sem()}
-    return pd.DataFrame(names).sort_values("crps", kind="stable", ignore_index=True)
+            difference = table[score] - best[score]
+            row[score] = table[score][0]
+            row[f"{score}_diff"] = difference[0]
+            row[f"{score}_diff_se"] = difference[1:].sem()
+        rows.append(row)
+    return pd.DataFrame(rows).sort_values("crps", kind="stable", ignore_index=True)
 
 
-def _places(first: Fitted, other: Fitted, name: str) -> Array:
+def _observed_responses(fit: Fitted) -> tuple[pd.Index, Array]:
+    """The labels and the responses of the observed rows."""
+    table = fit._table
+    return table.index[table.observed], table.y[table.observed]
+
+
+def _positions(first: Fitted, other: Fitted, name: str) -> Array:
     """Where each observed row of `first` is among those of `other`."""
-    (ours, y), (theirs, other_y) = ((t.index[t.observed], t.y[t.observed]) for t in (first._table, other._table))
-    place = np.arange(len(ours)) if ours.equals(theirs) or not theirs.is_unique else theirs.get_indexer(ours)
-    if len(ours) != len(theirs) or (place < 0).any() or not np.allclose(y, other_y[place], rtol=1e-12, atol=0):
+    ours, y = _observed_responses(first)
+    theirs, other_y = _observed_responses(other)
+    by_position = ours.equals(theirs) or not theirs.is_unique
+    positions = np.arange(len(ours)) if by_position else theirs.get_indexer(ours)
+    if len(ours) != len(theirs) or (positions < 0).any() or not np.allclose(y, other_y[positions], rtol=1e-12, atol=0):
         raise InputError(
             f"The model {name!r} has other rows or another response than the first ({len(theirs):,} observed rows "
             f"against {len(ours):,}), so their scores cannot be paired. Fit all of them to the same rows and response."
         )
-    return place
+    return positions

@@ -1,11 +1,12 @@
 """Ways to split the observed rows into folds."""
 
-from collections.abc import Iterator
+from collections.abc import Hashable, Iterable, Iterator
 from dataclasses import dataclass
-from typing import Any
+from typing import Protocol, TypeAlias, cast
 
 import numpy as np
 import pandas as pd
+from numpy.typing import ArrayLike
 from scipy.spatial import KDTree
 
 from .._typing import Array, Seed
@@ -16,11 +17,17 @@ from ..memory import require_memory
 from ..tidiers.protocol import Fitted
 
 
+class Splitter(Protocol):
+    """A cross-validator of scikit-learn's kind, which gives the training rows and the test rows of each fold."""
+
+    def split(self, x: Array, y: Array, groups: Array | None, /) -> Iterable[tuple[Array, Array]]: ...
+
+
 @dataclass(frozen=True)
 class Fold:
     """Positions among the observed rows: those to predict, and those whose response is hidden."""
 
-    label: Any
+    label: Hashable
     test: Array
     hidden: Array
 
@@ -62,8 +69,10 @@ class SpatialBlocks:
         """
         if self.size is None:
             return clusters(points, self.k, rng)
-        cells = np.unique(np.floor((points - points.min(axis=0)) / self.size), axis=0, return_inverse=True)[1].ravel()
-        return (rng.permutation(cells.max() + 1) % self.k)[cells]
+        corners = np.floor((points - points.min(axis=0)) / self.size)
+        squares = np.unique(corners, axis=0, return_inverse=True)[1].ravel()
+        fold_of_square = rng.permutation(squares.max() + 1) % self.k
+        return fold_of_square[squares]
 
 
 @dataclass(frozen=True, eq=False)
@@ -79,23 +88,29 @@ class Buffered:
     """
 
     radius: float
-    folds: Any = "loo"
+    folds: "FoldsLike" = "loo"
 
     def __post_init__(self) -> None:
         if not isinstance(self.radius, int | float | np.number) or not self.radius >= 0:
             raise InputError(f"Buffered(radius={self.radius!r}) is not a distance. Pass a number, 0 or more.")
 
 
-def is_loo(folds: Any) -> bool:
+# What `folds=` takes: "loo" or a column's name, a number of folds, a label per row, or a way of splitting.
+FoldsLike: TypeAlias = str | int | ArrayLike | SpatialBlocks | Buffered | Splitter
+
+
+def is_loo(folds: FoldsLike) -> bool:
     return isinstance(folds, str) and folds.lower() == "loo"
 
 
-def warn_of_unused_groups(groups: Any) -> None:
+def warn_of_unused_groups(groups: object) -> None:
     if groups is not None:
         warn_unused("groups=", "it serves a scikit-learn splitter. To hold out each group in turn, pass it as folds=")
 
 
-def folds_unless_closed_form(fit: Fitted, folds: Any, groups: Any, refit: bool | None, seed: Seed) -> list[Fold] | None:
+def folds_unless_closed_form(
+    fit: Fitted, folds: FoldsLike, groups: object, refit: bool | None, seed: Seed
+) -> list[Fold] | None:
     """The folds, or None for leave-one-out without refitting, which needs none."""
     rng = generator(seed)
     if is_loo(folds) and not refit:
@@ -127,7 +142,8 @@ def _buffered(folds: list[Fold], points: Array, radius: float) -> list[Fold]:
     return buffered
 
 
-def make_folds(fit: Fitted, folds: Any, groups: Any, rng: np.random.Generator) -> list[Fold]:
+def make_folds(fit: Fitted, folds: FoldsLike, groups: object, rng: np.random.Generator) -> list[Fold]:
+    """Split the observed rows as `folds=` says."""
     table = fit._table
     n = int(table.observed.sum())
     if isinstance(folds, Buffered):
@@ -135,7 +151,7 @@ def make_folds(fit: Fitted, folds: Any, groups: Any, rng: np.random.Generator) -
         inner = make_folds(fit, folds.folds, groups, rng)
         return _buffered(inner, points, folds.radius)
     if hasattr(folds, "split") and not isinstance(folds, str):
-        return list(_from_splitter(fit, folds, groups))
+        return list(_from_splitter(fit, cast(Splitter, folds), groups))
     warn_of_unused_groups(groups)
     if is_loo(folds):
         labels = np.arange(n)
@@ -154,19 +170,24 @@ def make_folds(fit: Fitted, folds: Any, groups: Any, rng: np.random.Generator) -
 
 
 def _points(fit: Fitted) -> Array:
+    """The coordinates of the observed rows."""
     points = fit._coordinates
     if points is None or np.isnan(points[fit._table.observed]).any():
         raise InputError("Spatial folds need geometry for every row. Fit to a GeoDataFrame, or pass fold labels.")
     return points[fit._table.observed]
 
 
-def _from_splitter(fit: Fitted, splitter: Any, groups: Any) -> Iterator[Fold]:
-    """A splitter sees the coordinates as X where there are any, as spatial splitters expect."""
-    table, points = fit._table, fit._coordinates
-    x, y = (table.x if points is None else points)[table.observed], table.y[table.observed]
+def _from_splitter(fit: Fitted, splitter: Splitter, groups: object) -> Iterator[Fold]:
+    """A splitter's folds. It sees the coordinates as X where there are any, as spatial splitters expect."""
+    table = fit._table
+    points = fit._coordinates
+    x = (table.x if points is None else points)[table.observed]
+    y = table.y[table.observed]
     try:
-        splits = list(splitter.split(x, y, None if groups is None else row_labels(table, groups, "groups")))
+        labels = None if groups is None else row_labels(table, groups, "groups")
+        splits = list(splitter.split(x, y, labels))
     except ValueError as error:
         raise InputError(f"{type(splitter).__name__} cannot split the data: {error} (groups= passes groups).") from None
     for number, (train, test) in enumerate(splits):
-        yield Fold(number, np.sort(test), np.union1d(np.setdiff1d(np.arange(len(y)), train), test))
+        not_trained = np.setdiff1d(np.arange(len(y)), train)
+        yield Fold(number, np.sort(test), np.union1d(not_trained, test))

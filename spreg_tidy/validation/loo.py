@@ -1,5 +1,6 @@
 """Leave-one-out in closed form: the covariance is kept, and β is estimated without the row."""
 
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -8,48 +9,60 @@ from .._typing import Array
 from ..errors import DataWarning, count, examples, warn
 from ..linalg.dense import leverage, quadratic_rows
 from ..predictors import KP3
+from ..predictors.base import PredictorLike, prior_variance
 from ..predictors.engine import Forecast, apply, target_moments, value
 from ..predictors.variances import nonnegative
 from ..tidiers.protocol import Fitted, fitted
 
 
-def leave_one_out(fit: Fitted, predictor: Any = None, moments: bool = False) -> Forecast:
-    """For the observed units; NaN where a row alone decides a coefficient.
+def leave_one_out(fit: Fitted, predictor: PredictorLike = None, moments: bool = False) -> Forecast:
+    """Predict each observed unit without its response. The result is NaN where a row alone decides a coefficient.
 
-    The best predictor's error eᵢ, variance vᵢ and design aᵢ leave the room vᵢ − aᵢ'Vaᵢ. Without the
-    row, β moves by −Vaᵢeᵢ over that room, and V gains Vaᵢaᵢ'V over it.
+    Let the best predictor of row i have the error eᵢ, the variance vᵢ and the design aᵢ, and let V be the covariance
+    of β. The residual eᵢ then has the variance rᵢ = vᵢ − aᵢ'Vaᵢ. Without the row, β moves by −Vaᵢeᵢ/rᵢ, and V gains
+    Vaᵢaᵢ'V/rᵢ.
     """
     plan = fit._own_plan(np.flatnonzero(fit._table.observed))
-    chosen, beta, cov = plan.choose(predictor), fit._estimates.beta, fit._gls_cov
+    chosen = plan.choose(predictor)
+    beta = fit._estimates.beta
+    cov = fit._gls_cov
     (part,) = plan.parts(True)
     task = part.task(fit._estimates.theta)
+
     best = apply(KP3(), task)
-    variance, pull = best.variance(), best.design @ cov
-    room = variance - (pull * best.design).sum(axis=1)
+    best_variance = best.variance()
+    influence = best.design @ cov  # Vaᵢ, by row
+    residual_variance = best_variance - (influence * best.design).sum(axis=1)
     # In a lag model the neighbours' responses still tell a little of such a coefficient, but too little to use.
-    is_needed = leverage(task.field.trend[task.targets]) > 1 - 1e-9
-    room = np.where((room > 1e-9 * variance) & ~is_needed, room, np.nan)
-    step = (part.y[task.targets] - value(best, beta, part.y)) / room
+    decides_coefficient = leverage(task.field.trend[task.targets]) > 1 - 1e-9
+    is_predictable = (residual_variance > 1e-9 * best_variance) & ~decides_coefficient
+    residual_variance = np.where(is_predictable, residual_variance, np.nan)
+    scaled_residual = (part.y[task.targets] - value(best, beta, part.y)) / residual_variance
+
+    def influence_on(design: Array) -> Array:
+        """dᵢ'Vaᵢ for each row dᵢ of a design: how far dᵢ'β falls without the row, per unit of eᵢ/rᵢ."""
+        return (design * influence).sum(axis=1)
 
     rule = best if chosen.name in ("BP", "KP3") else apply(chosen, task)
-    sway = (rule.design * pull).sum(axis=1)
+    on_prediction = influence_on(rule.design)
+    bias_design: Array | float = 0.0
+    bias: Array | float = 0.0
+    if rule.bias is not None:
+        bias_design = rule.bias()
+        bias = bias_design @ beta - influence_on(bias_design) * scaled_residual
+    rule_variance = best_variance if rule is best else rule.variance()
+    variance = rule_variance + bias**2 + quadratic_rows(rule.design, cov) - task.own_noise
+    variance = variance + on_prediction**2 / residual_variance
 
-    def without_own(design: Array) -> Array:
-        return design @ beta - (design * pull).sum(axis=1) * step
-
-    bias = 0.0 if rule.bias is None else without_own(rule.bias())
-    variance = (
-        (variance if rule is best else rule.variance()) + bias**2 + quadratic_rows(rule.design, cov) - task.own_noise
-    )
-    extra = None
+    loo_moments = None
     if moments:
-        extra, mean = target_moments(task, rule, beta, cov), task.field.mean[task.targets]
-        extra[:, 0] = bias
-        reach = mean - rule.design + (0.0 if rule.bias is None else rule.bias())
-        extra[:, 2] -= sway * (reach * pull).sum(axis=1) / room
-    fitted_values = value(rule, beta, part.y) - sway * step + plan.offsets
-    errors = np.sqrt(nonnegative(variance + sway**2 / room, task._prior_variance))
-    return Forecast(plan.rows.frame, chosen, fitted_values, errors, extra)
+        loo_moments = target_moments(task, rule, beta, cov)
+        loo_moments[:, 0] = bias
+        through_responses = task.field.mean[task.targets] - rule.design + bias_design
+        loo_moments[:, 2] -= on_prediction * influence_on(through_responses) / residual_variance
+    predicted = value(rule, beta, part.y) - on_prediction * scaled_residual + plan.offsets
+    se = np.sqrt(nonnegative(variance, partial(prior_variance, task)))
+    return Forecast(plan.rows.frame, chosen, predicted, se, loo_moments)
 
 
 def loocv(res: Any) -> float:
@@ -67,11 +80,11 @@ def loocv(res: Any) -> float:
     """
     fit = fitted(res)
     table = fit._table
-    found, family = (
-        fit._leave_one_out(None, False).fitted,
-        fit._observation(fit._own_plan(np.flatnonzero(table.observed))),
-    )
-    errors = table.y[table.observed] - (found if family is None else family.mean(found))
+    predicted = fit._leave_one_out(None, False).fitted
+    family = fit._observation(fit._own_plan(np.flatnonzero(table.observed)))
+    if family is not None:
+        predicted = family.mean(predicted)
+    errors = table.y[table.observed] - predicted
     failed = np.isnan(errors)
     if failed.any():
         warn(

@@ -1,6 +1,7 @@
 """The outcome of cross-validation: predictions, scores and plots."""
 
-from typing import TYPE_CHECKING, Any
+from dataclasses import dataclass
+from typing import TYPE_CHECKING
 
 import numpy as np
 import pandas as pd
@@ -15,7 +16,67 @@ if TYPE_CHECKING:
     from matplotlib.axes import Axes
 
 KINDS = ("scatter", "tukey_anscombe", "qq", "pit", "pit_ecdf", "calibration", "brier", "map")
-BATCHES = 20
+BACK_TRANSFORMED_KINDS = ("scatter", "tukey_anscombe")
+BATCHES = 20  # that stand in for the folds of leave-one-out
+
+
+@dataclass(frozen=True, eq=False)
+class HeldOut:
+    """One predictor's predictions of the held-out rows.
+
+    Attributes
+    ----------
+    frame
+        The rows, with the columns that `CrossValidation.predictions` describes.
+    logarithm
+        The transformation that the `.lgn_` columns undo, if there are any.
+    draws
+        Draws × rows of the response, where the predictive distribution is not normal.
+    """
+
+    frame: pd.DataFrame
+    logarithm: Logarithm | None
+    draws: Array | None
+
+    @property
+    def predicted(self) -> Array:
+        """Marks the rows that have a prediction."""
+        return self.frame[".fitted"].notna().to_numpy()
+
+    def scored(self, back_transform: bool = False, rows: Array | None = None) -> tuple[Array, Predictive, Array]:
+        """The observations that have a prediction, their predictions, and their batch for standard errors."""
+        if back_transform and self.logarithm is None:
+            raise InputError(
+                "These folds have no back-transform. If the response is a logarithm, pass back_transform=True to "
+                "cross_validate. Counts are scored on their own scale already."
+            )
+        if rows is None:
+            rows = np.flatnonzero(self.predicted)
+        names = [".observed", ".lgn_fitted", ".lgn_se"] if back_transform else [".observed", ".fitted", ".se_fit"]
+        y, mean, se = self.frame[names].to_numpy(float)[rows].T
+        batch = pd.factorize(self.frame[".fold"].to_numpy()[rows])[0]
+        if batch.max() + 1 == len(rows):  # a fold of one row has no statistics of its own
+            batch = batch % min(BATCHES, max(len(rows) // 2, 1))
+        if self.draws is not None and not back_transform:
+            return y, Draws(self.draws[:, rows]), batch
+        if back_transform and self.logarithm is not None:
+            y = self.logarithm.undo(y)
+        return y, Normal(mean, se), batch
+
+    def statistics(
+        self, level: float, *, by_fold: bool, back_transform: bool = False, rows: Array | None = None
+    ) -> pd.DataFrame:
+        """The statistics of all the rows together and then, if `by_fold`, those of each fold."""
+        y, predictive, batch = self.scored(back_transform, rows)
+        scores = {} if back_transform else row_scores(y, predictive, level)
+        subsets = [np.arange(len(y))]
+        if by_fold:
+            subsets.extend(pd.Series(batch).groupby(batch).indices.values())
+        table = []
+        for subset in subsets:
+            mean_scores = {name: values[subset].mean() for name, values in scores.items()}
+            table.append(error_statistics(y[subset], predictive.take(subset)) | mean_scores)
+        return pd.DataFrame(table)
 
 
 class CrossValidation:
@@ -31,53 +92,21 @@ class CrossValidation:
         `fold, outcome, message` for each fold that failed or warned.
     """
 
-    def __init__(
-        self, predictions: pd.DataFrame, problems: pd.DataFrame, logarithm: Logarithm | None, draws: Array | None
-    ) -> None:
-        self._draws = draws
-        self._predictions = predictions
-        self._logarithm = logarithm
+    def __init__(self, held_out: HeldOut, problems: pd.DataFrame) -> None:
+        self._held_out = held_out
         self.problems = problems
 
     @property
     def predictions(self) -> pd.DataFrame:
         """A copy of the held-out rows with their predictions."""
-        return self._predictions.copy()
+        return self._held_out.frame.copy()
 
     def __repr__(self) -> str:
-        rows, folds = len(self._predictions), self._predictions[".fold"].nunique()
-        name, scores = self._predictions.attrs["predictor"], self.summary().to_string(index=False, float_format="%.4g")
-        return f"Cross-validation of {name}: {count(rows, 'row')} in {count(folds, 'fold')}\n{scores}"
-
-    def _scored(self, back_transform: bool = False, rows: Array | None = None) -> tuple[Array, Predictive, Array]:
-        """The observations that have a prediction, their predictions, and their batch for standard errors."""
-        frame = self._predictions
-        if back_transform and self._logarithm is None:
-            raise InputError(
-                "These folds have no back-transform. If the response is a logarithm, pass back_transform=True to "
-                "cross_validate. Counts are scored on their own scale already."
-            )
-        rows = np.flatnonzero(frame[".fitted"].notna()) if rows is None else rows
-        names = [".observed", ".lgn_fitted", ".lgn_se"] if back_transform else [".observed", ".fitted", ".se_fit"]
-        y, mean, se = frame[names].to_numpy(float)[rows].T
-        batch = pd.factorize(frame[".fold"].to_numpy()[rows])[0]
-        if batch.max() + 1 == len(rows):  # a fold of one row has no statistics of its own
-            batch = batch % min(BATCHES, max(len(rows) // 2, 1))
-        if self._draws is not None and not back_transform:
-            return y, Draws(self._draws[:, rows]), batch
-        if back_transform and self._logarithm is not None:
-            y = self._logarithm.undo(y)
-        return y, Normal(mean, se), batch
-
-    def _table(self, level: float, back_transform: bool, by_fold: bool, rows: Array | None = None) -> pd.DataFrame:
-        """The statistics of all the rows together, then those of each fold."""
-        y, predictive, batch = self._scored(back_transform, rows)
-        scores = {} if back_transform else row_scores(y, predictive, level)
-        parts = [np.arange(len(y)), *(pd.Series(batch).groupby(batch).indices.values() if by_fold else ())]
-        return pd.DataFrame(
-            error_statistics(y[part], predictive.take(part)) | {name: v[part].mean() for name, v in scores.items()}
-            for part in parts
-        )
+        frame = self._held_out.frame
+        rows = count(len(frame), "row")
+        folds = count(frame[".fold"].nunique(), "fold")
+        scores = self.summary().to_string(index=False, float_format="%.4g")
+        return f"Cross-validation of {frame.attrs['predictor']}: {rows} in {folds}\n{scores}"
 
     def summary(self, se: bool = False, *, level: float = 0.95, back_transform: bool = False) -> pd.DataFrame:
         """Score the predictions over all the rows.
@@ -98,10 +127,10 @@ class CrossValidation:
             The number of rows `n` and a column per score, in the row `estimate`.
         """
         check_level(level)
-        table = self._table(level, back_transform, se)
+        table = self._held_out.statistics(level, by_fold=se, back_transform=back_transform)
         out = pd.DataFrame([table.iloc[0], table[1:].sem()], index=["estimate", "std_error"])
-        out.insert(0, "n", int(self._predictions[".fitted"].notna().sum()))
-        return out[: 1 + se]
+        out.insert(0, "n", int(self._held_out.predicted.sum()))
+        return out if se else out[:1]
 
     def plot(
         self,
@@ -140,17 +169,20 @@ class CrossValidation:
 
         check_choice("kind", kind, KINDS)
         if kind == "map":
-            return plots.map(self._predictions, ".resid", ax=ax)
-        if back_transform and kind not in KINDS[:2]:
-            warn_unused("back_transform=True", f"it concerns the plots {examples(KINDS[:2])}")
-        y, predictive, _ = self._scored(back_transform and kind in KINDS[:2])
-        where: dict[str, Any] = {"ax": ax, "label": label}
+            return plots.map(self._held_out.frame, ".resid", ax=ax)
+        if back_transform and kind not in BACK_TRANSFORMED_KINDS:
+            warn_unused("back_transform=True", f"it concerns the plots {examples(BACK_TRANSFORMED_KINDS)}")
+        y, predictive, _ = self._held_out.scored(back_transform and kind in BACK_TRANSFORMED_KINDS)
         if kind == "scatter":
-            return plots.observed_predicted(y, predictive.mean, smooth=smooth, **where)
+            return plots.observed_predicted(y, predictive.mean, smooth=smooth, ax=ax, label=label)
         if kind == "tukey_anscombe":
-            return plots.residuals(predictive.mean, predictive.z(y), "Standardised error", smooth=smooth, **where)
+            return plots.residuals(
+                predictive.mean, predictive.z(y), "Standardised error", smooth=smooth, ax=ax, label=label
+            )
         if kind == "qq":
-            return plots.qq(predictive.z(y), **where)
+            return plots.qq(predictive.z(y), ax=ax, label=label)
         if kind in ("pit", "pit_ecdf"):
-            return plots.pit(predictive.pit(y, generator(seed)), cumulative=kind == "pit_ecdf", **where)
-        return (plots.calibration if kind == "calibration" else plots.brier)(curves(y, predictive, None), **where)
+            return plots.pit(predictive.pit(y, generator(seed)), cumulative=kind == "pit_ecdf", ax=ax, label=label)
+        if kind == "calibration":
+            return plots.calibration(curves(y, predictive, None), ax=ax, label=label)
+        return plots.brier(curves(y, predictive, None), ax=ax, label=label)

@@ -5,6 +5,7 @@ import numpy as np
 from .._typing import Array
 from ..linalg.sparse import ranges
 
+# The corrections for samples of 2 to 12 values.
 _SMALL = (0.399356, 0.99365, 0.51321, 0.84401, 0.6122, 0.85877, 0.66993, 0.87344, 0.72014, 0.88906, 0.75743)
 
 
@@ -23,25 +24,34 @@ def qn(values: Array) -> float:
 
 
 def _kth_gap(x: Array, k: int) -> float:
-    """Halve an interval of gaps until it holds few enough pairs to list."""
-    after = np.arange(1, len(x) + 1)
+    """The kth smallest gap between pairs of the sorted values `x`.
+
+    An interval of gaps is halved until it holds few enough pairs to list.
+    """
+    successors = np.arange(1, len(x) + 1)
 
     def ends(gap: float) -> Array:
         """For each value, one past the last that lies within `gap` above it."""
         return np.searchsorted(x, x + gap, side="right")
 
-    low, high = 0.0, 2 * float(x[-1] - x[0])
-    first, last = ends(low), ends(high)
-    if (first - after).sum() >= k:
+    low = 0.0
+    high = 2 * float(x[-1] - x[0])
+    low_ends = ends(low)
+    high_ends = ends(high)
+    if (low_ends - successors).sum() >= k:
         return 0.0
-    while (last - first).sum() > 4 * len(x):
+    while (high_ends - low_ends).sum() > 4 * len(x):
         middle = (low + high) / 2
         if not low < middle < high:  # a great many equal gaps
             return high
-        found = ends(middle)
-        if (found - after).sum() >= k:
-            high, last = middle, found
+        middle_ends = ends(middle)
+        if (middle_ends - successors).sum() >= k:
+            high = middle
+            high_ends = middle_ends
         else:
-            low, first = middle, found
-    gaps, rank = x[ranges(first, last - first)] - np.repeat(x, last - first), k - (first - after).sum() - 1
+            low = middle
+            low_ends = middle_ends
+    partners = high_ends - low_ends
+    gaps = x[ranges(low_ends, partners)] - np.repeat(x, partners)
+    rank = k - (low_ends - successors).sum() - 1
     return float(np.partition(gaps, rank)[rank])

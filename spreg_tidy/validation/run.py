@@ -1,11 +1,12 @@
 """`cross_validate`: hide responses, fit again, and predict them."""
 
-from collections.abc import Sequence
+from collections.abc import Hashable, Sequence
 from dataclasses import dataclass, field
 from typing import Any
 
 import numpy as np
 import pandas as pd
+from numpy.typing import ArrayLike
 
 from .._typing import Array, Seed
 from ..errors import InputError, check_count, count, examples, quietly, warn
@@ -13,15 +14,17 @@ from ..inputs.logarithm import Logarithm, read_logarithm, written_logarithm
 from ..jobs import run_jobs
 from ..linalg.blas import one_thread
 from ..predictors import Predictor, lognormal
+from ..predictors.base import PredictorLike
 from ..predictors.engine import Forecast, Plan
 from ..progress import silenced
 from ..tidiers.augment import beside
-from ..tidiers.predictive import observe, predict
+from ..tidiers.predictive import observe, predict, resized
 from ..tidiers.protocol import Fitted, fitted
-from .folds import Fold, folds_unless_closed_form
-from .result import CrossValidation
+from .folds import Fold, FoldsLike, folds_unless_closed_form
+from .result import CrossValidation, HeldOut
 
-DRAWS, SIZE = "draws", 1000
+DRAWS = "draws"  # the key, among the columns, of rows × draws of the response
+DRAW_COUNT = 1000
 
 
 @dataclass
@@ -33,15 +36,35 @@ class _Outcome:
     failure: str | None = None
 
 
+@dataclass(frozen=True)
+class _Pooled:
+    """All the folds, one after another.
+
+    Attributes
+    ----------
+    rows, folds
+        The position of each tested row among the observed rows, and the label of its fold.
+    columns
+        For each predictor, its columns for those rows.
+    problems
+        The fold, the outcome and the message of each failure and warning.
+    """
+
+    rows: Array
+    folds: Array
+    columns: list[dict[str, Array]]
+    problems: list[tuple[Hashable, str, str]]
+
+
 def cross_validate(
     res: Any,
-    folds: Any = "loo",
-    predictor: Any = None,
+    folds: FoldsLike = "loo",
+    predictor: PredictorLike = None,
     refit: bool | None = None,
     seed: Seed = 0,
     n_jobs: int | None = None,
     *,
-    groups: Any = None,
+    groups: Hashable | ArrayLike | None = None,
     back_transform: bool | None = None,
 ) -> CrossValidation:
     """Predict each observed row without its fold's responses. Held-out areas stay in the graph.
@@ -84,79 +107,104 @@ def cross_validate(
     """
     fit = fitted(res)
     split = folds_unless_closed_form(fit, folds, groups, refit, seed)
-    return run(fit, split, [predictor], refit, n_jobs, back_transform)[0]
+    (held_out,), problems = run(fit, split, [predictor], refit, n_jobs, back_transform)
+    return CrossValidation(held_out, problems)
 
 
 def run(
     fit: Fitted,
     folds: list[Fold] | None,
-    predictors: Sequence[Any],
+    predictors: Sequence[PredictorLike],
     refit: bool | None,
     n_jobs: int | None,
     back_transform: bool | None,
-) -> list[CrossValidation]:
-    """One result per predictor, from one fit per fold. Without folds, leave-one-out in closed form."""
-    table = fit._table
-    units = np.flatnonzero(table.observed)
+) -> tuple[list[HeldOut], pd.DataFrame]:
+    """Each predictor's predictions, from one fit per fold, and the table of the folds' problems.
+
+    Without folds, it leaves one out in closed form.
+    """
+    units = np.flatnonzero(fit._table.observed)
     chosen = [fit._own_plan(units[:0]).choose(predictor) for predictor in predictors]
     logarithm = _logarithm(fit, back_transform)
     if folds is None:
-        rows, labels = np.arange(len(units)), np.arange(len(units))
-        columns = [
-            _columns(fit, fit._own_plan(units), fit._leave_one_out(p, logarithm is not None), logarithm) for p in chosen
-        ]
-        problems = [
-            (k, "failed", "this row alone decides a coefficient") for k in rows[np.isnan(columns[0][".fitted"])]
-        ]
+        pooled = _closed_form(fit, units, chosen, logarithm)
     else:
         if n_jobs is not None:
             check_count("n_jobs", abs(n_jobs) if isinstance(n_jobs, int) else n_jobs)
         if refit is None:
             refit = any(len(fold.test) > 1 for fold in folds)
         jobs = ((fit, units[fold.hidden], units[fold.test], chosen, refit, logarithm) for fold in folds)
-        outcomes = run_jobs(_one_fold, jobs, n_jobs, "Cross-validating", len(folds))
-        done = [outcome for outcome in outcomes if outcome.failure is None]
-        if not done:
-            raise InputError(f"Every fold failed. The first said: {outcomes[0].failure}")
-        rows = np.concatenate([fold.test for fold in folds])
-        labels = pd.Series([fold.label for fold in folds]).repeat([len(fold.test) for fold in folds]).to_numpy()
-        pairs = list(zip(folds, outcomes, strict=True))
-        columns = [
-            {
-                name: np.concatenate(
-                    [
-                        o.columns[k][name] if o.columns else np.full((len(f.test), *like.shape[1:]), np.nan)
-                        for f, o in pairs
-                    ]
-                )
-                for name, like in done[0].columns[k].items()
-            }
-            for k in range(len(chosen))
-        ]
-        problems = [(fold.label, "failed", outcome.failure) for fold, outcome in pairs if outcome.failure]
-        problems += [(fold.label, "warned", note) for fold, outcome in pairs for note in outcome.notes]
+        pooled = _pool(folds, run_jobs(_one_fold, jobs, n_jobs, "Cross-validating", len(folds)))
+    problems = pd.DataFrame(pooled.problems, columns=["fold", "outcome", "message"])
+    _warn_of_problems(problems)
+    return _in_data_order(fit, units, pooled, chosen, logarithm), problems
 
-    report = pd.DataFrame(problems, columns=["fold", "outcome", "message"])
-    for outcome, group in report.groupby("outcome"):
-        which = group["fold"].unique()
-        fate = "Their rows are NaN and unscored" if outcome == "failed" else "Their rows are scored"
+
+def _closed_form(fit: Fitted, units: Array, predictors: list[Predictor], logarithm: Logarithm | None) -> _Pooled:
+    """Leave out each of the observed `units` in turn, without refitting."""
+    columns = []
+    for predictor in predictors:
+        plan = fit._own_plan(units)
+        result = fit._leave_one_out(predictor, logarithm is not None)
+        columns.append(_columns(fit, plan, result, logarithm))
+    rows = np.arange(len(units))
+    failed = rows[np.isnan(columns[0][".fitted"])]
+    return _Pooled(rows, rows, columns, [(row, "failed", "this row alone decides a coefficient") for row in failed])
+
+
+def _pool(folds: list[Fold], outcomes: list[_Outcome]) -> _Pooled:
+    """Join the folds' columns, with NaN for the rows of those that failed."""
+    succeeded = [outcome for outcome in outcomes if outcome.failure is None]
+    if not succeeded:
+        raise InputError(f"Every fold failed. The first said: {outcomes[0].failure}")
+    pairs = list(zip(folds, outcomes, strict=True))
+
+    def joined(predictor: int, name: str) -> Array:
+        row_shape = succeeded[0].columns[predictor][name].shape[1:]
+        pieces = []
+        for fold, outcome in pairs:
+            if outcome.failure is None:
+                pieces.append(outcome.columns[predictor][name])
+            else:
+                pieces.append(np.full((len(fold.test), *row_shape), np.nan))
+        return np.concatenate(pieces)
+
+    rows = np.concatenate([fold.test for fold in folds])
+    labels = pd.Series([fold.label for fold in folds]).repeat([len(fold.test) for fold in folds]).to_numpy()
+    columns = [{name: joined(k, name) for name in names} for k, names in enumerate(succeeded[0].columns)]
+    problems = [(fold.label, "failed", outcome.failure) for fold, outcome in pairs if outcome.failure]
+    problems += [(fold.label, "warned", note) for fold, outcome in pairs for note in outcome.notes]
+    return _Pooled(rows, labels, columns, problems)
+
+
+def _warn_of_problems(problems: pd.DataFrame) -> None:
+    """Give one warning for all the folds that failed, and one for all that warned."""
+    for outcome, group in problems.groupby("outcome"):
+        folds = group["fold"].unique()
+        consequence = "Their rows are NaN and unscored" if outcome == "failed" else "Their rows are scored"
         warn(
-            f"{count(len(which), 'fold')} {outcome} ({examples(which)}). {fate}; see .problems. "
+            f"{count(len(folds), 'fold')} {outcome} ({examples(folds)}). {consequence}; see .problems. "
             f"First: {group['message'].iloc[0]}"
         )
-    order = np.argsort(rows, kind="stable")
-    y, frame = table.y[units[rows]], table.data.iloc[table.rows[units[rows[order]]]]
+
+
+def _in_data_order(
+    fit: Fitted, units: Array, pooled: _Pooled, predictors: list[Predictor], logarithm: Logarithm | None
+) -> list[HeldOut]:
+    """Put each predictor's columns beside the tested rows of the data, in the data's order."""
+    table = fit._table
+    tested = units[pooled.rows]
+    order = np.argsort(pooled.rows, kind="stable")
+    y = table.y[tested]
+    data = table.data.iloc[table.rows[tested[order]]]
     results = []
-    for predictor, found in zip(chosen, columns, strict=True):
-        draws = found.pop(DRAWS, None)
-        found |= {
-            ".fold": labels,
-            ".observed": y,
-            ".resid": y - (found[".fitted"] if draws is None else draws.mean(axis=1)),
-        }
-        predictions = beside(fit, frame, {name: values[order] for name, values in found.items()}, False)
-        predictions.attrs["predictor"] = predictor.name
-        results.append(CrossValidation(predictions, report, logarithm, None if draws is None else draws[order].T))
+    for predictor, columns in zip(predictors, pooled.columns, strict=True):
+        draws = columns.pop(DRAWS, None)
+        predicted = columns[".fitted"] if draws is None else draws.mean(axis=1)
+        columns |= {".fold": pooled.folds, ".observed": y, ".resid": y - predicted}
+        frame = beside(fit, data, {name: values[order] for name, values in columns.items()}, drop=False)
+        frame.attrs["predictor"] = predictor.name
+        results.append(HeldOut(frame, logarithm, None if draws is None else draws[order].T))
     return results
 
 
@@ -172,31 +220,38 @@ def _logarithm(fit: Fitted, back_transform: bool | None) -> Logarithm | None:
 
 
 def _columns(fit: Fitted, plan: Plan, result: Forecast, logarithm: Logarithm | None) -> dict[str, Array]:
-    """With `DRAWS`, rows × draws of the response, where the prediction is not a normal distribution."""
+    """A forecast's columns, with `DRAWS` among them where the predictive distribution is not normal."""
     assert result.se is not None
     columns = {".fitted": result.fitted, ".se_fit": result.se}
     if logarithm is not None:
         columns |= lognormal.back_transform(result, logarithm, None)
-    family, rng = fit._observation(plan), np.random.default_rng(0)
-    if family is not None or result.sample is not None:
-        sample = result.fitted + result.se * rng.standard_normal((SIZE, 1)) if result.sample is None else result.sample
-        sample = sample[np.arange(SIZE) * len(sample) // SIZE]
-        columns[DRAWS] = (sample if family is None else observe(family, sample, rng)).T
+    family = fit._observation(plan)
+    if family is None and result.sample is None:
+        return columns
+    rng = np.random.default_rng(0)
+    sample = result.sample
+    if sample is None:
+        sample = result.fitted + result.se * rng.standard_normal((DRAW_COUNT, 1))
+    sample = resized(sample, DRAW_COUNT)
+    if family is not None:
+        sample = observe(family, sample, rng)
+    columns[DRAWS] = sample.T
     return columns
 
 
 def _one_fold(
     fit: Fitted, hidden: Array, test: Array, chosen: list[Predictor], refit: bool, logarithm: Logarithm | None
 ) -> _Outcome:
+    """Fit without the `hidden` responses and predict the `test` units, collecting any warnings and errors."""
     outcome = _Outcome()
     # One BLAS thread, as in joblib's workers, so that n_jobs changes no digit.
     with quietly() as messages, silenced(), one_thread():
         try:
-            blind = fit._without(hidden, refit)
-            plan = blind._own_plan(test)
+            training_fit = fit._without(hidden, refit)
+            plan = training_fit._own_plan(test)
             for predictor in chosen:
-                result = predict(blind, plan, predictor, se=True, moments=logarithm is not None)
-                outcome.columns.append(_columns(blind, plan, result, logarithm))
+                result = predict(training_fit, plan, predictor, se=True, moments=logarithm is not None)
+                outcome.columns.append(_columns(training_fit, plan, result, logarithm))
         except Exception as error:  # whatever went wrong, the other folds still count
             outcome.columns = []
             outcome.failure = f"{type(error).__name__}: {error}"

@@ -1,9 +1,8 @@
 """`validate_predictions`: scores for any probabilistic predictions."""
 
-from typing import Any
-
 import numpy as np
 import pandas as pd
+from numpy.typing import ArrayLike
 
 from .._typing import Array, Seed
 from ..errors import (
@@ -27,15 +26,15 @@ SCORES = {"crps": "crps", "log": "log_score", "interval": "interval_score", "cov
 
 
 def validate_predictions(
-    y: Any,
-    pred: Any,
-    se: Any = None,
+    y: ArrayLike,
+    pred: ArrayLike,
+    se: ArrayLike | None = None,
     statistic: str = "crps",
     ncutoff: int | None = None,
     *,
     level: float = 0.95,
     seed: Seed = 0,
-) -> Any:
+) -> float | pd.Series | pd.DataFrame:
     """Score predictions against what was observed. Rows that lack a prediction are left out, with a warning.
 
     Parameters
@@ -84,24 +83,41 @@ def validate_predictions(
     return float(row_scores(values, predictive, level)[SCORES[statistic]].mean())
 
 
-def _read(y: Any, pred: Any, se: Any) -> tuple[Array, Predictive, pd.Index]:
-    given = {"y": y, "pred": pred} | ({} if se is None else {"se": se})
-    index = next((value.index for value in given.values() if isinstance(value, pd.Series)), None)
+def _as_arrays(given: dict[str, ArrayLike]) -> dict[str, Array]:
+    """`y`, `pred` and any `se` as numbers, with one value, or one column of draws, for each observation."""
     arrays = {name: frames.numbers(value, name) for name, value in given.items()}
-    if se is not None and arrays["se"].ndim == 0:
+    has_draws = "se" not in arrays
+    if not has_draws and arrays["se"].ndim == 0:
         arrays["se"] = np.full(arrays["pred"].shape, arrays["se"])
     shapes = ", ".join(f"{name} {value.shape}" for name, value in arrays.items())
-    if se is None and (arrays["pred"].ndim != 2 or len(arrays["pred"]) < 2):
+    if has_draws and (arrays["pred"].ndim != 2 or len(arrays["pred"]) < 2):
         raise InputError(f"Without se, pred must be draws × rows, but the shapes are {shapes}. Pass se, or draws.")
-    n = arrays["y"].size
-    if any(v.shape[-1:] != (n,) or v.ndim != 1 + (k == "pred" and se is None) for k, v in arrays.items()):
-        raise InputError(f"The lengths differ: {shapes}. Pass one value of each for every observation.")
-    for name, value in given.items():
-        if isinstance(value, pd.Series) and index is not None and not value.index.equals(index):
-            if not (value.index.is_unique and index.is_unique and index.isin(value.index).all()):
+    for name, value in arrays.items():
+        ndim = 2 if has_draws and name == "pred" else 1
+        if value.ndim != ndim or value.shape[-1] != arrays["y"].size:
+            raise InputError(f"The lengths differ: {shapes}. Pass one value of each for every observation.")
+    return arrays
+
+
+def _aligned(given: dict[str, ArrayLike]) -> tuple[dict[str, Array], pd.Index]:
+    """The arguments as arrays, with every Series in the order of the first, and the labels of their rows."""
+    arrays = _as_arrays(given)
+    labels = {name: value.index for name, value in given.items() if isinstance(value, pd.Series)}
+    index = next(iter(labels.values()), pd.RangeIndex(arrays["y"].size))
+    for name, own in labels.items():
+        if not own.equals(index):
+            if not (own.is_unique and index.is_unique and index.isin(own).all()):
                 raise InputError(f"{name} has other labels than the rest. Index them alike, or pass plain arrays.")
-            arrays[name] = arrays[name][value.index.get_indexer(index)]
-    index = pd.RangeIndex(n) if index is None else index
+            arrays[name] = arrays[name][own.get_indexer(index)]
+    return arrays, index
+
+
+def _read(y: ArrayLike, pred: ArrayLike, se: ArrayLike | None) -> tuple[Array, Predictive, pd.Index]:
+    """The observations, the predictive distributions and the labels of the rows that can be scored."""
+    given = {"y": y, "pred": pred}
+    if se is not None:
+        given["se"] = se
+    arrays, index = _aligned(given)
     if se is not None and (negative := arrays["se"] < 0).any():
         raise InputError(
             f"se is negative in {count(negative.sum(), 'row')} ({examples(index[negative])}). "
@@ -117,12 +133,15 @@ def _read(y: Any, pred: Any, se: Any) -> tuple[Array, Predictive, pd.Index]:
             f"({examples(index[failed])}). Compare it only with scores for the same rows.",
             DataWarning,
         )
-    values, *rest = (value[..., complete] for value in arrays.values())
-    return values, Draws(*rest) if se is None else Normal(*rest), index[complete]
+    kept = {name: value[..., complete] for name, value in arrays.items()}
+    predictive = Draws(kept["pred"]) if se is None else Normal(kept["pred"], kept["se"])
+    return kept["y"], predictive, index[complete]
 
 
 def error_statistics(y: Array, predictive: Predictive) -> dict[str, float]:
-    error, squares = y - predictive.mean, predictive.z(y) ** 2
+    """The location and the spread of the errors, plain and robust, and the size of the squared standardised errors."""
+    error = y - predictive.mean
+    squares = predictive.z(y) ** 2
     return {
         "me": error.mean(),
         "mede": float(np.median(error)),
@@ -135,18 +154,28 @@ def error_statistics(y: Array, predictive: Predictive) -> dict[str, float]:
 
 
 def row_scores(y: Array, predictive: Predictive, level: float) -> dict[str, Array]:
+    """Each row's value of every score in `SCORES`."""
     lower, upper = predictive.limits(level)
     miss = np.maximum(lower - y, 0) + np.maximum(y - upper, 0)
-    scores = (predictive.crps(y), predictive.log_score(y), upper - lower + 2 / (1 - level) * miss, 1.0 * (miss == 0))
-    return dict(zip(SCORES.values(), scores, strict=True))
+    return {
+        "crps": predictive.crps(y),
+        "log_score": predictive.log_score(y),
+        "interval_score": upper - lower + 2 / (1 - level) * miss,
+        "coverage": (miss == 0).astype(float),
+    }
 
 
 def curves(y: Array, predictive: Predictive, ncutoff: int | None) -> pd.DataFrame:
-    check_count("ncutoff", 500 if ncutoff is None else ncutoff, 2)
+    """The observed and the mean predicted distribution functions, and the Brier score, at up to `ncutoff` values."""
+    if ncutoff is None:
+        ncutoff = 500
+    check_count("ncutoff", ncutoff, 2)
     distinct = np.unique(y)
-    size = min(len(distinct), ncutoff or 500)
+    size = min(len(distinct), ncutoff)
+    thresholds = distinct[np.arange(size) * (len(distinct) - 1) // max(size - 1, 1)]
     rows = []
-    for value in track(distinct[np.arange(size) * (len(distinct) - 1) // max(size - 1, 1)], "Scoring"):
-        below, chance = y <= value, predictive.cdf(value)
-        rows.append((value, below.mean(), chance.mean(), np.mean((chance - below) ** 2)))
+    for threshold in track(thresholds, "Scoring"):
+        below = y <= threshold
+        probability = predictive.cdf(threshold)
+        rows.append((threshold, below.mean(), probability.mean(), np.mean((probability - below) ** 2)))
     return pd.DataFrame(rows, columns=["y", "ghat", "fbar", "bs"])
