@@ -4,11 +4,13 @@ from typing import Any
 
 import numpy as np
 from matplotlib.axes import Axes
+from numpy.typing import ArrayLike
 
 GUIDE: dict[str, Any] = {"color": "0.55", "lw": 1, "ls": "--", "zorder": 0}
 
 
 def axes(ax: Axes | None) -> Axes:
+    """The given Axes, or those of a new figure."""
     if ax is not None:
         return ax
     import matplotlib.pyplot as plt
@@ -18,13 +20,14 @@ def axes(ax: Axes | None) -> Axes:
     return ax
 
 
-def text(value: Any) -> str:
+def text(value: object) -> str:
     """Keep matplotlib from reading a user's $ as mathematics, or hiding a label that starts with _."""
     escaped = str(value).replace("$", r"\$")
     return " " + escaped if escaped.startswith("_") else escaped
 
 
 def finish(ax: Axes, x: str, y: str, label: str | None) -> Axes:
+    """Label the axes, and draw the legend if the plot has a label."""
     ax.set(xlabel=x, ylabel=y)
     if label is not None:
         ax.legend(frameon=False)
@@ -32,15 +35,19 @@ def finish(ax: Axes, x: str, y: str, label: str | None) -> Axes:
 
 
 def name(label: str | None) -> str | None:
+    """A label as plain text for matplotlib, or None if there is none."""
     return None if label is None else text(label)
 
 
-def scatter(ax: Axes, x: Any, y: Any, label: str | None, smooth: bool = False) -> None:
+def scatter(ax: Axes, x: ArrayLike, y: ArrayLike, label: str | None, smooth: bool = False) -> None:
     """Points that fade as they crowd, and a lowess curve in the same colour."""
-    x, y = np.asarray(x, float), np.asarray(y, float)
-    size, alpha = np.clip(70 / np.sqrt(len(x) + 1), 1, 4.5), np.clip(3000 / (len(x) + 1), 0.08, 0.65)
+    x = np.asarray(x, float)
+    y = np.asarray(y, float)
+    size = np.clip(70 / np.sqrt(len(x) + 1), 1, 4.5)
+    alpha = np.clip(3000 / (len(x) + 1), 0.08, 0.65)
     (points,) = ax.plot(x, y, "o", ms=size, alpha=alpha, mew=0, label=name(label), rasterized=len(x) > 5000)
     if smooth:
         from statsmodels.nonparametric.smoothers_lowess import lowess
 
-        ax.plot(*lowess(y, x, delta=0.01 * (np.nanmax(x) - np.nanmin(x))).T, color=points.get_color(), lw=2)
+        curve = lowess(y, x, delta=0.01 * (np.nanmax(x) - np.nanmin(x)))
+        ax.plot(curve[:, 0], curve[:, 1], color=points.get_color(), lw=2)

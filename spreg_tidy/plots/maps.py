@@ -1,12 +1,11 @@
 """Maps of any column of a GeoDataFrame."""
 
-from typing import Any
-
 import numpy as np
 import pandas as pd
 from matplotlib.axes import Axes
 from matplotlib.patches import Patch
 
+from .._typing import Array
 from ..errors import InputError
 from ..inputs.frames import column as read_column
 from ..inputs.geometry import Places
@@ -16,14 +15,14 @@ MISSING = "#bdbdbd"
 
 
 def map(
-    frame: Any,
+    frame: pd.DataFrame,
     column: str = ".fitted",
     *,
     ax: Axes | None = None,
     diverging: bool | None = None,
     limits: tuple[float, float] | None = None,
     legend: bool = True,
-    **style: Any,
+    **style: object,
 ) -> Axes:
     """Colour polygons or points by one column, such as one that `augment` adds. Missing values are grey.
 
@@ -53,22 +52,19 @@ def map(
     if places is None or not places.present.any():
         raise InputError("A map needs geometry, and this frame has none. Fit or predict on a GeoDataFrame.")
     values = read_column(frame, column, "the frame")[places.present]
-    frame, known = frame[places.present], values.notna().to_numpy()
+    frame = frame[places.present]
+    known = values.notna().to_numpy()
     ax = axes(ax)
-    look: dict[str, Any] = {"markersize": float(np.clip(6000 / len(frame), 1, 40))}
-    look |= {"edgecolor": "0.5", "linewidth": 0.3 if len(frame) < 2000 else 0}
-    if places.polygonal:
-        look = {"edgecolor": "white", "linewidth": 0.4 if len(frame) < 2000 else 0}
+    look = _outline_style(len(frame), places.polygonal)
     if not known.all():
         frame[~known].plot(ax=ax, color=MISSING, **look)
         if legend:
             ax.add_artist(ax.legend(handles=[Patch(color=MISSING, label="missing")], loc="lower left", frameon=False))
     if pd.api.types.is_numeric_dtype(values) and not pd.api.types.is_bool_dtype(values):
         shown = values[known].to_numpy(float)
-        if diverging if diverging is not None else "resid" in str(column):
-            reach = np.abs(shown).max(initial=0.0) or 1.0
-            limits, look["cmap"] = limits or (-reach, reach), "RdBu_r"
-        look |= {"vmin": limits[0], "vmax": limits[1]} if limits else {}
+        if diverging is None:
+            diverging = "resid" in str(column)
+        look |= _colour_scale(shown, diverging, limits)
         look["legend_kwds"] = {"label": text(column), "shrink": 0.7}
     else:
         shown = np.array([text(value) for value in values[known]], dtype=object)
@@ -76,3 +72,24 @@ def map(
         frame[known].plot(column=shown, ax=ax, legend=legend, **(look | style))
     ax.set_axis_off()
     return ax
+
+
+def _outline_style(size: int, polygonal: bool) -> dict[str, object]:
+    """The edges and marker sizes for this many shapes. Crowded shapes get no edges."""
+    crowded = size >= 2000
+    if polygonal:
+        return {"edgecolor": "white", "linewidth": 0 if crowded else 0.4}
+    return {"markersize": float(np.clip(6000 / size, 1, 40)), "edgecolor": "0.5", "linewidth": 0 if crowded else 0.3}
+
+
+def _colour_scale(values: Array, diverging: bool, limits: tuple[float, float] | None) -> dict[str, object]:
+    """The options of `GeoDataFrame.plot` that set the colour map and its ends."""
+    options: dict[str, object] = {}
+    if diverging:
+        options["cmap"] = "RdBu_r"
+        largest = np.abs(values).max(initial=0.0) or 1.0
+        limits = limits or (-largest, largest)
+    if limits:
+        options["vmin"] = limits[0]
+        options["vmax"] = limits[1]
+    return options

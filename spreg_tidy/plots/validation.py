@@ -1,17 +1,16 @@
 """Plots that check predictions against observations."""
 
-from typing import Any
-
 import numpy as np
 import pandas as pd
 from matplotlib.axes import Axes
+from numpy.typing import ArrayLike
 from scipy.special import ndtri
 
 from ._axes import GUIDE, axes, finish, name, scatter
 
 
 def observed_predicted(
-    observed: Any, predicted: Any, *, ax: Axes | None = None, label: str | None = None, smooth: bool = False
+    observed: ArrayLike, predicted: ArrayLike, *, ax: Axes | None = None, label: str | None = None, smooth: bool = False
 ) -> Axes:
     """Plot observed against predicted values, with the line of equality.
 
@@ -33,13 +32,14 @@ def observed_predicted(
     """
     ax = axes(ax)
     scatter(ax, predicted, observed, label, smooth)
-    ax.axline((float(np.nanmean(observed)),) * 2, slope=1, **GUIDE)
+    centre = float(np.nanmean(np.asarray(observed, float)))
+    ax.axline((centre, centre), slope=1, **GUIDE)
     return finish(ax, "Predicted", "Observed", label)
 
 
 def residuals(
-    fitted: Any,
-    values: Any,
+    fitted: ArrayLike,
+    values: ArrayLike,
     title: str = "Residual",
     *,
     ax: Axes | None = None,
@@ -74,7 +74,7 @@ def residuals(
     return finish(ax, "Fitted", name(title) or "", label)
 
 
-def qq(standardized: Any, *, ax: Axes | None = None, label: str | None = None) -> Axes:
+def qq(standardized: ArrayLike, *, ax: Axes | None = None, label: str | None = None) -> Axes:
     """Plot standardised errors against the quantiles of the standard normal distribution.
 
     Parameters
@@ -91,13 +91,15 @@ def qq(standardized: Any, *, ax: Axes | None = None, label: str | None = None) -
     Axes
         The one that was drawn on.
     """
-    ax, values = axes(ax), np.sort(pd.Series(np.asarray(standardized, float)).dropna())
-    scatter(ax, ndtri((np.arange(len(values)) + 0.5) / len(values)), values, label)
+    ax = axes(ax)
+    values = np.sort(pd.Series(np.asarray(standardized, float)).dropna())
+    quantiles = ndtri((np.arange(len(values)) + 0.5) / len(values))
+    scatter(ax, quantiles, values, label)
     ax.axline((0, 0), slope=1, **GUIDE)
     return finish(ax, "Normal quantile", "Standardised error", label)
 
 
-def pit(values: Any, *, cumulative: bool = False, ax: Axes | None = None, label: str | None = None) -> Axes:
+def pit(values: ArrayLike, *, cumulative: bool = False, ax: Axes | None = None, label: str | None = None) -> Axes:
     """The histogram of probability integral transforms, or their distribution function.
 
     A calibrated model follows the dashed line. A hump means that its intervals are too wide; a U, too narrow.
@@ -118,14 +120,16 @@ def pit(values: Any, *, cumulative: bool = False, ax: Axes | None = None, label:
     Axes
         The one that was drawn on.
     """
-    ax, values = axes(ax), np.sort(np.asarray(values, float))
+    ax = axes(ax)
+    values = np.sort(np.asarray(values, float))
     if cumulative:
-        ax.step(
-            np.r_[0, values, 1], np.r_[0 : len(values) + 1, len(values)] / len(values), where="post", label=name(label)
-        )
+        n = len(values)
+        shares = np.r_[np.arange(n + 1), n] / n
+        ax.step(np.r_[0, values, 1], shares, where="post", label=name(label))
         ax.plot([0, 1], [0, 1], **GUIDE)
     else:
-        heights, edges = np.histogram(values, int(np.clip(np.sqrt(len(values)) / 1.5, 5, 20)), (0, 1), density=True)
+        bins = int(np.clip(np.sqrt(len(values)) / 1.5, 5, 20))
+        heights, edges = np.histogram(values, bins, (0, 1), density=True)
         (line,) = ax.step(edges, np.r_[heights, heights[-1]], where="post", label=name(label))
         ax.stairs(heights, edges, fill=True, color=line.get_color(), alpha=0.2)
         ax.axhline(1, **GUIDE)
