@@ -2,7 +2,7 @@
 
 import io
 import warnings
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Hashable, Iterator
 from contextlib import contextmanager
 from html import escape
 from pathlib import Path
@@ -26,21 +26,24 @@ class View(ipw.VBox):
 
     def __init__(self) -> None:
         super().__init__()
-        self.status, self.message = ipw.HTML(layout={"min_height": "20px"}), ""
+        self.status = ipw.HTML(layout={"min_height": "20px"})
+        self.message = ""
 
     @contextmanager
     def working(self) -> Iterator[None]:
+        """Show the view as busy during the block, and then show the block's error or warnings."""
         self.add_class("st-busy")
-        self.status.value, kind = '<span class="st-note">Working…</span>', "warning"
+        self.status.value = note("Working…")
+        kind = "warning"
         try:
             with warnings.catch_warnings(record=True) as caught:
                 warnings.simplefilter("always", UserWarning)
                 yield
-            self.message = " ".join(
-                dict.fromkeys(str(w.message) for w in caught if issubclass(w.category, UserWarning))
-            )
+            messages = [str(warning.message) for warning in caught if issubclass(warning.category, UserWarning)]
+            self.message = " ".join(dict.fromkeys(messages))
         except (Exception, KeyboardInterrupt) as error:  # a callback's traceback would go to a log that nobody reads
-            self.message, kind = f"{type(error).__name__}: {error}", "error"
+            self.message = f"{type(error).__name__}: {error}"
+            kind = "error"
             self.failed()
         finally:
             self.remove_class("st-busy")
@@ -50,12 +53,15 @@ class View(ipw.VBox):
         """Take down whatever would now be stale."""
 
 
-def row(*children: Any) -> ipw.HBox:
+def row(*children: ipw.Widget) -> ipw.HBox:
     return ipw.HBox(children).add_class("st-row")
 
 
-def control(kind: Any, description: str, width: str = "auto", **options: Any) -> Any:
-    style = options.pop("style", {}) | ({} if kind is ipw.Button else {"description_width": "initial"})
+def control(kind: type[ipw.Widget], description: str, width: str = "auto", **options: Any) -> ipw.Widget:
+    """A widget of this kind whose description is shown in full."""
+    style = dict(options.pop("style", {}))
+    if kind is not ipw.Button:
+        style["description_width"] = "initial"
     return kind(description=description, style=style, layout={"width": width}, **options)
 
 
@@ -63,29 +69,40 @@ def note(text: str) -> str:
     return f'<span class="st-note">{escape(text)}</span>'
 
 
-def html_table(table: pd.DataFrame, current: Any = None) -> str:
-    """The column called `current` is highlighted."""
+def _cell_text(value: object) -> str:
+    """Four significant digits for a float, and nothing for a missing value."""
+    if pd.isna(value) is True:
+        return ""
+    if isinstance(value, float):
+        return f"{value:#.4g}".rstrip(".")
+    return str(value)
 
-    def cell(tag: str, value: Any, column: Any = "") -> str:
-        text = "" if pd.isna(value) is True else f"{value:#.4g}".rstrip(".") if isinstance(value, float) else str(value)
-        return f'<{tag} class="{"st-current" * (column == current)}">{escape(text)}</{tag}>'
+
+def html_table(table: pd.DataFrame, current: Hashable = None) -> str:
+    """A table as escaped HTML, in which the column called `current` is highlighted."""
+
+    def cell(tag: str, value: object, column: Hashable = "") -> str:
+        css_class = "st-current" if column == current else ""
+        return f'<{tag} class="{css_class}">{escape(_cell_text(value))}</{tag}>'
 
     head = cell("th", table.index.name or "") + "".join(cell("th", name, name) for name in table.columns)
-    body = [
-        cell("th", label) + "".join(cell("td", value, name) for name, value in zip(table.columns, values, strict=True))
-        for label, *values in table.itertuples()
-    ]
-    rows = "".join(f"<tr>{line}</tr>" for line in body)
+    lines = []
+    for label, *values in table.itertuples():
+        cells = "".join(cell("td", value, name) for name, value in zip(table.columns, values, strict=True))
+        lines.append(f"<tr>{cell('th', label)}{cells}</tr>")
+    rows = "".join(lines)
     return f'<div class="st-scroll"><table class="st-table"><thead><tr>{head}</tr></thead>{rows}</table></div>'
 
 
-def png(draw: Callable[[Figure], Any], size: tuple[float, float]) -> bytes:
+def png(draw: Callable[[Figure], None], size: tuple[float, float]) -> bytes:
     """A picture made outside pyplot, so that the notebook does not show it as well."""
-    figure, out = Figure(size, layout="constrained"), io.BytesIO()
+    figure = Figure(size, layout="constrained")
     draw(figure)
+    out = io.BytesIO()
     figure.savefig(out, format="png", dpi=110)
     return out.getvalue()
 
 
 def picture() -> ipw.Image:
+    """An empty widget for what `png` returns."""
     return ipw.Image(format="png", layout={"max_width": "100%", "object_fit": "contain", "align_self": "flex-start"})

@@ -1,17 +1,26 @@
 """The scenario view: change a covariate in some units, and see where the effect lands."""
 
+from collections.abc import Hashable, Iterable
 from html import escape
-from typing import Any
+from typing import Any, NamedTuple
 
 import ipywidgets as ipw
 import numpy as np
 import pandas as pd
 import shapely
-from numpy.typing import NDArray
+from traitlets.utils.bunch import Bunch
 
 from .canvas import Map, Scale, encode
 from .chrome import View, control, html_table, note, row
 from .scene import response_scale
+
+
+class _Scales(NamedTuple):
+    """The two panes' colour scales, and the covariate and selection that they were made for."""
+
+    key: tuple[Hashable, list[int]] | None
+    direct: Scale
+    spillover: Scale
 
 
 class ScenarioView(View):
@@ -27,19 +36,23 @@ class ScenarioView(View):
 
     def __init__(self, res: Any) -> None:
         super().__init__()
-        self.res, self.data, rows = res, res.data, res.rows()
+        self.res = res
+        self.data = res.data
+        rows = res.rows()
         if "period" in rows:  # a panel's last period stands for all
             last = (rows["period"] == rows["period"].max()).to_numpy()
-            self.data, rows = self.data[last], rows[last].set_index("entity")
+            self.data = self.data[last]
+            rows = rows[last].set_index("entity")
         self._labels = rows.index
         self.effect: pd.Series | None = None
-        self._baseline: NDArray[Any] | None = None
-        self._scales: tuple[Any, Scale, Scale] | None = None
+        self._baseline: np.ndarray | None = None
+        self._scales: _Scales | None = None
         numeric = [name for name in res.covariates if pd.api.types.is_numeric_dtype(self.data[name])]
         self.covariate = control(ipw.Dropdown, "Covariate", options=[(str(name), name) for name in numeric])
         self.change = control(ipw.FloatSlider, "Change", "340px", continuous_update=False, readout_format=".3g")
-        self.clear, self.summary = control(ipw.Button, "Clear selection"), ipw.HTML()
-        geometry: Any = getattr(rows, "geometry", None)
+        self.clear = control(ipw.Button, "Clear selection")
+        self.summary = ipw.HTML()
+        geometry: pd.Series = getattr(rows, "geometry", None)
         self.map = None if geometry is None else Map(geometry=encode(geometry, np.zeros(len(rows))), multiple=True)
         labels = [] if self.map else [(str(label), k) for k, label in enumerate(rows.index)]
         self.units = control(ipw.SelectMultiple, "Units", options=labels, rows=8)
@@ -65,28 +78,28 @@ class ScenarioView(View):
 
     @property
     def selection(self) -> list[int]:
+        """The positions of the chosen units in the fit's data."""
         return list(self.units.value if self.map is None else self.map.selection)
 
-    def select(self, positions: Any) -> None:
+    def select(self, positions: Iterable[int | np.integer]) -> None:
         """Choose units by their positions in the fit's data."""
         if self.map is None:
             self.units.value = tuple(positions)
         else:
             self.map.selection = [int(position) for position in positions]
 
-    def _fit_slider(self, change: Any = None) -> None:
-        """Two standard deviations or so each way, in round steps."""
+    def _fit_slider(self, change: Bunch | None = None) -> None:
+        """Let the slider span two standard deviations or so each way, in round steps."""
         spread = float(self.data[self.covariate.value].astype(float).std()) or 1.0
         step = float(f"{spread / 10:.1g}")
         with self.change.hold_trait_notifications():
-            self.change.min, self.change.max, self.change.step, self.change.value = (
-                -20 * step,
-                20 * step,
-                step,
-                10 * step,
-            )
+            self.change.min = -20 * step
+            self.change.max = 20 * step
+            self.change.step = step
+            self.change.value = 10 * step
 
-    def _effect(self, amount: float, chosen: NDArray[Any]) -> NDArray[Any]:
+    def _effect(self, amount: float, chosen: np.ndarray) -> np.ndarray:
+        """The change in every unit's expected response when the covariate rises by `amount` in the chosen units."""
         name = self.covariate.value
         changed = self.data.copy()
         changed[name] = changed[name].astype(float) + amount * chosen
@@ -94,29 +107,37 @@ class ScenarioView(View):
             self._baseline = self.res.predict(self.data, "TC", scale=response_scale(self.res)).to_numpy()
         return self.res.predict(changed, "TC", scale=response_scale(self.res)).to_numpy() - self._baseline
 
-    def refresh(self, change: Any = None) -> None:
-        chosen, amount = np.isin(np.arange(len(self.data)), self.selection), self.change.value
+    def refresh(self, change: Bunch | None = None) -> None:
+        """Compute the effect of the current change, and show it."""
+        chosen = np.isin(np.arange(len(self.data)), self.selection)
+        amount = self.change.value
         with self.working():
             effect = self._effect(amount, chosen) if chosen.any() else np.zeros(len(chosen))
             self.effect = pd.Series(effect, self._labels, name="effect")
             # The scales hold while the slider moves, so that a larger change looks larger.
-            key, reach = (self.covariate.value, self.selection), effect * self.change.max / (amount or np.inf)
-            if self._scales is None or self._scales[0] != key:
-                direct, spillover = (Scale.over(reach[part], diverging=True, tails=0) for part in (chosen, ~chosen))
-                self._scales = (key if amount else None, direct, spillover)
+            key = (self.covariate.value, self.selection)
+            if self._scales is None or self._scales.key != key:
+                at_slider_end = effect * self.change.max / (amount or np.inf)
+                self._scales = _Scales(
+                    key if amount else None,
+                    direct=Scale.over(at_slider_end[chosen], diverging=True, tails=0),
+                    spillover=Scale.over(at_slider_end[~chosen], diverging=True, tails=0),
+                )
             if self.map is not None:
                 self.map.panes = [
-                    self._scales[1].pane("Direct effect", np.where(chosen, effect, np.nan), "not selected"),
-                    self._scales[2].pane("Spillover", np.where(chosen, np.nan, effect), "selected"),
+                    self._scales.direct.pane("Direct effect", np.where(chosen, effect, np.nan), "not selected"),
+                    self._scales.spillover.pane("Spillover", np.where(chosen, np.nan, effect), "selected"),
                 ]
             self.summary.value = self._describe(effect, chosen, amount)
 
     def failed(self) -> None:
-        self.summary.value, self.effect = "", None
+        self.summary.value = ""
+        self.effect = None
         if self.map is not None:
             self.map.panes = [Scale(0, 1).pane("No effect to show", np.full(len(self.data), np.nan))] * 2
 
-    def _describe(self, effect: NDArray[Any], chosen: NDArray[Any], amount: float) -> str:
+    def _describe(self, effect: np.ndarray, chosen: np.ndarray, amount: float) -> str:
+        """The totals of the effect in words and, where there is no map, a table of the largest effects."""
         if not chosen.any():
             return note("Click units to select them, or shift-drag a box." if self.map else "Select some units.")
         text = (
@@ -126,4 +147,5 @@ class ScenarioView(View):
         )
         if self.map is not None or self.effect is None:
             return f"{text} {note('Click units to select them, or shift-drag a box.')}"
-        return text + html_table(self.effect.iloc[np.argsort(-np.abs(np.nan_to_num(effect)))[:12]].to_frame())
+        largest = np.argsort(-np.abs(np.nan_to_num(effect)))[:12]
+        return text + html_table(self.effect.iloc[largest].to_frame())
