@@ -21,22 +21,24 @@ def series_surrogate(resolvent: Resolvent) -> Curve:
     """
     w = resolvent.w * resolvent.upper
     square = w @ w
-    back = square.T.tocsr()
-    t2, t3, t4 = square.diagonal().sum(), back.multiply(w).sum(), back.multiply(square).sum()
+    square_transposed = square.T.tocsr()
+    trace2 = square.diagonal().sum()
+    trace3 = square_transposed.multiply(w).sum()
+    trace4 = square_transposed.multiply(square).sum()
 
     def curve(rho: Array) -> Array:
         x = rho / resolvent.upper
         even = spence(1 - x * x) / 4
         odd = spence(1 - x) - even
         edge = np.log1p(-x) + x + x**2 / 2 + x**3 / 3 + x**4 / 4  # the eigenvalue that bounds ρ
-        return edge - t2 * x**2 / 2 - 3 * t3 * (odd - x) - 4 * t4 * (even - x * x / 4)
+        return edge - trace2 * x**2 / 2 - 3 * trace3 * (odd - x) - 4 * trace4 * (even - x * x / 4)
 
     return curve
 
 
-def logit_grid(lower: float, upper: float, size: int, reach: float = 7.0) -> Array:
-    """Points of (lower, upper) that crowd towards both ends."""
-    return lower + (upper - lower) / (1 + np.exp(-np.linspace(-reach, reach, size)))
+def logit_grid(lower: float, upper: float, size: int, logit_limit: float = 7.0) -> Array:
+    """Points of (lower, upper) that crowd towards both ends, with logits evenly spaced within ±`logit_limit`."""
+    return lower + (upper - lower) / (1 + np.exp(-np.linspace(-logit_limit, logit_limit, size)))
 
 
 def interpolant(function: Callable[[float], float], lower: float, upper: float, nodes: int = 25) -> Curve:
@@ -44,17 +46,17 @@ def interpolant(function: Callable[[float], float], lower: float, upper: float, 
 
     It holds from 1e-4 of the way in from each end, and goes on as a straight line beyond.
     """
-    reach = 9.0
+    logit_limit = 9.0
 
     def exact(t: Array) -> Array:
         return np.array([function(float(r)) for r in lower + (upper - lower) / (1 + np.exp(-t))])
 
-    series = np.polynomial.Chebyshev.interpolate(exact, nodes - 1, domain=[-reach, reach])
+    series = np.polynomial.Chebyshev.interpolate(exact, nodes - 1, domain=[-logit_limit, logit_limit])
     slope = series.deriv()
 
     def curve(rho: Array) -> Array:
         t = np.log((rho - lower) / (upper - rho))
-        inside = np.clip(t, -reach, reach)
+        inside = np.clip(t, -logit_limit, logit_limit)
         return series(inside) + slope(inside) * (t - inside)
 
     return curve
@@ -69,6 +71,7 @@ def corrected(resolvent: Resolvent, surrogate: Curve, centre: float, known: dict
     h = 0.002 * resolvent.margin(centre)
 
     def spaced() -> list[float]:
+        """Up to four known values of ρ near the centre, nearest first, of which no two nearly coincide."""
         near: list[float] = []
         for rho in sorted(known, key=lambda rho: abs(rho - centre)):
             if abs(rho - centre) < 16 * h and all(abs(rho - other) > h / 10 for other in near):
@@ -101,13 +104,17 @@ def piecewise(function: Callable[[float], float], lower: float, upper: float) ->
 
     @cache
     def piece(k: int) -> list[float]:
+        """The polynomial for logits within ½ of k, with its highest power first."""
+
         def exact(u: Array) -> Array:
             return np.array([function(lower + (upper - lower) / (1 + math.exp(-k - v / 2))) for v in u])
 
-        return list(np.polynomial.chebyshev.cheb2poly(np.polynomial.Chebyshev.interpolate(exact, 8).coef)[::-1])
+        series = np.polynomial.Chebyshev.interpolate(exact, 8)
+        return list(np.polynomial.chebyshev.cheb2poly(series.coef)[::-1])
 
     def curve(rho: float) -> float:
-        t, total = math.log((rho - lower) / (upper - rho)), 0.0
+        t = math.log((rho - lower) / (upper - rho))
+        total = 0.0
         for coefficient in piece(round(t)):
             total = total * 2 * (t - round(t)) + coefficient
         return total

@@ -15,6 +15,8 @@ ITERATIONS = 150
 
 @dataclass(frozen=True)
 class Minimum:
+    """Where `minimise` stopped. `curvature` is the Hessian, or its stand-in, from before the last step."""
+
     x: Array
     value: float
     curvature: Array
@@ -26,15 +28,43 @@ def numerical_score(f: Callable[[Array], float], lower: Array, upper: Array, h: 
     """The gradient and Hessian by central differences, on a stencil that stays within the bounds."""
 
     def score(x: Array) -> tuple[Array, Array]:
-        centre, shifts = np.clip(x, lower + h, upper - h), h * np.eye(len(x))
+        centre = np.clip(x, lower + h, upper - h)
+        shifts = h * np.eye(len(x))
         middle = f(centre)
-        up, down = (np.array([f(centre + sign * e) - middle for e in shifts]) for sign in (1, -1))
+        up = np.array([f(centre + shift) - middle for shift in shifts])
+        down = np.array([f(centre - shift) - middle for shift in shifts])
         hessian = np.diag(up + down)
         for i, j in combinations(range(len(x)), 2):
-            hessian[i, j] = hessian[j, i] = f(centre + shifts[i] + shifts[j]) - middle - up[i] - up[j]
-        return (up - down) / (2 * h) + hessian @ (x - centre) / h**2, hessian / h**2
+            hessian[i, j] = f(centre + shifts[i] + shifts[j]) - middle - up[i] - up[j]
+            hessian[j, i] = hessian[i, j]
+        gradient = (up - down) / (2 * h) + hessian @ (x - centre) / h**2
+        return gradient, hessian / h**2
 
     return score
+
+
+class _Quadratic:
+    """A quadratic model of a function about a point, made convex by taking its Hessian's eigenvalues as positive."""
+
+    def __init__(self, gradient: Array, hessian: Array) -> None:
+        self._gradient = gradient
+        eigenvalues, self._vectors = np.linalg.eigh(hessian)
+        floor = 1e-11 * np.abs(eigenvalues).max() + 1e-12
+        self._roots = np.sqrt(np.maximum(np.abs(eigenvalues), floor))
+
+    def best_step(self, lower: Array, upper: Array) -> Array:
+        """The step within these bounds that minimises the model."""
+        target = -(self._gradient @ self._vectors) / self._roots
+        newton_step = self._vectors @ (target / self._roots)
+        if (lower <= newton_step).all() and (newton_step <= upper).all():
+            return newton_step
+        from scipy.optimize import lsq_linear  # slow to import, and many fits never need it
+
+        return lsq_linear((self._vectors * self._roots).T, target, (lower, upper), method="bvls", tol=1e-15).x
+
+    def decrease(self, step: Array) -> float:
+        """How far the model falls over a step."""
+        return -self._gradient @ step - 0.5 * ((step @ self._vectors * self._roots) ** 2).sum()
 
 
 def minimise(
@@ -45,56 +75,77 @@ def minimise(
     score: Score | None = None,
     tolerance: float = 1e-9,
     difference: float = 2e-4,
+    *,
+    exact_hessian: bool = False,
 ) -> Minimum:
-    """Newton steps in a box-shaped trust region, until one promises less than `tolerance`.
+    """Take Newton steps in a box-shaped trust region, until one predicts a decrease of less than `tolerance`.
 
-    `score` gives the gradient and a stand-in for the Hessian, such as an information matrix, which
-    is corrected along the latest step. Without it both come from differences over the
-    step `difference`. `f` may be infinite.
+    Parameters
+    ----------
+    f
+        The function, which may be infinite. Its variables should vary on a scale of about one.
+    score
+        Gives the gradient and a stand-in for the Hessian, such as an information matrix, which is corrected along the
+        latest step. Without it both come from differences over the step `difference`.
+    exact_hessian
+        Whether `score` gives the Hessian itself, which needs no correction.
     """
-    from scipy.optimize import lsq_linear
-
-    value, radius, last = f(x), 1.5, None
-    curvature = np.zeros((len(x),) * 2)
+    if score is None:
+        score = numerical_score(f, lower, upper, difference)
+        exact_hessian = True
+    value = f(x)
+    curvature = np.zeros((len(x), len(x)))
     if not len(x) or not np.isfinite(value):
-        return Minimum(x, value, curvature, bool(np.isfinite(value)))
+        return Minimum(x, value, curvature, converged=bool(np.isfinite(value)))
+    radius = 1.5
+    previous: tuple[Array, Array] | None = None
     for _ in track(range(ITERATIONS), "Fitting"):
-        gradient, curvature = (score or numerical_score(f, lower, upper, difference))(x)
+        gradient, curvature = score(x)
         if not np.isfinite(curvature).all():
             break
-        model = curvature if score is None or last is None else _corrected(curvature, x - last[0], gradient - last[1])
-        values, vectors = np.linalg.eigh(model)
-        roots = np.sqrt(np.maximum(np.abs(values), 1e-11 * np.abs(values).max() + 1e-12))
-        first = True
+        hessian = curvature
+        if previous is not None and not exact_hessian:
+            previous_x, previous_gradient = previous
+            hessian = _corrected(curvature, x - previous_x, gradient - previous_gradient)
+        model = _Quadratic(gradient, hessian)
+        has_shrunk = False
         while True:
-            box = np.maximum(lower - x, -radius), np.minimum(upper - x, radius)
-            step = lsq_linear((vectors * roots).T, -(gradient @ vectors) / roots, box, "bvls", 1e-15).x
-            promise = -gradient @ step - 0.5 * ((step @ vectors * roots) ** 2).sum()
+            step = model.best_step(np.maximum(lower - x, -radius), np.minimum(upper - x, radius))
+            predicted = model.decrease(step)
             trial = np.clip(x + step, lower, upper)
             trial_value = f(trial)
-            if promise < tolerance:
-                better = trial_value <= value + tolerance
-                settled = first or radius > 1e-6 or np.abs(gradient * (np.abs(step) >= radius)).max() < 0.05
-                return Minimum(
-                    trial if better else x, trial_value if better else value, curvature, settled, radius < 1e-4
-                )
+            if predicted < tolerance:
+                if trial_value <= value + tolerance:
+                    x = trial
+                    value = trial_value
+                blocked_slope = np.abs(gradient[np.abs(step) >= radius]).max(initial=0.0)
+                converged = not has_shrunk or radius > 1e-6 or blocked_slope < 0.05
+                return Minimum(x, value, curvature, converged=converged, stalled=radius < 1e-4)
             if trial_value < value:
                 break
-            radius, first = np.abs(step).max() / 4, False
-        if value - trial_value < 0.25 * promise:
-            radius = np.abs(step).max() / 2
-        else:
-            radius = min(max(radius, 2 * np.abs(step).max()), 3.0)
-        if value - trial_value > 1.5 * promise:
+            radius = np.abs(step).max() / 4
+            has_shrunk = True
+        achieved = value - trial_value
+        radius = _next_radius(radius, np.abs(step).max(), achieved, predicted)
+        if achieved > 1.5 * predicted:
             trial, trial_value = _extended(f, x, trial, trial_value, lower, upper)
-        last, x, value = (x, gradient), trial, trial_value
-    return Minimum(x, value, curvature, False)
+        previous = (x, gradient)
+        x = trial
+        value = trial_value
+    return Minimum(x, value, curvature, converged=False)
+
+
+def _next_radius(radius: float, step_length: float, achieved: float, predicted: float) -> float:
+    """Shrink the trust region after a step that achieved little of its predicted decrease, or else let it grow."""
+    if achieved < 0.25 * predicted:
+        return step_length / 2
+    return min(max(radius, 2 * step_length), 3.0)
 
 
 def _extended(
     f: Callable[[Array], float], start: Array, end: Array, value: float, lower: Array, upper: Array
 ) -> tuple[Array, float]:
-    """Go on along a step that gained far more than it promised, as it does on a ridge of overstated curvature."""
+    """Go on along a step that gained far more than predicted, as it does on a ridge of overstated curvature."""
     while np.abs(end - start).max() < 1:
         further = np.clip(start + 3 * (end - start), lower, upper)
         further_value = f(further)
@@ -106,13 +157,15 @@ def _extended(
 
 
 def _corrected(curvature: Array, step: Array, change: Array) -> Array:
-    """Along a short last step, the gradient's change is the better guide."""
+    """The curvature with a secant update if the last step was short, when the gradient's change is the better guide."""
     return curvature if np.abs(step).max() > 0.5 else secant_update(curvature, step, change)
 
 
 def secant_update(curvature: Array, step: Array, change: Array) -> Array:
     """The BFGS update for a `change` in the gradient over a `step`, unless it is far from what was expected."""
-    along = curvature @ step
-    if not 0.1 * (step @ along) < step @ change < 10 * (step @ along):
+    expected_change = curvature @ step
+    expected = step @ expected_change
+    observed = step @ change
+    if not 0.1 * expected < observed < 10 * expected:
         return curvature
-    return curvature - np.outer(along, along) / (step @ along) + np.outer(change, change) / (step @ change)
+    return curvature - np.outer(expected_change, expected_change) / expected + np.outer(change, change) / observed

@@ -5,15 +5,16 @@ highest is then polished: the surrogate is bent through exact values around it u
 """
 
 from collections.abc import Callable
-from dataclasses import dataclass, field
+from dataclasses import dataclass
 
 import numpy as np
 
 from ..._typing import Array
 from ...linalg.differences import gradient_and_hessian
 from ...linalg.logdet import Curve, corrected, interpolant, logit_grid, series_surrogate
+from ...linalg.newton import minimise
 from ...linalg.resolvent import Resolvent
-from ...progress import track
+from ...progress import silenced, track
 from .likelihood import Likelihood
 
 NAMES = ("rho", "lambda")
@@ -21,136 +22,187 @@ SMALL = 2000  # up to this many units, exact log-determinants over the whole ran
 EDGE = 1e-5  # the search keeps this share of the range clear of each end
 
 
-@dataclass
-class Axis:
-    """The range of one spatial parameter, and a surrogate that holds on it."""
+class ParameterRange:
+    """The range of one spatial parameter, and a surrogate for its log-determinant that holds on that range.
 
-    resolvent: Resolvent
-    whole: bool  # whether the range reaches the true lower bound, or only −upper
-    known: dict[float, float] = field(default_factory=dict)
+    Parameters
+    ----------
+    whole
+        Whether the range reaches the true lower bound, or only −upper.
+    """
 
-    def __post_init__(self) -> None:
-        resolvent = self.resolvent
-        self.lower, self.upper = resolvent.lower if self.whole else -resolvent.upper, resolvent.upper
-        self.surrogate = (
-            interpolant(resolvent.logdet, self.lower, self.upper) if self.whole else series_surrogate(resolvent)
-        )
+    def __init__(self, resolvent: Resolvent, whole: bool) -> None:
+        self._resolvent = resolvent
+        self._exact_logdets: dict[float, float] = {}
+        self.upper = resolvent.upper
+        if whole:
+            self.lower = resolvent.lower
+            self.surrogate = interpolant(resolvent.logdet, self.lower, self.upper)
+        else:
+            self.lower = -resolvent.upper
+            self.surrogate = series_surrogate(resolvent)
+
+    def corrected_near(self, value: float) -> Curve:
+        """The surrogate, bent through exact log-determinants around `value`."""
+        return corrected(self._resolvent, self.surrogate, value, self._exact_logdets)
 
 
 @dataclass(frozen=True)
-class Mode:
+class LikelihoodMode:
+    """A local maximum of the concentrated likelihood."""
+
     point: Array  # ρ and λ
     llf: float
-    hessian: Array  # of the concentrated likelihood, in the free parameters
+    hessian: Array  # in the free parameters
     converged: bool
-    on_edge: Array
+    on_edge: Array  # marks the free parameters that lie at an end of their range
 
 
 class Search:
-    """The search over those of ρ and λ that `fixed` leaves free."""
+    """The search over those of ρ and λ that `fixed` leaves free. Throughout, `x` holds the free ones.
+
+    Attributes
+    ----------
+    free
+        Their positions in `NAMES`.
+    """
 
     def __init__(self, likelihood: Likelihood, fixed: dict[str, float], whole: bool = False) -> None:
-        self.likelihood, self._fixed = likelihood, fixed
         lattice = likelihood.lattice
-        resolvents = (lattice.w, lattice.m)
+        self.likelihood = likelihood
         self.free = [k for k, name in enumerate(NAMES) if name not in fixed]
+        self._fixed = fixed
         self._whole = whole or lattice.w.n <= SMALL
-        axes = {id(resolvents[k]): resolvents[k] for k in self.free}  # ρ and λ share one where M is W
-        made = {key: Axis(resolvent, self._whole) for key, resolvent in axes.items()}
-        self.axes = [made[id(resolvents[k])] for k in self.free]
-        self._point = np.array([fixed.get(name, 0.0) for name in NAMES])
-        self._constant = sum(r.logdet(float(v)) for r, v in zip(resolvents, self._point, strict=True))
-        self.lower, self.upper = (np.array([getattr(a, end) for a in self.axes]) for end in ("lower", "upper"))
+        resolvents = [(lattice.w, lattice.m)[k] for k in self.free]
+        # ρ and λ share one range where M is W.
+        ranges = {resolvent: ParameterRange(resolvent, self._whole) for resolvent in dict.fromkeys(resolvents)}
+        self._ranges = [ranges[resolvent] for resolvent in resolvents]
+        self.lower = np.array([range_.lower for range_ in self._ranges])
+        self.upper = np.array([range_.upper for range_ in self._ranges])
+        self._fixed_point = np.array([fixed.get(name, 0.0) for name in NAMES])
+        rho, lam = map(float, self._fixed_point)
+        self._fixed_logdet = lattice.w.logdet(rho) + lattice.m.logdet(lam)
 
     def point(self, x: Array) -> Array:
-        point = self._point.copy()
+        """ρ and λ, from the free ones among them."""
+        point = self._fixed_point.copy()
         point[self.free] = x
         return point
 
-    def objective(self, curves: list[Curve]) -> Callable[[Array], float]:
-        def f(x: Array) -> float:
-            jacobian = sum(float(curve(value)) for curve, value in zip(curves, x, strict=True))
-            return self.likelihood(*self.point(x)) + self._constant + jacobian
+    def objective(self, logdets: list[Curve]) -> Callable[[Array], float]:
+        """The concentrated log-likelihood, with these stand-ins for the free parameters' log-determinants."""
 
-        return f
+        def llf(x: Array) -> float:
+            jacobian = sum(float(logdet(value)) for logdet, value in zip(logdets, x, strict=True))
+            return self.likelihood(*self.point(x)) + self._fixed_logdet + jacobian
 
-    def best(self) -> Mode:
+        return llf
+
+    def best(self) -> LikelihoodMode:
+        """The highest mode of the exact likelihood."""
         if not self.free:
-            return Mode(self._point, self.objective([])(np.zeros(0)), np.zeros((0, 0)), True, np.zeros(0, bool))
-        rough = self.objective([axis.surrogate for axis in self.axes])
-        peaks: list[Array] = []
-        for start in self._grid_peaks():
-            for guess in (start, start[::-1])[: len(start)]:  # the modes of SAC mirror each other
-                x = self._climb(rough, np.clip(guess, 0.999 * self.lower, 0.999 * self.upper), 1e-5)[0]
-                if all(np.abs((x - other) / self.upper).max() > 5e-3 for other in peaks):
-                    peaks.append(x)
-        best: Mode | None = None
-        for x in sorted(peaks, key=rough, reverse=True):
-            doubt = sum(abs(axis.surrogate(v)) * (v / axis.upper) ** 2 for axis, v in zip(self.axes, x, strict=True))
-            if best is not None and rough(x) + 1 + (0 if self._whole else 0.25 * doubt) < best.llf:
+            llf = self.objective([])(np.zeros(0))
+            return LikelihoodMode(
+                self._fixed_point, llf, hessian=np.zeros((0, 0)), converged=True, on_edge=np.zeros(0, bool)
+            )
+        rough = self.objective([range_.surrogate for range_ in self._ranges])
+        best: LikelihoodMode | None = None
+        for x in sorted(self._surrogate_peaks(rough), key=rough, reverse=True):
+            if best is not None and rough(x) + self._surrogate_error(x) < best.llf:
                 continue
             mode = self._polish(x)
             if mode is None:
                 return Search(self.likelihood, self._fixed, whole=True).best()
-            best = mode if best is None or mode.llf > best.llf else best
+            if best is None or mode.llf > best.llf:
+                best = mode
         assert best is not None
         return best
 
+    def _surrogate_error(self, x: Array) -> float:
+        """A generous allowance for how far the exact log-likelihood may lie above the surrogate one."""
+        if self._whole:
+            return 1.0
+        pairs = zip(self._ranges, x, strict=True)
+        return 1 + 0.25 * sum(abs(range_.surrogate(value)) * (value / range_.upper) ** 2 for range_, value in pairs)
+
+    def _surrogate_peaks(self, rough: Callable[[Array], float]) -> list[Array]:
+        """The distinct local maxima of the surrogate likelihood `rough`."""
+        peaks: list[Array] = []
+        for grid_peak in self._grid_peaks():
+            starts = [grid_peak]
+            if len(self.free) == 2:  # the modes of SAC mirror each other
+                starts.append(grid_peak[::-1])
+            for start in starts:
+                x, _ = self._maximise(rough, np.clip(start, 0.999 * self.lower, 0.999 * self.upper), 1e-10)
+                if all(np.abs((x - other) / self.upper).max() > 5e-3 for other in peaks):
+                    peaks.append(x)
+        return peaks
+
+    def _grid(self, range_: ParameterRange) -> Array:
+        """Trial values of a parameter. They are few where responses are missing, as each costs a factorisation."""
+        if not len(self.likelihood.hidden):
+            return logit_grid(range_.lower, range_.upper, 41, logit_limit=6.0)
+        size = 11 if len(self.free) == 2 else 15
+        return logit_grid(range_.lower, range_.upper, size, logit_limit=4.0)
+
     def _grid_peaks(self) -> list[Array]:
         """The highest local maxima of the surrogate likelihood on a grid."""
-        size = 41 if not len(self.likelihood.hidden) else 11 if len(self.free) == 2 else 15
-        grids, jacobians = [self._point[:1], self._point[1:]], [np.zeros(1), np.zeros(1)]
-        for k, axis in zip(self.free, self.axes, strict=True):
-            grids[k] = logit_grid(axis.lower, axis.upper, size, reach=6.0 if size > 15 else 4.0)
-            jacobians[k] = axis.surrogate(grids[k])
-        values = np.array([self.likelihood.along(grids[0], lam) for lam in grids[1]]).T + np.add.outer(*jacobians)
-        around = np.lib.stride_tricks.sliding_window_view(np.pad(values, 1, constant_values=-np.inf), (3, 3))
-        i, j = np.nonzero(values >= around.max(axis=(2, 3)))
+        grids = [self._fixed_point[:1], self._fixed_point[1:]]
+        logdets = [np.zeros(1), np.zeros(1)]
+        for k, range_ in zip(self.free, self._ranges, strict=True):
+            grids[k] = self._grid(range_)
+            logdets[k] = range_.surrogate(grids[k])
+        rhos, lams = grids
+        values = np.array([self.likelihood.along(rhos, lam) for lam in lams]).T + np.add.outer(*logdets)
+        padded = np.pad(values, 1, constant_values=-np.inf)
+        highest_nearby = np.lib.stride_tricks.sliding_window_view(padded, (3, 3)).max(axis=(2, 3))
+        i, j = np.nonzero(values >= highest_nearby)
         top = np.argsort(-values[i, j])[:4]
-        return list(np.c_[grids[0][i[top]], grids[1][j[top]]][:, self.free])
+        return list(np.c_[rhos[i[top]], lams[j[top]]][:, self.free])
 
-    def _polish(self, x: Array) -> Mode | None:
+    def _polish(self, x: Array) -> LikelihoodMode | None:
         """The exact mode near x, or None if it lies so low that the true lower bound is needed."""
         for _ in track(range(40), "Fitting"):
             if not self._whole and (x < -0.85 * self.upper).any():
                 return None
-            curves = [
-                corrected(axis.resolvent, axis.surrogate, float(value), axis.known)
-                for axis, value in zip(self.axes, x, strict=True)
-            ]
-            f, before = self.objective(curves), x
-            x, hessian, converged = self._climb(f, x, 1e-9)
-            if settled := bool((np.abs(x - before) <= 1e-5 * self._room(x)).all()):
+            logdets = [range_.corrected_near(float(value)) for range_, value in zip(self._ranges, x, strict=True)]
+            llf = self.objective(logdets)
+            previous = x
+            x, converged = self._maximise(llf, x, 1e-13)
+            settled = bool((np.abs(x - previous) <= 1e-5 * self._distance_to_bounds(x)).all())
+            if settled:
                 break
-        on_edge = self._room(x) < 3 * EDGE * (self.upper - self.lower)
-        return Mode(self.point(x), f(x), hessian, converged and settled, on_edge)
+        _, hessian = self._derivatives(llf, x)
+        on_edge = self._distance_to_bounds(x) < 3 * EDGE * (self.upper - self.lower)
+        return LikelihoodMode(self.point(x), llf(x), hessian, converged=converged and settled, on_edge=on_edge)
 
-    def _room(self, x: Array) -> Array:
+    def _distance_to_bounds(self, x: Array) -> Array:
         return np.minimum(x - self.lower, self.upper - x)
 
-    def _climb(self, f: Callable[[Array], float], x: Array, tolerance: float) -> tuple[Array, Array, bool]:
-        """Newton's method inside the range, with steps cut back until they rise."""
-        clear = EDGE * (self.upper - self.lower)
-        low, high = self.lower + clear, self.upper - clear
-        for _ in range(100):
-            room, height = self._room(x), f(x)
-            gradient, hessian = gradient_and_hessian(f, x, 1e-3 * room)
-            loose = ~(((x <= low) & (gradient < 0)) | ((x >= high) & (gradient > 0)))
-            curvatures, axes = np.linalg.eigh(-(hessian * np.outer(room, room))[np.ix_(loose, loose)])
-            step = np.zeros(len(x))
-            step[loose] = room[loose] * (
-                axes @ (axes.T @ (gradient * room)[loose] / np.maximum(np.abs(curvatures), 1e-6))
+    def _derivatives(self, llf: Callable[[Array], float], x: Array) -> tuple[Array, Array]:
+        """The gradient and Hessian, on steps that shrink towards the bounds, where the log-determinants diverge."""
+        return gradient_and_hessian(llf, x, 1e-3 * self._distance_to_bounds(x))
+
+    def _maximise(self, llf: Callable[[Array], float], start: Array, relative_tolerance: float) -> tuple[Array, bool]:
+        """The local maximum uphill of `start`, and whether the optimiser converged.
+
+        The optimiser works in units of the upper bounds, so that the scale of the weights does not matter.
+        """
+        unit = self.upper
+        clearance = EDGE * (self.upper - self.lower)
+
+        def score(scaled: Array) -> tuple[Array, Array]:
+            gradient, hessian = self._derivatives(llf, scaled * unit)
+            return -gradient * unit, -hessian * np.outer(unit, unit)
+
+        with silenced():
+            minimum = minimise(
+                lambda scaled: -llf(scaled * unit),
+                start / unit,
+                lower=(self.lower + clearance) / unit,
+                upper=(self.upper - clearance) / unit,
+                score=score,
+                tolerance=relative_tolerance * (abs(llf(start)) + self.likelihood.n),
+                exact_hessian=True,
             )
-            noise = 1e-13 * (abs(height) + self.likelihood.n)
-            last = (np.abs(step) <= tolerance * room).all() or gradient @ step < 1e-3 * noise
-            for _ in range(30):
-                trial = np.clip(
-                    x + step, np.maximum(low, x - 0.9 * (x - self.lower)), np.minimum(high, x + 0.9 * (self.upper - x))
-                )
-                if last or f(trial) >= height - noise:
-                    break
-                step /= 2
-            if last or (np.abs(trial - x) <= tolerance * room).all():
-                return trial, hessian, True
-            x = trial
-        return x, hessian, False
+        return minimum.x * unit, minimum.converged
