@@ -56,7 +56,7 @@ class Inputs:
 
     @cached_property
     def rho_interpolation(self) -> tuple[Array, Array]:
-        """`interpolation` for the posterior's draws."""
+        """A few values of ρ, and the weights that interpolate from them to each of the posterior's draws."""
         assert self.posterior is not None
         rho = self.posterior.values("rho") if self.recipe.lag else np.zeros(len(self.posterior.beta))
         return interpolation(self.resolvent, rho)
@@ -69,11 +69,11 @@ class _Impact:
     Attributes
     ----------
     coefficients
-        The positions of those that it involves.
+        The positions of the coefficients that the change involves.
     multipliers
-        As a function of ρ: effects × those coefficients, or effects × units × those coefficients.
+        A function of ρ that gives effects × those coefficients, or effects × units × those coefficients.
     slopes
-        Their derivative in ρ at its estimate.
+        Gives the multipliers' derivative in ρ at its estimate.
     """
 
     name: str
@@ -83,16 +83,18 @@ class _Impact:
 
 
 def impacts(inputs: Inputs, level: float, per_unit: bool, by: str) -> pd.DataFrame:
+    """The table of impacts of each column or each variable, as `by` says, averaged or for each unit."""
     if by == "column" and (entangled := changes.entangled_variables(inputs.table)):
         warn(
             f"The model has several columns for {examples(entangled)}, and no one of them can change alone, so their "
             "rows here are not the effect of that variable. Use impacts(by='variable')."
         )
-    found = list(_impacts(inputs, per_unit, by))
-    return _unit_table(inputs, found) if per_unit else _average_table(inputs, found, level)
+    terms = list(_impacts(inputs, per_unit, by))
+    return _unit_table(inputs, terms) if per_unit else _average_table(inputs, terms, level)
 
 
 def _impacts(inputs: Inputs, per_unit: bool, by: str) -> Iterator[_Impact]:
+    """The impact of each column or variable that has a coefficient."""
     recipe = inputs.recipe
     sources = np.r_[recipe.plain, recipe.lagged]  # the column of X behind each coefficient
     averages = cache(lambda rho: average_multipliers(inputs.resolvent, rho, "rho" in inputs.fit.covered))
@@ -105,15 +107,17 @@ def _impacts(inputs: Inputs, per_unit: bool, by: str) -> Iterator[_Impact]:
             return _Impact(
                 change.name,
                 coefficients,
-                lambda rho: averages(rho)[0][:, which],
-                lambda: averages(inputs.rho)[1][:, which],
+                multipliers=lambda rho: averages(rho)[0][:, which],
+                slopes=lambda: averages(inputs.rho)[1][:, which],
             )
         own = pd.Index(change.columns).get_indexer(sources[coefficients])
         amounts = change.amounts[:, own][inputs.entity_rows].mean(axis=1)
 
         def multipliers(rho: float) -> Array:
-            found = units(rho).of(np.nan_to_num(amounts), is_lagged) * (np.nan if np.isnan(amounts).any() else 1.0)
-            return found if per_unit else found[: len(EFFECTS)].mean(axis=1)
+            by_unit = units(rho).of(np.nan_to_num(amounts), is_lagged)
+            if np.isnan(amounts).any():
+                by_unit = np.full_like(by_unit, np.nan)
+            return by_unit if per_unit else by_unit[: len(EFFECTS)].mean(axis=1)
 
         def slopes() -> Array:
             step = 1e-4 * inputs.resolvent.margin(inputs.rho)
@@ -121,7 +125,8 @@ def _impacts(inputs: Inputs, per_unit: bool, by: str) -> Iterator[_Impact]:
 
         return _Impact(change.name, coefficients, multipliers, slopes)
 
-    for change in (changes.by_column if by == "column" else changes.by_variable)(inputs.table):
+    changes_in = changes.by_column if by == "column" else changes.by_variable
+    for change in changes_in(inputs.table):
         coefficients = np.flatnonzero(np.isin(sources, change.columns))
         if by == "variable" and not changes.is_estimable(inputs.table, change, recipe.plain):
             warn(f"The effect of {change.name} runs through a column that the fit had to drop, so it is NaN.")
@@ -154,37 +159,52 @@ def _posterior_factors(inputs: Inputs, posterior: Posterior, impact: _Impact) ->
     return multipliers, products.reshape(len(weights), -1)
 
 
-def _average_table(inputs: Inputs, found: list[_Impact], level: float) -> pd.DataFrame:
-    terms = [impact.name for impact in found for _ in EFFECTS]
-    if inputs.posterior is not None:
-        factors = (_posterior_factors(inputs, inputs.posterior, impact) for impact in found)
-        draws = [products @ multipliers.T for multipliers, products in factors]
-        table = quantile_table(terms, np.hstack([inputs.posterior.beta[:, :0], *draws]), level)
+def _average_table(inputs: Inputs, terms: list[_Impact], level: float) -> pd.DataFrame:
+    """The average direct, indirect and total effect of each term, one a row."""
+    labels = [impact.name for impact in terms for _ in EFFECTS]
+    if inputs.posterior is None:
+        table = _delta_method_table(inputs, terms, labels, level)
     else:
-        nothing = (np.zeros(0), np.zeros(0), np.zeros((0, len(inputs.fit.beta) + 1)))
-        results = (_delta_method(inputs, impact) for impact in found)
-        parts = [nothing, *[(estimate, se, gradients()) for estimate, se, gradients in results]]
-        estimate, se, gradients = (np.concatenate(values) for values in zip(*parts, strict=True))
-        table = wald_table(terms, estimate, se, level, inputs.degrees_of_freedom(gradients[:, :-1]))
-        if "rho" in inputs.fit.covered:  # spillovers grow like 1/(upper − ρ)
-            room = inputs.resolvent.upper - inputs.rho
-            cov = inputs.fit.covariance(["rho"])
-            spills = np.tile([False, True, True], len(found)) & (se > 0)
-            ratio = Ratio(estimate[spills], se[spills], gradients[spills] @ cov[-1], np.sqrt(cov[-1, -1]), room)
-            table.loc[spills, ["conf_low", "conf_high"]] = ratio.limits(level).T
-            table.loc[spills, "statistic"] = ratio.statistic
-            table.loc[spills, "p_value"] = 2 * ndtr(-np.abs(ratio.statistic))
-        table.loc[(se == 0) & (estimate == 0), ["std_error", "conf_low", "conf_high"]] = 0.0  # surely no spillover
-    table.insert(1, "effect", list(EFFECTS) * len(found))
+        draws = [np.zeros((len(inputs.posterior.beta), 0))]
+        for impact in terms:
+            multipliers, products = _posterior_factors(inputs, inputs.posterior, impact)
+            draws.append(products @ multipliers.T)
+        table = quantile_table(labels, np.hstack(draws), level)
+    table.insert(1, "effect", list(EFFECTS) * len(terms))
     return table
 
 
-def _unit_table(inputs: Inputs, found: list[_Impact]) -> pd.DataFrame:
+def _delta_method_table(inputs: Inputs, terms: list[_Impact], labels: list[str], level: float) -> pd.DataFrame:
+    """Wald tests and limits for the average effects, but Fieller's for the spillovers if ρ was estimated."""
+    estimate = np.zeros(len(labels))
+    se = np.zeros(len(labels))
+    gradients = np.zeros((len(labels), len(inputs.fit.beta) + 1))
+    for k, impact in enumerate(terms):
+        rows = slice(k * len(EFFECTS), (k + 1) * len(EFFECTS))
+        estimate[rows], se[rows], gradients_of_impact = _delta_method(inputs, impact)
+        gradients[rows] = gradients_of_impact()
+    table = wald_table(labels, estimate, se, level, inputs.degrees_of_freedom(gradients[:, :-1]))
+    if "rho" in inputs.fit.covered:  # spillovers grow like 1/(upper − ρ)
+        cov = inputs.fit.covariance(["rho"])
+        spills = np.tile([False, True, True], len(terms)) & (se > 0)
+        cov_with_rho = gradients[spills] @ cov[-1]
+        rho_se = np.sqrt(cov[-1, -1])
+        ratio = Ratio(estimate[spills], se[spills], cov_with_rho, rho_se, inputs.resolvent.upper - inputs.rho)
+        table.loc[spills, ["conf_low", "conf_high"]] = ratio.limits(level).T
+        table.loc[spills, "statistic"] = ratio.statistic
+        table.loc[spills, "p_value"] = 2 * ndtr(-np.abs(ratio.statistic))
+    table.loc[(se == 0) & (estimate == 0), ["std_error", "conf_low", "conf_high"]] = 0.0  # surely no spillover
+    return table
+
+
+def _unit_table(inputs: Inputs, terms: list[_Impact]) -> pd.DataFrame:
+    """Every effect and its standard error, in one row for each term and unit."""
     table = inputs.table
     units = table.data.iloc[table.rows[inputs.entity_rows[:, 0]]]
-    units = units[[units.active_geometry_name] if table.places is not None else []]
+    geometry = [] if table.places is None else [units.active_geometry_name]
+    units = units[geometry]
     frames = []
-    for impact in found:
+    for impact in terms:
         if inputs.posterior is None:
             estimate, se, _ = _delta_method(inputs, impact)
         else:

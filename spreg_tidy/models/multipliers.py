@@ -9,7 +9,10 @@ from ..linalg.sparse import identity
 
 
 def average_multipliers(resolvent: Resolvent, rho: float, with_slopes: bool) -> Array:
-    """Of β and γ in the direct, indirect and total effect: 3 × 2 values, and then their slopes in ρ."""
+    """The multipliers of β and γ in the average direct, indirect and total effect.
+
+    The result is 2 × 3 × 2: the 3 × 2 multipliers, and then their slopes in ρ, which hold only `with_slopes`.
+    """
     n = resolvent.n
     first, second = resolvent.logdet_derivatives(rho) if rho or with_slopes else (0.0, 0.0)
     direct = np.array([[n - rho * first, -first], [-first - rho * second, -second]]) / n
@@ -20,14 +23,14 @@ def average_multipliers(resolvent: Resolvent, rho: float, with_slopes: bool) -> 
 
 
 class UnitMultipliers:
-    """The same for each unit, at one value of ρ."""
+    """The multipliers of β and γ in each unit's effects, at one value of ρ."""
 
     def __init__(self, resolvent: Resolvent, rho: float) -> None:
         self._resolvent = resolvent
         self._rho = rho
         a = identity(resolvent.n) - rho * resolvent.w
-        loop = Inverse(a.T @ a).sandwich(resolvent.w, a) if rho else np.zeros(resolvent.n)  # diag W(I − ρW)⁻¹
-        self._direct = np.c_[1 + rho * loop, loop]
+        feedback = Inverse(a.T @ a).sandwich(resolvent.w, a) if rho else np.zeros(resolvent.n)  # diag W(I − ρW)⁻¹
+        self._direct = np.c_[1 + rho * feedback, feedback]
         sent = resolvent.solve(rho, np.ones(resolvent.n), transpose=True)
         self._sent = np.c_[sent, resolvent.w.T @ sent]
 
@@ -35,7 +38,8 @@ class UnitMultipliers:
         """The direct, indirect, total and outgoing effects of `changes`, which are units × columns, per coefficient."""
         direct = self._direct[:, is_lagged.astype(int)] * changes
         total = self._resolvent.solve(self._rho, np.where(is_lagged, self._resolvent.w @ changes, changes))
-        return np.array([direct, total - direct, total, self._sent[:, is_lagged.astype(int)] * changes - direct])
+        outgoing = self._sent[:, is_lagged.astype(int)] * changes - direct
+        return np.array([direct, total - direct, total, outgoing])
 
 
 def interpolation(resolvent: Resolvent, rho: Array) -> tuple[Array, Array]:
@@ -47,7 +51,7 @@ def interpolation(resolvent: Resolvent, rho: Array) -> tuple[Array, Array]:
 
     if rho.min() == rho.max():
         return rho[:1], np.ones((len(rho), 1))
-    gap = np.log(resolvent.upper - rho)
-    nodes = np.linspace(gap.min(), gap.max(), 5 + int(12 * np.ptp(gap)))
-    spline = make_interp_spline(nodes, np.eye(len(nodes)), min(5, len(nodes) - 1))
-    return resolvent.upper - np.exp(nodes), spline(gap)
+    log_distance = np.log(resolvent.upper - rho)
+    nodes = np.linspace(log_distance.min(), log_distance.max(), 5 + int(12 * np.ptp(log_distance)))
+    spline = make_interp_spline(nodes, np.eye(len(nodes)), k=min(5, len(nodes) - 1))
+    return resolvent.upper - np.exp(nodes), spline(log_distance)

@@ -13,6 +13,7 @@ from . import libraries
 
 
 def per_chain(draws: int, chains: int) -> int:
+    """The length of each chain, rounded up so that together they have at least `draws`."""
     check_count("chains", chains)
     check_count("draws", draws, 4 * chains)
     return -(-draws // chains)
@@ -26,13 +27,18 @@ def sample(
     chains: int,
     rng: np.random.Generator,
 ) -> tuple[Array, int]:
-    """Chains × draws × whatever `expand` makes of each, and the number of divergences."""
+    """Sample from a `density` that returns its logarithm and the gradient of that.
+
+    The result is an array of chains × draws × whatever `expand` makes of each draw, and the number of divergences.
+    """
     length = per_chain(draws, chains)
 
     def quiet(v: Array) -> tuple[float, Array]:
         with np.errstate(all="ignore"):  # a trajectory may stray far before it is rejected
             value, gradient = density(v)
-        return (value, gradient) if np.isfinite(value) and np.isfinite(gradient).all() else (-np.inf, 0 * v)
+        if np.isfinite(value) and np.isfinite(gradient).all():
+            return value, gradient
+        return -np.inf, 0 * v
 
     shape = expand(start).shape
     nutpie = libraries.nutpie()
@@ -46,11 +52,16 @@ def sample(
             ["values"],
             make_initial_point_fn=lambda seed: start + generator(seed).uniform(-0.5, 0.5, len(start)),
         )
-        # The density holds the GIL, so more cores would only queue for it.
-        options = {"draws": length, "tune": int(np.clip(length, 300, 600)), "chains": chains, "cores": 1}
-        shown = sys.stderr.isatty() or "ipykernel" in sys.modules
         trace = nutpie.sample(
-            model, **options, seed=int(rng.integers(2**31)), save_warmup=False, progress_bar=shown, target_accept=0.9
+            model,
+            draws=length,
+            tune=int(np.clip(length, 300, 600)),
+            chains=chains,
+            cores=1,  # the density holds the GIL, so more cores would only queue for it
+            seed=int(rng.integers(2**31)),
+            save_warmup=False,
+            progress_bar=sys.stderr.isatty() or "ipykernel" in sys.modules,
+            target_accept=0.9,
         )
     values = trace.posterior["values"].to_numpy()
     if values.shape[:2] != (chains, length):  # nutpie answers an interrupt with the draws so far

@@ -3,20 +3,33 @@
 import math
 from collections.abc import Mapping
 from dataclasses import dataclass, replace
-from typing import Any, TypeAlias
+from typing import Any, Protocol, TypeAlias
 
 import numpy as np
+from numpy.typing import ArrayLike
 from scipy.special import expit, log_expit, logit
 
 from ..._typing import Array
 from ...errors import InputError, InputTypeError, examples
 from ...linalg.basis import Basis
 
-Priors: TypeAlias = Mapping[str, Any] | None
+Priors: TypeAlias = Mapping[str, Any] | None  # as the user passes them; `read_priors` checks each
 
 
-def half_t(variance: float) -> Any:
-    """For a variance whose root is half-t with three degrees of freedom."""
+class Distribution(Protocol):
+    """What a parameter's prior must offer, as a frozen distribution from scipy.stats does."""
+
+    def support(self) -> tuple[float, float]: ...
+
+    def cdf(self, x: ArrayLike) -> Array: ...
+
+    def ppf(self, q: ArrayLike) -> Array: ...
+
+    def logpdf(self, x: ArrayLike) -> Array: ...
+
+
+def half_t(variance: float) -> Distribution:
+    """The prior of a variance whose root is half-t with three degrees of freedom and a scale of √`variance`."""
     from scipy import stats
 
     return stats.f(1, 3, scale=variance)
@@ -41,7 +54,7 @@ class CoefficientPrior:
 
 def read_priors(
     priors: Priors, coefficients: list[str], others: list[str], basis: Basis
-) -> tuple[CoefficientPrior, dict[str, Any]]:
+) -> tuple[CoefficientPrior, dict[str, Distribution]]:
     """The coefficients' prior, and the other parameters' priors by name."""
     if not isinstance(priors, Mapping | None):
         raise InputTypeError(f"priors is a {type(priors).__name__}. Pass a dict such as {{'x': stats.norm(0, 1)}}.")
@@ -72,16 +85,19 @@ class Parameter:
     Attributes
     ----------
     span, centre
-        In t: where the prior has all but a trace of its mass, and its median.
+        The interval of t in which the prior has all but a trace of its mass, and the prior median of t.
     """
 
-    def __init__(self, name: str, lower: float, upper: float, prior: Any) -> None:
+    def __init__(self, name: str, lower: float, upper: float, prior: Distribution) -> None:
         self.name = name
-        self.lower, self.upper = max(lower, prior.support()[0]), min(upper, prior.support()[1])
+        support_lower, support_upper = prior.support()
+        self.lower = max(lower, support_lower)
+        self.upper = min(upper, support_upper)
         low, high = prior.cdf([self.lower, self.upper])
         if not high - low > 1e-12:
             raise InputError(f"The prior for {name!r} has no mass from {lower:.4g} to {upper:.4g}, where it must lie.")
-        first, self.centre, last = self.position(prior.ppf(low + (high - low) * np.array([1e-9, 0.5, 1 - 1e-9])))
+        quantiles = prior.ppf(low + (high - low) * np.array([1e-9, 0.5, 1 - 1e-9]))
+        first, self.centre, last = self.position(quantiles)
         limit = 12 if np.isfinite(self.upper) else 30
         self.span = (
             max(first - (self.centre - first) / 2, self.centre - limit),
@@ -92,9 +108,11 @@ class Parameter:
             values = prior.logpdf(self.lower + (self.upper - self.lower) * expit(t)) + log_expit(t) + log_expit(-t)
         else:
             values = prior.logpdf(self.lower + np.exp(t)) + t
-        self._table, self._step = np.maximum(values, -1e6).tolist(), t[1] - t[0]
+        self._table = np.maximum(values, -1e6).tolist()
+        self._step = t[1] - t[0]
 
-    def position(self, value: Any) -> Array:
+    def position(self, value: Array) -> Array:
+        """The t of each value of the parameter: a logit between two bounds, or a logarithm above one."""
         if np.isfinite(self.upper):
             return logit(np.clip((value - self.lower) / (self.upper - self.lower), 1e-9, 1 - 1e-9))
         return np.log(np.maximum(value - self.lower, 1e-300))
@@ -105,11 +123,12 @@ class Parameter:
             grown = math.exp(min(max(t, -200.0), 200.0))
             return self.lower + grown, grown
         share = 1 / (1 + math.exp(-min(max(t, -15.0), 15.0)))
-        return self.lower + (self.upper - self.lower) * share, (self.upper - self.lower) * share * (1 - share)
+        excess = (self.upper - self.lower) * share
+        return self.lower + excess, excess * (1 - share)
 
     def log_prior(self, t: float) -> tuple[float, float]:
-        """And its slope. Beyond the table it goes on straight."""
+        """The log prior density of t, and its slope. Beyond the table it goes on as a straight line."""
         u = (t - self.span[0]) / self._step
-        k = int(min(max(u, 0.0), len(self._table) - 2)) if u == u else 0
+        k = 0 if math.isnan(u) else int(min(max(u, 0.0), len(self._table) - 2))
         rise = self._table[k + 1] - self._table[k]
         return self._table[k] + (u - k) * rise, rise / self._step

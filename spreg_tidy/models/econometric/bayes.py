@@ -9,12 +9,12 @@ from ...errors import generator
 from ...fields.autoregressive import Lattice
 from ...linalg.logdet import piecewise
 from ..bayes.collapsed import Collapsed, Conditional
-from ..bayes.priors import Parameter, Priors, read_priors
+from ..bayes.priors import Distribution, Parameter, Priors, read_priors
 from ..estimability import refuse_exact_fit
 from ..fit import Fit
 from .likelihood import Likelihood
 from .ml import switched_off
-from .search import NAMES, SMALL, Search
+from .search import NAMES, SMALL, LikelihoodMode, Search
 
 
 def sample(
@@ -27,45 +27,68 @@ def sample(
     seed: Seed,
     priors: Priors,
 ) -> Fit:
-    from scipy import stats
-
+    """Draw from the posterior of the coefficients, which `names` labels, and of the parameters that are not `fixed`."""
     fixed = fixed | switched_off(lattice)
     likelihood = Likelihood(lattice, y, fixed.get("sigma2"))
     if "sigma2" not in fixed:
-        refuse_exact_fit(likelihood.regression(0.0, 0.0)[1], y)
+        refuse_exact_fit(likelihood.regression(0.0, 0.0).squares, y)
     free = [name for name in (*NAMES, "sigma2") if name not in fixed]
     coefficient_prior, chosen = read_priors(priors, names, free, lattice.recipe.basis)
     mode = Search(likelihood, fixed).best()
-    parameters, logdets = [], {}
-    for k, name in enumerate(NAMES):
+    parameters = []
+    logdets = {}
+    for name, resolvent, estimate in zip(NAMES, (lattice.w, lattice.m), mode.point, strict=True):
         if name not in fixed:
-            resolvent, large = (lattice.w, lattice.m)[k], len(y) > SMALL
             # On a large graph the true lower bound is dear, and the posterior has no mass near it.
-            lower = -resolvent.upper if large and mode.point[k] > -0.5 * resolvent.upper else resolvent.lower
-            prior = chosen.get(name, stats.uniform(lower, resolvent.upper - lower))
-            parameters.append(Parameter(name, lower, resolvent.upper, prior))
+            is_far_from_lower = len(y) > SMALL and estimate > -0.5 * resolvent.upper
+            lower = -resolvent.upper if is_far_from_lower else resolvent.lower
+            parameters.append(_spatial_parameter(name, lower, resolvent.upper, chosen.get(name)))
             logdets[name] = piecewise(resolvent.logdet, lower, resolvent.upper)
     sigma2 = fixed.get("sigma2", 1.0)
 
     def given(values: dict[str, float]) -> Conditional:
-        rho, lam = ((fixed | values)[name] for name in NAMES)
-        beta, ssr, root = likelihood.regression(rho, lam)
-        share = likelihood.missing_share(rho, lam) + np.log(np.abs(np.diag(root))).sum()
-        return Conditional(
-            share + sum(f(values[name]) for name, f in logdets.items()), beta, root * sigma2**0.5, ssr / sigma2
-        )
+        theta = fixed | values
+        beta, squares, root = likelihood.regression(theta["rho"], theta["lambda"])
+        log_volume = likelihood.missing_share(theta["rho"], theta["lambda"]) + np.log(np.abs(np.diag(root))).sum()
+        log_volume += sum(logdet(values[name]) for name, logdet in logdets.items())
+        return Conditional(log_volume, beta, root=root * sigma2**0.5, squares=squares / sigma2)
 
-    scaled = ["sigma2"] * ("sigma2" not in fixed)
     posterior = Collapsed(
-        parameters, given, likelihood.n, coefficient_prior, scaled, chosen.get("sigma2"), likelihood.sigma2(*mode.point)
+        parameters=parameters,
+        given=given,
+        n=likelihood.n,
+        prior=coefficient_prior,
+        scaled=[] if "sigma2" in fixed else ["sigma2"],
+        scale_prior=chosen.get("sigma2"),
+        typical_scale=likelihood.sigma2(*mode.point),
+        hints=_likely_intervals(mode, parameters) if len(y) > SMALL else {},
     )
-    if len(y) > SMALL and parameters and (np.linalg.eigvalsh(mode.hessian) < 0).all():
-        reach = 7 * np.sqrt(np.diag(np.linalg.inv(-mode.hessian)))
-        centres = [mode.point[NAMES.index(p.name)] for p in parameters]
-        posterior.hints = {p.name: (c - r, c + r) for p, c, r in zip(parameters, centres, reach, strict=True)}
     fit = posterior.sample(fixed, draws, chains, generator(seed), nodes=(400, 70))
-    if "rho" not in fit.covered:
-        return fit
-    steady = np.concatenate(fit.arrays["draws"])
-    steady[:, : likelihood.p] -= np.outer(steady[:, likelihood.p + fit.covered.index("rho")], likelihood.drift)
-    return replace(fit, cov=np.atleast_2d(np.cov(steady.T)), drift=likelihood.drift)
+    return _with_drift(fit, likelihood.drift) if "rho" in fit.covered else fit
+
+
+def _spatial_parameter(name: str, lower: float, upper: float, prior: Distribution | None) -> Parameter:
+    """ρ or λ, whose prior is uniform unless one is given."""
+    from scipy import stats
+
+    return Parameter(name, lower, upper, prior or stats.uniform(lower, upper - lower))
+
+
+def _likely_intervals(mode: LikelihoodMode, parameters: list[Parameter]) -> dict[str, tuple[float, float]]:
+    """Seven standard errors on each side of the likelihood's mode, if it has standard errors there."""
+    if not parameters or not (np.linalg.eigvalsh(mode.hessian) < 0).all():
+        return {}
+    half_widths = 7 * np.sqrt(np.diag(np.linalg.inv(-mode.hessian)))
+    intervals = {}
+    for parameter, half_width in zip(parameters, half_widths, strict=True):
+        centre = mode.point[NAMES.index(parameter.name)]
+        intervals[parameter.name] = (centre - half_width, centre + half_width)
+    return intervals
+
+
+def _with_drift(fit: Fit, drift: Array) -> Fit:
+    """The fit with this drift, and so with the posterior covariance of β − drift·ρ in place of that of β."""
+    p = len(fit.beta)
+    draws = np.concatenate(fit.arrays["draws"])
+    draws[:, :p] -= np.outer(draws[:, p + fit.covered.index("rho")], drift)
+    return replace(fit, cov=np.atleast_2d(np.cov(draws.T)), drift=drift)

@@ -6,7 +6,7 @@ Drukker, Kelejian and Prucha (2010) for unequal ones.
 
 from collections.abc import Sequence
 from dataclasses import dataclass
-from typing import Any
+from itertools import combinations_with_replacement
 
 import numpy as np
 from scipy.linalg import block_diag
@@ -26,15 +26,16 @@ from .ml import switched_off
 
 
 @dataclass(frozen=True)
-class Regression:
-    """Two-stage least squares. The estimate's error is `influence.T` times the innovations."""
+class TwoStageLeastSquares:
+    """An instrumented regression. The estimate's error is `influence.T` times the innovations."""
 
     coefficients: Array
     influence: Array
 
     @classmethod
-    def of(cls, y: Array, z: Array, basis: Array | None) -> "Regression":
-        projected = z if basis is None else basis.T @ z  # in the basis's own coordinates, which are few
+    def of(cls, y: Array, z: Array, instruments: Array | None) -> "TwoStageLeastSquares":
+        """Regress y on z with orthonormal `instruments`, or by ordinary least squares if there are none."""
+        projected = z if instruments is None else instruments.T @ z  # in the instruments' coordinates, which are few
         if not independent_columns(projected).all():
             raise InputError(
                 "The instruments do not identify every coefficient. A lag needs a covariate that varies, and each "
@@ -42,13 +43,16 @@ class Regression:
             )
         root = triangular_inverse(triangle(projected))
         influence = (projected @ root) @ root.T
-        influence = influence if basis is None else basis @ influence
+        if instruments is not None:
+            influence = instruments @ influence
         return cls(influence.T @ y, influence)
 
 
 def _are_independent(first: Sparse, second: Sparse) -> bool:
     """Whether the first matrix is neither zero nor a multiple of the second."""
-    own, other, shared = (a.multiply(b).sum() for a, b in ((first, first), (second, second), (first, second)))
+    own = first.multiply(first).sum()
+    other = second.multiply(second).sum()
+    shared = first.multiply(second).sum()
     return bool(own * other - shared**2 > 1e-10 * other * max(own, other))
 
 
@@ -60,42 +64,130 @@ class Moments:
     """
 
     def __init__(self, resolvent: Resolvent, robust: bool) -> None:
-        self._resolvent, self._robust, m = resolvent, robust, resolvent.w
+        self._resolvent = resolvent
+        self._robust = robust
+        m = resolvent.w
         square = (m.T @ m).tocsr()
-        level = square.diagonal() if robust else np.full(m.shape[0], square.diagonal().mean())
-        matrices = [(square - diagonal(level)) / (1 if robust else 1 + level[0] ** 2), (m + m.T) / 2]
-        self.matrices: list[Sparse] = matrices if _are_independent(*matrices) else matrices[1:]
-        self._products = [[a.multiply(b).tocsr() for b in self.matrices[: r + 1]] for r, a in enumerate(self.matrices)]
+        if robust:
+            first = square - diagonal(square.diagonal())
+        else:
+            mean_diagonal = square.diagonal().mean()
+            first = (square - diagonal(np.full(m.shape[0], mean_diagonal))) / (1 + mean_diagonal**2)
+        second = (m + m.T) / 2
+        self.matrices: list[Sparse] = [first, second] if _are_independent(first, second) else [second]
+        pairs = combinations_with_replacement(range(len(self.matrices)), 2)
+        self._products = {(r, s): self.matrices[r].multiply(self.matrices[s]).tocsr() for s, r in pairs}
 
     def polynomials(self, u: Array) -> Array:
-        """Each moment's coefficients of 1, λ and λ²."""
+        """Each moment's coefficients of 1, λ and λ², for the regression's residuals u."""
         both = np.c_[u, -(self._resolvent.w @ u)]
         grams = [both.T @ (a @ both) for a in self.matrices]
         return np.array([[g[0, 0], 2 * g[0, 1], g[1, 1]] for g in grams])
 
-    def solve(self, u: Array, spread: Array) -> float:
-        """The objective is a quartic: take its lowest minimum in the valid range, if it has one there."""
-        c = self.polynomials(u)
-        flipped = np.fliplr(c.T @ np.linalg.solve(spread, c))
-        quartic: Any = np.polynomial.Polynomial([flipped.trace(2 - k) for k in range(5)])
-        turning = np.asarray(quartic.deriv().roots(), complex)
-        roots: list[float] = [r.real for r in turning if abs(r.imag) < 1e-9 and quartic.deriv(2)(r.real) >= 0]
-        return float(
-            min(roots, key=lambda r: (r >= self._resolvent.upper or r < -3 * self._resolvent.upper, quartic(r)))
-        )
+    def solve(self, u: Array, moment_cov: Array) -> float:
+        """Estimate λ from the residuals u, weighting the moments by the inverse of `moment_cov`.
+
+        The objective is a quartic: take its lowest minimum in the valid range, if it has one there.
+        """
+        polynomials = self.polynomials(u)
+        flipped = np.fliplr(polynomials.T @ np.linalg.solve(moment_cov, polynomials))
+        quartic = np.polynomial.Polynomial([flipped.trace(2 - k) for k in range(5)])
+        turning_points = np.asarray(quartic.deriv().roots(), complex)
+        real_points = turning_points.real[np.abs(turning_points.imag) < 1e-9]
+        minima = real_points[quartic.deriv(2)(real_points) >= 0]
+        upper = self._resolvent.upper
+        valid = minima[(-3 * upper <= minima) & (minima < upper)]
+        candidates = valid if len(valid) else minima
+        return float(candidates[np.argmin(quartic(candidates))])
 
     def covariance(self, e: Array, z: Array | None, influence: Array) -> tuple[Array, Array]:
-        """Of the moments, and of the coefficients with them. Estimating endogenous regressors `z` moves the moments."""
+        """The covariance of the moments, and that of the coefficients with them, from the innovations e.
+
+        Estimating the coefficients of endogenous regressors `z` moves the moments. It is None if all are exogenous.
+        """
+        size = len(self.matrices)
         variance = e**2 if self._robust else np.full(len(e), np.mean(e**2))
-        linear = np.column_stack([0 * e if z is None else -2 * influence @ (z.T @ (a @ e)) for a in self.matrices])
+        if z is None:
+            linear = np.zeros((len(e), size))
+        else:
+            linear = np.column_stack([-2 * influence @ (z.T @ (a @ e)) for a in self.matrices])
         diagonals = np.column_stack([a.diagonal() for a in self.matrices])
-        spread = np.zeros((len(self.matrices),) * 2)
-        for r, products in enumerate(self._products):
-            for s, product in enumerate(products):
-                spread[r, s] = spread[s, r] = 2 * variance @ (product @ variance)
-        skew, excess = np.mean(e**3) * linear.T @ diagonals, np.mean(e**4) - 3 * np.mean(e**2) ** 2
-        spread += linear.T @ (variance[:, None] * linear) + skew + skew.T + excess * diagonals.T @ diagonals
-        return spread, influence.T @ (variance[:, None] * linear + np.mean(e**3) * diagonals)
+        moment_cov = np.zeros((size, size))
+        for (r, s), product in self._products.items():
+            moment_cov[r, s] = 2 * variance @ (product @ variance)
+            moment_cov[s, r] = moment_cov[r, s]
+        third_cumulant = np.mean(e**3)
+        fourth_cumulant = np.mean(e**4) - 3 * np.mean(e**2) ** 2
+        skew = third_cumulant * linear.T @ diagonals
+        kurtosis = fourth_cumulant * diagonals.T @ diagonals
+        moment_cov += linear.T @ (variance[:, None] * linear) + skew + skew.T + kurtosis
+        return moment_cov, influence.T @ (variance[:, None] * linear + third_cumulant * diagonals)
+
+
+@dataclass(frozen=True)
+class _Estimates:
+    """The solution of an `_Equation`. `cov` covers the coefficients, and then λ if that was estimated."""
+
+    coefficients: Array
+    lam: float
+    sigma2: float
+    cov: Array
+    innovations: Array
+    influence: Array
+
+
+@dataclass(frozen=True)
+class _Equation:
+    """response = z·coefficients + u, with u = λMu + ε. `instruments` is None if all of z is exogenous."""
+
+    response: Array
+    z: Array
+    instruments: Array | None
+    m: Resolvent
+
+    def estimate(self, fixed: dict[str, float], robust: bool) -> _Estimates:
+        """Estimate the coefficients, and λ and σ² unless they are fixed."""
+        lam = fixed.get("lambda", 0.0)
+        regression, u = self._regress(lam)
+        influence = regression.influence
+        moments = None if "lambda" in fixed else Moments(self.m, robust)
+        if moments is not None:  # a consistent λ from unweighted moments gives the weights for an efficient one
+            initial = moments.solve(u, np.eye(len(moments.matrices)))
+            regression, u = self._regress(initial)
+            moment_cov, _ = self._moment_covariance(moments, u, initial, regression.influence)
+            lam = moments.solve(u, moment_cov)
+            influence = TwoStageLeastSquares.of(self.response, self._filtered(self.z, lam), self.instruments).influence
+        e = self._filtered(u, lam)
+        sigma2 = fixed.get("sigma2", float(np.mean(e**2)))
+        cov = influence.T @ ((e**2)[:, None] * influence) if robust else sigma2 * influence.T @ influence
+        if moments is not None:
+            cov = self._joint_covariance(cov, moments, u, lam, influence)
+        return _Estimates(regression.coefficients, lam=lam, sigma2=sigma2, cov=cov, innovations=e, influence=influence)
+
+    def _filtered(self, v: Array, lam: float) -> Array:
+        """(I − λM)v."""
+        return v - lam * (self.m.w @ v) if lam else v
+
+    def _regress(self, lam: float) -> tuple[TwoStageLeastSquares, Array]:
+        """The regression of the filtered equation, and its unfiltered residuals u."""
+        response = self._filtered(self.response, lam)
+        regression = TwoStageLeastSquares.of(response, self._filtered(self.z, lam), self.instruments)
+        return regression, self.response - self.z @ regression.coefficients
+
+    def _moment_covariance(self, moments: Moments, u: Array, lam: float, influence: Array) -> tuple[Array, Array]:
+        z = None if self.instruments is None else self._filtered(self.z, lam)
+        return moments.covariance(self._filtered(u, lam), z, influence)
+
+    def _joint_covariance(self, cov: Array, moments: Moments, u: Array, lam: float, influence: Array) -> Array:
+        """The coefficients' covariance `cov`, with a last row and column for λ."""
+        moment_cov, cross_cov = self._moment_covariance(moments, u, lam, influence)
+        slope = -moments.polynomials(u) @ [0, 1, 2 * lam]
+        weighted_slope = np.linalg.solve(moment_cov, slope)
+        information = slope @ weighted_slope
+        joint = block_diag(cov, 1 / information)
+        joint[-1, :-1] = cross_cov @ weighted_slope / information
+        joint[:-1, -1] = joint[-1, :-1]
+        return joint
 
 
 def _instruments(lattice: Lattice, exogenous: Array, lags: int) -> Array:
@@ -108,18 +200,65 @@ def _instruments(lattice: Lattice, exogenous: Array, lags: int) -> Array:
     for _ in range(lags):
         lagged = lattice.w.w @ lagged
         blocks.append(lagged)
-    h = np.hstack(blocks)
-    small = triangle(h)
-    keep = independent_columns(small, basis.tolerance)
-    return h @ (np.eye(len(keep))[:, keep] @ triangular_inverse(triangle(small[:, keep])))
+    candidates = np.hstack(blocks)
+    r = triangle(candidates)
+    keep = independent_columns(r, basis.tolerance)
+    to_orthonormal = np.eye(len(keep))[:, keep] @ triangular_inverse(triangle(r[:, keep]))
+    return candidates @ to_orthonormal
 
 
 def _first_stage(lagged: Array, instruments: Array, included: int) -> tuple[float, int]:
     """The F statistic of the excluded instruments, and their number. `lagged` is Wy less its fit on the design."""
     excluded = max(instruments.shape[1] - included, 1)
     explained = float(np.sum((instruments.T @ lagged) ** 2))
-    left = max(float(lagged @ lagged) - explained, 1e-300) / max(len(lagged) - instruments.shape[1], 1)
-    return explained / excluded / left, excluded
+    residual_squares = max(float(lagged @ lagged) - explained, 1e-300)
+    residual_variance = residual_squares / max(len(lagged) - instruments.shape[1], 1)
+    return explained / excluded / residual_variance, excluded
+
+
+def _note_weak_instruments(notes: Notes, f_statistic: float, excluded: int) -> None:
+    # Stock and Yogo's threshold for a 5% test to reject at most 10% of the time is close to this line.
+    is_weak = f_statistic < 14 + 2.5 * excluded
+    largest_bias = (excluded - 2) / np.sqrt(excluded * f_statistic)  # in standard errors, by Nagar's expansion
+    if is_weak or largest_bias > 0.25:
+        notes.append(
+            f"The instruments for Wy are weak for their number (F = {f_statistic:.1f} on {excluded}), so rho is "
+            "biased upwards and the limits of the spatial parameters are too narrow. Try w_lags=1, fewer idle "
+            "covariates, or method='ml'."
+        )
+
+
+def _warn_out_of_range(notes: Notes, lattice: Lattice, estimated: dict[str, float]) -> None:
+    for name, resolvent in (("rho", lattice.w), ("lambda", lattice.m)):
+        if name in estimated and resolvent.margin(estimated[name]) <= 0:
+            notes.warn(
+                f"{name} = {estimated[name]:.4g} lies outside its valid range, beyond the boundary where the model "
+                "has a distribution, so it cannot predict or give impacts. Check the instruments, or use method='ml'.",
+                BoundaryWarning,
+            )
+
+
+def _anselin_kelejian(w: Sparse, z: Array, estimates: _Estimates) -> Array:
+    """Anselin and Kelejian's χ² statistic for autocorrelation in the residuals of an instrumented regression."""
+    e = estimates.innovations
+    estimation_effect = estimates.influence @ (z.T @ (w.T @ e))
+    traces = w.data @ w.data + w.multiply(w.T).data.sum()
+    variance = traces + 4 * estimation_effect @ estimation_effect / estimates.sigma2
+    return np.array((e @ (w @ e) / estimates.sigma2) ** 2 / variance)
+
+
+def _observed_lattice(lattice: Lattice, seen: Array, notes: Notes) -> Lattice:
+    """The lattice of the units in `seen`, with a warning if that leaves any out."""
+    missing = len(lattice.x) - len(seen)
+    if not missing:
+        return lattice
+    notes.warn(
+        f"Moments need every neighbour's response, so the estimates use the graph without the "
+        f"{count(missing, 'missing one')}. method='ml' keeps them in exactly.",
+        DataWarning,
+    )
+    links = [submatrix(part, seen) for part in (lattice.w_links, lattice.m_links) if part is not None]
+    return Lattice(lattice.recipe, lattice.x[seen], *links)
 
 
 def endogenous_columns(recipe: Recipe, table: Table, terms: Sequence[str] | str) -> Array:
@@ -130,98 +269,68 @@ def endogenous_columns(recipe: Recipe, table: Table, terms: Sequence[str] | str)
 def generalised_moments(
     lattice: Lattice, y: Array, fixed: dict[str, float], robust: bool, lags: int, endogenous: Array, outside: Array
 ) -> Fit:
-    """`endogenous` marks columns of the design, and `outside` holds further instruments."""
+    """Estimate the parameters that are not `fixed` by instruments and moments.
+
+    Parameters
+    ----------
+    robust
+        Whether the innovations' variances may differ.
+    lags
+        The highest power of W in the instruments for Wy.
+    endogenous
+        Marks the endogenous columns of the design.
+    outside
+        Further instruments.
+    """
     check_count("w_lags", lags)
-    notes, fixed, whole, seen = Notes(), fixed | switched_off(lattice), lattice, np.flatnonzero(~np.isnan(y))
-    design, outside = lattice.design[seen], outside[seen]
-    if len(seen) < len(y):
-        notes.warn(
-            f"Moments need every neighbour's response, so the estimates use the graph without the "
-            f"{count(len(y) - len(seen), 'missing one')}. method='ml' keeps them in exactly.",
-            DataWarning,
-        )
-        links = [submatrix(part, seen) for part in (lattice.w_links, lattice.m_links) if part is not None]
-        lattice, y = Lattice(lattice.recipe, lattice.x[seen], *links), y[seen]
-    w, m, lag = lattice.w.w, lattice.m.w, "rho" not in fixed
+    notes = Notes()
+    fixed = fixed | switched_off(lattice)
+    estimates_rho = "rho" not in fixed
+    seen = np.flatnonzero(~np.isnan(y))
+    design = lattice.design[seen]
+    observed = _observed_lattice(lattice, seen, notes)
+    y = y[seen]
+    w = observed.w.w
+
     # y and Wy are replaced by their residuals on the design, so that a large mean or trend costs no digits.
     both = np.column_stack([y, w @ y])
     explained = least_squares(design, both)
     own, lagged = (both - design @ explained).T
     if "sigma2" not in fixed:
         refuse_exact_fit(own @ own, y)
-    z, response = (np.column_stack([design, lagged]), own) if lag else (design, own - fixed["rho"] * lagged)
-    basis = None
-    if lag or endogenous.any():
-        exogenous = whole.columns()[np.ix_(seen, ~endogenous)]
-        basis = _instruments(lattice, np.hstack([exogenous, outside]), lags * lag)
+    instruments = None
+    if estimates_rho or endogenous.any():
+        exogenous = np.hstack([lattice.columns()[np.ix_(seen, ~endogenous)], outside[seen]])
+        instruments = _instruments(observed, exogenous, lags if estimates_rho else 0)
+    if estimates_rho:
+        equation = _Equation(own, np.column_stack([design, lagged]), instruments, observed.m)
+    else:
+        equation = _Equation(own - fixed["rho"] * lagged, design, instruments, observed.m)
+    estimates = equation.estimate(fixed, robust)
 
-    def filtered(v: Array, lam: float) -> Array:
-        return v - lam * (m @ v) if lam else v
-
-    lam = fixed.get("lambda", 0.0)
-    found = Regression.of(filtered(response, lam), filtered(z, lam), basis)
-    u, influence = response - z @ found.coefficients, found.influence
-    if "lambda" not in fixed:
-        moments = Moments(lattice.m, robust)
-        first = moments.solve(u, np.eye(len(moments.matrices)))
-        found = Regression.of(filtered(response, first), filtered(z, first), basis)
-        u, moving = response - z @ found.coefficients, None if basis is None else z
-        lam = moments.solve(
-            u,
-            moments.covariance(filtered(u, first), moving if moving is None else filtered(z, first), found.influence)[
-                0
-            ],
-        )
-        influence = Regression.of(response, filtered(z, lam), basis).influence
-    e = filtered(u, lam)
-    sigma2 = fixed.get("sigma2", float(np.mean(e**2)))
-    cov = influence.T @ ((e**2)[:, None] * influence) if robust else sigma2 * influence.T @ influence
-    if "lambda" not in fixed:
-        spread, across = moments.covariance(e, moving if moving is None else filtered(z, lam), influence)
-        slope = -moments.polynomials(u) @ [0, 1, 2 * lam]
-        weighted = np.linalg.solve(spread, slope)
-        cov = block_diag(cov, 1 / (slope @ weighted))
-        cov[-1, :-1] = cov[:-1, -1] = across @ weighted / (slope @ weighted)
-
-    theta = {"rho": float(found.coefficients[-1]) if lag else fixed["rho"], "lambda": lam, "sigma2": sigma2}
+    rho = float(estimates.coefficients[-1]) if estimates_rho else fixed["rho"]
+    theta = {"rho": rho, "lambda": estimates.lam, "sigma2": estimates.sigma2}
     covered = tuple(name for name in ("rho", "lambda") if name not in fixed)
-    for name, resolvent in (("rho", whole.w), ("lambda", whole.m)):
-        if name in covered and resolvent.margin(theta[name]) <= 0:
-            notes.warn(
-                f"{name} = {theta[name]:.4g} lies outside its valid range, beyond the boundary where the model has a "
-                "distribution, so it cannot predict or give impacts. Check the instruments, or use method='ml'.",
-                BoundaryWarning,
-            )
+    _warn_out_of_range(notes, lattice, {name: theta[name] for name in covered})
     arrays = {}
-    if basis is not None and not lattice.recipe.error and w.nnz:
-        moved = influence @ (z.T @ (w.T @ e))
-        traces = w.data @ w.data + w.multiply(w.T).data.sum()
-        arrays["anselin_kelejian"] = np.array((e @ (w @ e) / sigma2) ** 2 / (traces + 4 * moved @ moved / sigma2))
-    facts = {"Variances": "robust" if robust else "equal", "Instruments": "" if basis is None else str(basis.shape[1])}
-    if basis is not None and lag:
-        strength, excluded = _first_stage(lagged, basis, int((~endogenous).sum()))
-        facts["First-stage F of Wy"] = f"{strength:.1f}"
-        # Stock and Yogo's threshold for a 5% test to reject at most 10% of the time is close to this line.
-        is_weak = strength < 14 + 2.5 * excluded
-        largest_bias = (excluded - 2) / np.sqrt(excluded * strength)  # in standard errors, by Nagar's expansion
-        if is_weak or largest_bias > 0.25:
-            notes.append(
-                f"The instruments for Wy are weak for their number (F = {strength:.1f} on {excluded}), so rho is "
-                "biased upwards and the limits of the spatial parameters are too narrow. Try w_lags=1, fewer idle "
-                "covariates, or method='ml'."
-            )
-    free = covered + ("sigma2",) * ("sigma2" not in fixed)
+    facts = {"Variances": "robust" if robust else "equal", "Instruments": ""}
+    if instruments is not None:
+        facts["Instruments"] = str(instruments.shape[1])
+        if not lattice.recipe.error and w.nnz:
+            arrays["anselin_kelejian"] = _anselin_kelejian(w, equation.z, estimates)
+        if estimates_rho:
+            f_statistic, excluded = _first_stage(lagged, instruments, int((~endogenous).sum()))
+            facts["First-stage F of Wy"] = f"{f_statistic:.1f}"
+            _note_weak_instruments(notes, f_statistic, excluded)
     return Fit(
-        "gmm",
-        found.coefficients[: design.shape[1]] + explained @ [1.0, -theta["rho"]],
-        theta,
-        free,
-        cov,
-        covered,
-        np.nan,
-        True,
-        tuple(notes),
-        facts,
-        arrays,
-        -explained[:, 1],
+        method="gmm",
+        beta=estimates.coefficients[: design.shape[1]] + explained @ [1.0, -rho],
+        theta=theta,
+        free=tuple(name for name in theta if name not in fixed),
+        cov=estimates.cov,
+        covered=covered,
+        notes=tuple(notes),
+        facts=facts,
+        arrays=arrays,
+        drift=-explained[:, 1],
     )

@@ -2,6 +2,7 @@
 
 from functools import cached_property
 from itertools import combinations_with_replacement
+from typing import NamedTuple
 
 import numpy as np
 import scipy.sparse as sp
@@ -11,6 +12,14 @@ from ...fields.autoregressive import Lattice
 from ...linalg.cholesky import Cholesky
 from ...linalg.dense import least_squares, triangle, triangular_inverse
 from ...linalg.sparse import selector
+
+
+class FilteredRegression(NamedTuple):
+    """The least-squares fit at given values of ρ and λ."""
+
+    beta: Array
+    squares: float  # the sum of squared innovations
+    root: Array  # of β's covariance at σ² = 1
 
 
 class Likelihood:
@@ -28,9 +37,11 @@ class Likelihood:
     """
 
     def __init__(self, lattice: Lattice, y: Array, sigma2: float | None = None, offset: Array | float = 0.0) -> None:
-        self.lattice, self._sigma2 = lattice, sigma2
+        self.lattice = lattice
+        self._fixed_sigma2 = sigma2
         self.hidden = np.flatnonzero(np.isnan(y))
-        self.n, self.p = len(y) - len(self.hidden), lattice.design.shape[1]
+        self.n = len(y) - len(self.hidden)
+        self.p = lattice.design.shape[1]
         if len(self.hidden):  # any value will do for a missing response, and a plausible one costs no digits
             seen = ~np.isnan(y)
             y = np.where(seen, y, lattice.design @ least_squares(lattice.design[seen], y[seen]))
@@ -50,12 +61,24 @@ class Likelihood:
     @cached_property
     def _missing(self) -> tuple[list[Sparse], Cholesky]:
         """The terms of A_U in 1, ρ, λ and ρλ, and the factorisation of A_U'A_U."""
-        lattice, recipe = self.lattice, self.lattice.recipe
+        lattice = self.lattice
         own = selector(self.hidden, len(lattice.x)).T.tocsr()
-        lagged = lattice.w.w @ own if recipe.lag else sp.csr_array(own.shape)
-        terms = [own, lagged] + ([lattice.m.w @ own, lattice.m.w @ lagged] if recipe.error else [])
+        lagged = lattice.w.w @ own if lattice.recipe.lag else sp.csr_array(own.shape)
+        terms = [own, lagged]
+        if lattice.recipe.error:
+            terms += [lattice.m.w @ own, lattice.m.w @ lagged]
         pairs = combinations_with_replacement(terms, 2)
         return terms, Cholesky(*[a.T @ b if a is b else a.T @ b + b.T @ a for a, b in pairs])
+
+    def _without_missing(self, columns: Array, rho: float, lam: float) -> tuple[Array, float]:
+        """The residuals of filtered columns on A_U, and −½ log |A_U'A_U|."""
+        terms, factor = self._missing
+        multiples = [1.0, -rho, -lam, rho * lam][: len(terms)]
+        factor = factor.at(*[a * b for a, b in combinations_with_replacement(multiples, 2)])
+        a_missing = terms[0]
+        for multiple, term in zip(multiples[1:], terms[1:], strict=True):
+            a_missing = a_missing + multiple * term
+        return columns - a_missing @ factor.solve(a_missing.T @ columns), -0.5 * factor.logdet()
 
     def _reduced(self, rho: float, lam: float) -> tuple[Array, float]:
         """R of the filtered [Z, y, Wy], and the missing responses' share of the likelihood."""
@@ -63,47 +86,52 @@ class Likelihood:
         if key not in self._cache:
             if len(self._cache) > 500:  # a sampler never comes back to a point
                 self._cache.clear()
-            k, share = self.p + 2, 0.0
-            columns = self._columns[:, :k] - lam * self._columns[:, k:] if lam else self._columns[:, :k]
+            width = self.p + 2
+            columns = self._columns[:, :width]
+            if lam:
+                columns = columns - lam * self._columns[:, width:]
+            missing_share = 0.0
             if len(self.hidden):
-                terms, factor = self._missing
-                signs = [1.0, -rho, -lam, rho * lam][: len(terms)]
-                factor = factor.at(*[a * b for a, b in combinations_with_replacement(signs, 2)])
-                absorbing = sum((sign * term for sign, term in zip(signs[1:], terms[1:], strict=True)), terms[0])
-                columns = columns - absorbing @ factor.solve(absorbing.T @ columns)
-                share = -0.5 * factor.logdet()
-            self._cache[key] = triangle(columns), share
+                columns, missing_share = self._without_missing(columns, rho, lam)
+            self._cache[key] = (triangle(columns), missing_share)
         return self._cache[key]
 
-    def _at(self, tail: Array, rho: Array | float, share: float) -> Array:
-        ssr = np.maximum((tail[0, 0] - rho * tail[0, 1]) ** 2 + (rho * tail[1, 1]) ** 2, 1e-300)
-        sigma2 = self._sigma2 or ssr / self.n
-        return share - 0.5 * (self.n * np.log(2 * np.pi * sigma2) + ssr / sigma2)
+    def _log_likelihood(self, r: Array, rho: Array | float, missing_share: float) -> Array:
+        """The value at one or many ρ, from what `_reduced` gives."""
+        residual = r[self.p :, self.p :]  # R of the residuals of y and Wy on Z
+        squares = np.maximum((residual[0, 0] - rho * residual[0, 1]) ** 2 + (rho * residual[1, 1]) ** 2, 1e-300)
+        sigma2 = self._fixed_sigma2 or squares / self.n
+        return missing_share - 0.5 * (self.n * np.log(2 * np.pi * sigma2) + squares / sigma2)
 
     def __call__(self, rho: float, lam: float) -> float:
-        r, share = self._reduced(rho, lam)
-        return float(self._at(r[self.p :, self.p :], rho, share))
+        """The concentrated log-likelihood, less log |I − ρW| and log |I − λM|."""
+        r, missing_share = self._reduced(rho, lam)
+        return float(self._log_likelihood(r, rho, missing_share))
 
     def along(self, rhos: Array, lam: float) -> Array:
-        """The same for many values of ρ."""
+        """The value of a call at each of many values of ρ."""
         if len(self.hidden):
             return np.array([self(rho, lam) for rho in rhos])
-        return self._at(self._reduced(0.0, lam)[0][self.p :, self.p :], rhos, 0.0)
+        r, _ = self._reduced(0.0, lam)
+        return self._log_likelihood(r, rhos, 0.0)
 
-    def regression(self, rho: float, lam: float) -> tuple[Array, float, Array]:
-        """β, the sum of squared innovations, and a root of β's covariance at σ² = 1."""
+    def regression(self, rho: float, lam: float) -> FilteredRegression:
+        """Regress (I − λM)(I − ρW)y on (I − λM)Z."""
         departure, squares, root = self.departure(rho, lam)
-        return self._least_squares + rho * self.drift + departure, squares, root
+        return FilteredRegression(self._least_squares + rho * self.drift + departure, squares, root)
 
-    def departure(self, rho: float, lam: float) -> tuple[Array, float, Array]:
+    def departure(self, rho: float, lam: float) -> FilteredRegression:
         """As `regression`, but with β less the least-squares coefficients of y − ρWy on Z."""
-        r, p = self._reduced(rho, lam)[0], self.p
+        r, _ = self._reduced(rho, lam)
+        p = self.p
         response = r[:, p] - rho * r[:, p + 1]
         root = triangular_inverse(r[:p, :p])
-        return root @ response[:p], float(response[p:] @ response[p:]), root
+        return FilteredRegression(root @ response[:p], float(response[p:] @ response[p:]), root)
 
     def missing_share(self, rho: float, lam: float) -> float:
+        """−½ log |A_U'A_U|, which integrating out the missing responses adds to the log-likelihood."""
         return self._reduced(rho, lam)[1]
 
     def sigma2(self, rho: float, lam: float) -> float:
-        return self._sigma2 or self.departure(rho, lam)[1] / self.n
+        """The innovations' variance: its fixed value, or else its estimate at these parameters."""
+        return self._fixed_sigma2 or self.departure(rho, lam).squares / self.n

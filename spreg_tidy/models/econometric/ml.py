@@ -15,35 +15,57 @@ EXPECTED_UP_TO = 10_000  # units
 
 
 def switched_off(lattice: Lattice) -> dict[str, float]:
-    return {name: 0.0 for name, on in zip(NAMES, (lattice.recipe.lag, lattice.recipe.error), strict=True) if not on}
+    """Zero for each of ρ and λ that the model does not have."""
+    zeros = {}
+    if not lattice.recipe.lag:
+        zeros["rho"] = 0.0
+    if not lattice.recipe.error:
+        zeros["lambda"] = 0.0
+    return zeros
 
 
 def maximum_likelihood(lattice: Lattice, y: Array, fixed: dict[str, float], cov_type: str | None) -> Fit:
+    """Estimate the parameters that are not `fixed`. `cov_type` names the information that gives their covariance."""
     check_choice("cov_type", cov_type, (None, "expected", "observed"))
-    cov_type = cov_type or ("expected" if len(y) <= EXPECTED_UP_TO else "observed")
+    if cov_type is None:
+        cov_type = "expected" if len(y) <= EXPECTED_UP_TO else "observed"
     likelihood = Likelihood(lattice, y, fixed.get("sigma2"))
-    scaled = "sigma2" not in fixed
-    if scaled:
-        refuse_exact_fit(likelihood.regression(0.0, 0.0)[1], y)
+    estimates_sigma2 = "sigma2" not in fixed
+    if estimates_sigma2:
+        refuse_exact_fit(likelihood.regression(0.0, 0.0).squares, y)
     search = Search(likelihood, fixed | switched_off(lattice))
-    mode, free, notes = search.best(), search.free, Notes()
+    mode = search.best()
+    free = search.free
     rho, lam = map(float, mode.point)
-    beta, sigma2 = likelihood.regression(rho, lam)[0], likelihood.sigma2(rho, lam)
+    beta = likelihood.regression(rho, lam).beta
+    sigma2 = likelihood.sigma2(rho, lam)
+
     if cov_type == "expected":
-        field = AutoregressiveField(lattice, rho, lam, sigma2, ~np.isnan(y))
-        cov = information.expected(field, beta, likelihood.drift, free, scaled)
+        field = AutoregressiveField(lattice, rho, lam, sigma2, observed=~np.isnan(y))
+        cov = information.expected(field, beta, likelihood.drift, free, estimates_sigma2)
     else:
-        steps = np.array([1e-4 * (lattice.w, lattice.m)[k].margin(mode.point[k]) for k in free])
-        cov = information.observed(likelihood, mode.point, free, mode.hessian, steps, scaled)
-    if scaled:  # from log σ² to σ²
-        cov[-1] *= sigma2
+        resolvents = (lattice.w, lattice.m)
+        steps = np.array([1e-4 * resolvents[k].margin(mode.point[k]) for k in free])
+        cov = information.observed(likelihood, mode.point, free, mode.hessian, steps, estimates_sigma2)
+    names = [NAMES[k] for k in free]
+    if estimates_sigma2:
+        names.append("sigma2")
+        cov[-1] *= sigma2  # from log σ² to σ²
         cov[:, -1] *= sigma2
 
+    notes = Notes()
     notes.boundary({NAMES[k]: float(mode.point[k]) for k in np.array(free, int)[mode.on_edge]})
     notes.convergence(mode.converged, cov)
-    names = tuple(NAMES[k] for k in free) + ("sigma2",) * scaled
-    theta = {"rho": rho, "lambda": lam, "sigma2": sigma2}
-    facts = {"Information": cov_type}
     return Fit(
-        "ml", beta, theta, names, cov, names, mode.llf, mode.converged, tuple(notes), facts, drift=likelihood.drift
+        method="ml",
+        beta=beta,
+        theta={"rho": rho, "lambda": lam, "sigma2": sigma2},
+        free=tuple(names),
+        cov=cov,
+        covered=tuple(names),
+        llf=mode.llf,
+        converged=mode.converged,
+        notes=tuple(notes),
+        facts={"Information": cov_type},
+        drift=likelihood.drift,
     )
