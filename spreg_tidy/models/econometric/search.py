@@ -6,6 +6,7 @@ highest is then polished: the surrogate is bent through exact values around it u
 
 from collections.abc import Callable
 from dataclasses import dataclass
+from functools import cache
 
 import numpy as np
 
@@ -92,11 +93,12 @@ class Search:
     def objective(self, logdets: list[Curve]) -> Callable[[Array], float]:
         """The concentrated log-likelihood, with these stand-ins for the free parameters' log-determinants."""
 
-        def llf(x: Array) -> float:
-            jacobian = sum(float(logdet(value)) for logdet, value in zip(logdets, x, strict=True))
-            return self.likelihood(*self.point(x)) + self._fixed_logdet + jacobian
+        @cache  # the optimiser and its differences ask for the same points
+        def llf(*x: float) -> float:
+            jacobian = sum(float(logdet(value)) for logdet, value in zip(logdets, np.array(x), strict=True))
+            return self.likelihood(*self.point(np.array(x))) + self._fixed_logdet + jacobian
 
-        return llf
+        return lambda x: llf(*x)
 
     def best(self) -> LikelihoodMode:
         """The highest mode of the exact likelihood."""
