@@ -27,6 +27,7 @@ class Recipe:
 
     @property
     def basis(self) -> Basis:
+        """The working basis of Z, which is the identity until one is known."""
         return self.known_basis or Basis.identity(len(self.plain) + len(self.lagged))
 
     def columns(self, x: Array, lagged: Array) -> Array:
@@ -43,6 +44,7 @@ class Recipe:
 
     @property
     def spatial(self) -> bool:
+        """Whether any term uses the weights."""
         return self.lag or self.error or bool(len(self.lagged))
 
 
@@ -50,8 +52,10 @@ class Lattice:
     """Units with their raw links and covariates: all of a model but y and the parameters."""
 
     def __init__(self, recipe: Recipe, x: Array, w_links: Sparse, m_links: Sparse | None = None) -> None:
-        self.recipe, self.x = recipe, x
-        self.w_links, self.m_links = w_links, m_links
+        self.recipe = recipe
+        self.x = x
+        self.w_links = w_links
+        self.m_links = m_links
         self.w = Resolvent(standardized(w_links, recipe.style))
         self.m = self.w if m_links is None else Resolvent(standardized(m_links, recipe.style))
 
@@ -67,7 +71,9 @@ class Lattice:
     def with_recipe(self, recipe: Recipe, x: Array | None = None) -> "Lattice":
         """Other terms or covariates on the same graph, whose factorisations are shared."""
         other = copy.copy(self)
-        other.recipe, other.x = recipe, self.x if x is None else x
+        other.recipe = recipe
+        if x is not None:
+            other.x = x
         other.__dict__.pop("design", None)
         return other
 
@@ -86,6 +92,7 @@ class Lattice:
 
 
 def out_of_range(name: str, value: float, bounds: str = "") -> InputError:
+    """The error for a value of ρ or λ at which the model has no distribution."""
     return InputError(
         f"{name} = {value:.4g} lies outside the valid range of these weights{bounds}, where the model has no "
         "distribution. If it was fixed, fix it inside that range. If it came from method='gmm', use method='ml'. If "
@@ -99,7 +106,9 @@ class AutoregressiveField(SparseField):
     process: Process
 
     def __init__(self, lattice: Lattice, rho: float, lam: float, sigma2: float, observed: Array) -> None:
-        self.lattice, self.sigma2, self.observed = lattice, sigma2, observed
+        self.lattice = lattice
+        self.sigma2 = sigma2
+        self.observed = observed
         self.links = lattice.w.w
         self.process = Process(lattice.w.w, lattice.m.w, rho, lam)
         self.trend = lattice.design
@@ -107,12 +116,12 @@ class AutoregressiveField(SparseField):
 
     @cached_property
     def filter(self) -> Sparse:
-        """A."""
+        """The matrix A = (I − λM)(I − ρW), which takes y − μ to the innovations."""
         return self.process.filter()
 
     @cached_property
     def filtered_trend(self) -> Array:
-        """(I − λM)Z."""
+        """The filtered design (I − λM)Z."""
         return self.trend - self.process.lam * (self.process.m @ self.trend)
 
     @cached_property
@@ -128,6 +137,7 @@ class AutoregressiveField(SparseField):
         return self.lattice.w.solve(self.process.rho, self.trend)
 
     def _unfilter(self, v: Array) -> Array:
+        """Solve A x = v."""
         return self.lattice.w.solve(self.process.rho, self.lattice.m.solve(self.process.lam, v))
 
     def dot(self, v: Array) -> Array:

@@ -3,11 +3,10 @@
 from abc import ABC, abstractmethod
 from collections.abc import Callable
 from dataclasses import dataclass
-from typing import Any
 
 import numpy as np
 import scipy.sparse as sp
-from scipy.sparse.linalg import aslinearoperator
+from scipy.sparse.linalg import LinearOperator, aslinearoperator
 
 from .._typing import Array, Sparse
 from ..linalg.dense import scaled_inverse
@@ -31,22 +30,24 @@ class Affine:
     weights
         Targets × units: a sparse matrix or a linear operator, zero on unobserved units.
     variance
-        Of the error, target minus prediction.
+        The variance of the error, which is the target minus the prediction.
     bias
-        Times β, the mean of the prediction minus that of the target. None if unbiased.
+        The design whose product with β is the mean of the prediction minus that of the target. None if unbiased.
     cross
         The covariance of the error with the target. None where it equals `variance`, as it does
         for every conditional expectation.
     """
 
     design: Array
-    weights: Any
+    weights: Sparse | LinearOperator
     variance: Lazy
     bias: Lazy | None = None
     cross: Lazy | None = None
 
     def squared_error(self, beta: Array) -> Array:
-        return self.variance() + (0.0 if self.bias is None else (self.bias() @ beta) ** 2)
+        """The mean squared error at these coefficients."""
+        squared_bias = 0.0 if self.bias is None else (self.bias() @ beta) ** 2
+        return self.variance() + squared_bias
 
 
 def merge(parts: list[tuple[Array, Affine]], size: int) -> Affine:
@@ -55,6 +56,7 @@ def merge(parts: list[tuple[Array, Affine]], size: int) -> Affine:
         return parts[0][1]
 
     def gather(read: Callable[[Affine], Array]) -> Array:
+        """What `read` takes from each part, in the order of the targets."""
         values = np.concatenate([read(part) for _, part in parts])
         return values[np.argsort(np.concatenate([rows for rows, _ in parts]))]
 
@@ -64,17 +66,17 @@ def merge(parts: list[tuple[Array, Affine]], size: int) -> Affine:
         lambda v: np.sum([part.weights.T @ v[rows] for rows, part in parts], axis=0),
     )
     return Affine(
-        gather(lambda part: part.design),
-        weights,
-        lambda: gather(lambda part: part.variance()),
-        lambda: gather(lambda part: part.bias() if part.bias else 0 * part.design),
-        lambda: gather(lambda part: (part.cross or part.variance)()),
+        design=gather(lambda part: part.design),
+        weights=weights,
+        variance=lambda: gather(lambda part: part.variance()),
+        bias=lambda: gather(lambda part: part.bias() if part.bias else 0 * part.design),
+        cross=lambda: gather(lambda part: part.cross() if part.cross else part.variance()),
     )
 
 
 @dataclass(frozen=True)
 class Process:
-    """y = ρWy + m + u with u = λMu + ε."""
+    """The autoregression y = ρWy + Zβ + u, with u = λMu + ε."""
 
     w: Sparse
     m: Sparse
@@ -82,11 +84,11 @@ class Process:
     lam: float
 
     def error_filter(self, rows: Sparse) -> Sparse:
-        """rows (I − λM)."""
+        """The product of `rows` and I − λM."""
         return rows - self.lam * (rows @ self.m) if self.lam else rows
 
     def filter(self, rows: Sparse | None = None) -> Sparse:
-        """rows A, where A = (I − λM)(I − ρW)."""
+        """The filter A = (I − λM)(I − ρW), or the product of `rows` and A."""
         rows = self.error_filter(identity(self.w.shape[0]) if rows is None else rows)
         return rows - self.rho * (rows @ self.w) if self.rho else rows
 
@@ -124,7 +126,7 @@ class Field(ABC):
 
     @property
     def cost_per_target(self) -> int:
-        """The numbers held for each unobserved target, where they call for batches."""
+        """How many numbers a prediction holds for each unobserved target; zero if too few to call for batches."""
         return 0
 
     @property
@@ -145,6 +147,7 @@ class Field(ABC):
         return weights
 
     def only_observed(self, weights: Sparse) -> Sparse:
+        """The weights without their entries on unobserved nodes."""
         weights = sp.csr_array(weights)
         return keep_entries(weights, self.observed[weights.indices])
 
@@ -163,11 +166,11 @@ class Field(ABC):
         if design is not None and (weights - used).nnz:
             design = design + (weights - used) @ self.mean
         return Affine(
-            unbiased() if design is None else design,
-            self.on_units(used),
-            lambda: self.covariance(error),
-            None if design is None else lambda: design - unbiased(),
-            lambda: self.covariance(error, own),
+            design=unbiased() if design is None else design,
+            weights=self.on_units(used),
+            variance=lambda: self.covariance(error),
+            bias=None if design is None else lambda: design - unbiased(),
+            cross=lambda: self.covariance(error, own),
         )
 
 
@@ -176,7 +179,7 @@ class JointField(Field):
 
     @abstractmethod
     def dot(self, v: Array) -> Array:
-        """Σ v."""
+        """The covariance Σ of all the nodes, times v."""
 
     @abstractmethod
     def solve(self, v: Array) -> Array:
@@ -204,11 +207,11 @@ class JointField(Field):
 
     def condition_on(self, targets: Array, combinations: Sparse) -> Affine:
         """E[target given `combinations @ y`], by pseudo-inverse. They must not involve the targets."""
-        spread = self.dot(combinations.T.toarray())
-        gain = spread[targets] @ scaled_inverse(combinations @ spread)
+        cross_cov = self.dot(combinations.T.toarray())  # of the nodes with the combinations
+        gain = cross_cov[targets] @ scaled_inverse(combinations @ cross_cov)
         own = selector(targets, self.size)
         return Affine(
-            self.mean[targets] - gain @ (combinations @ self.mean),
-            aslinearoperator(gain) @ aslinearoperator(combinations),
-            lambda: self.covariance(own) - (gain * spread[targets]).sum(axis=1),
+            design=self.mean[targets] - gain @ (combinations @ self.mean),
+            weights=aslinearoperator(gain) @ aslinearoperator(combinations),
+            variance=lambda: self.covariance(own) - (gain * cross_cov[targets]).sum(axis=1),
         )

@@ -6,7 +6,7 @@ import numpy as np
 import scipy.sparse as sp
 
 from .._typing import Array, Sparse
-from ..linalg.sparse import grown
+from ..linalg.sparse import grown, identity
 from .base import Process
 from .sparse import SparseField
 
@@ -16,9 +16,9 @@ class PeriodField(SparseField):
 
     Parameters
     ----------
-    trend, covariates, mean
-        The entities' designs, estimated effects included.
-    certainty
+    designs
+        The entities' `trend`, `covariates` and `mean`, estimated effects included.
+    effect_precision
         The precision of those errors, times σ²; None where there are no entity effects.
     """
 
@@ -29,11 +29,13 @@ class PeriodField(SparseField):
         process: Process,
         sigma2: float,
         designs: tuple[Array, Array, Array],
-        certainty: Sparse | None,
+        effect_precision: Sparse | None,
         observed: Array,
     ) -> None:
-        self._own, self._sigma2, self._certainty = process, sigma2, certainty
-        extra = 0 if certainty is None else len(observed)
+        self._entity_process = process
+        self._sigma2 = sigma2
+        self._effect_precision = effect_precision
+        extra = 0 if effect_precision is None else len(observed)
         self.observed = np.pad(observed, (0, extra))
         self.trend, self.covariates, self._mean = (np.pad(x, ((0, extra), (0, 0))) for x in designs)
         self.links = grown(process.w, self.size)
@@ -45,8 +47,10 @@ class PeriodField(SparseField):
 
     @cached_property
     def precision(self) -> Sparse:
-        a = self._own.filter()
-        if self._certainty is None:
+        a = self._entity_process.filter()
+        if self._effect_precision is None:
             return (a.T @ a).tocsr() / self._sigma2
-        both = sp.hstack([a, -self._own.error_filter(sp.eye_array(a.shape[0], format="csr"))], format="csr")
-        return sp.csr_array(both.T @ both + sp.block_diag([sp.csr_array(a.shape), self._certainty])) / self._sigma2
+        error_filter = self._entity_process.error_filter(identity(a.shape[0]))
+        innovations = sp.hstack([a, -error_filter], format="csr")
+        prior = sp.block_diag([sp.csr_array(a.shape), self._effect_precision])
+        return sp.csr_array(innovations.T @ innovations + prior) / self._sigma2

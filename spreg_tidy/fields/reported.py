@@ -41,6 +41,7 @@ class ReportedField:
         return member
 
     def _converted(self, result: Any) -> Any:
+        """Whatever a method of the field returned, with any designs in it converted."""
         if isinstance(result, Affine):
             return rebased(result, self._basis.inverse)
         return ReportedField(result, self._basis) if isinstance(result, Field) else result

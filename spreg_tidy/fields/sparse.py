@@ -24,7 +24,7 @@ class SparseField(JointField):
     @property
     @abstractmethod
     def precision(self) -> Sparse:
-        """Q."""
+        """The precision matrix Q of all the nodes."""
 
     @cached_property
     def potential(self) -> Array:
@@ -33,11 +33,12 @@ class SparseField(JointField):
 
     @cached_property
     def inverse(self) -> Inverse:
-        """Σ."""
+        """The covariance Σ = Q⁻¹, which is never formed."""
         return Inverse(self.precision)
 
     @cached_property
     def hidden(self) -> Array:
+        """The positions U of the unobserved nodes."""
         return np.flatnonzero(~self.observed)
 
     @cached_property
@@ -62,6 +63,7 @@ class SparseField(JointField):
         return self.inverse.factor.color(rng.standard_normal((size, self.size)).T)
 
     def precision_logdet(self) -> float:
+        """The log-determinant of Q."""
         return self.inverse.factor.logdet()
 
     def logdet(self) -> float:
@@ -81,6 +83,7 @@ class SparseField(JointField):
         return v - self.hidden_solve(self.precision @ v) if len(self.hidden) else v
 
     def fill_transposed(self, v: Array) -> Array:
+        """The transpose of the linear map `fill`, applied to v."""
         out = v - self.precision @ self.hidden_solve(v)
         out[self.hidden] = 0.0
         return out
@@ -91,41 +94,43 @@ class SparseField(JointField):
         return (self.precision @ self.fill(whole))[self.observed]
 
     def condition(self, targets: Array) -> Affine:
-        own, seen = selector(targets, self.size), self.observed[targets]
+        own = selector(targets, self.size)
+        seen = self.observed[targets]
         rows = scale_rows(own, seen) @ self.precision
-        sharpness = self.precision.diagonal()[targets] * seen  # of an observed target given the others
+        # An observed target is left out of its own prediction. These are zero for the unobserved ones.
+        left_out_precision = self.precision.diagonal()[targets] * seen
         if len(self.hidden):
-            sharpness -= self.hidden_inverse.sandwich(rows[:, self.hidden])
-        left_out = reciprocal(sharpness)
-        read = own - scale_rows(rows, left_out)
-
-        def variance() -> Array:
-            return left_out + self.hidden_inverse.sandwich(own[:, self.hidden])
-
+            left_out_precision -= self.hidden_inverse.sandwich(rows[:, self.hidden])
+        left_out_variance = reciprocal(left_out_precision)
+        on_filled = own - scale_rows(rows, left_out_variance)  # the weights on what `fill` makes of y
+        weights = operator(
+            on_filled.shape, lambda y: on_filled @ self.fill(y), lambda v: self.fill_transposed(on_filled.T @ v)
+        )
         return Affine(
-            read @ self.hidden_solve(self.potential) + left_out[:, None] * self.potential[targets],
-            operator(read.shape, lambda y: read @ self.fill(y), lambda v: self.fill_transposed(read.T @ v)),
-            variance,
+            design=on_filled @ self.hidden_solve(self.potential) + left_out_variance[:, None] * self.potential[targets],
+            weights=weights,
+            variance=lambda: left_out_variance + self.hidden_inverse.sandwich(own[:, self.hidden]),
         )
 
     def condition_on(self, targets: Array, combinations: Sparse) -> Affine:
         if combinations.shape[0] <= DENSE_COMBINATIONS:
             return super().condition_on(targets, combinations)
         # Given Cy, y is free only along the null space N of C, where its precision is N'QN.
-        free = null_space(combinations)
-        pull = (free.T @ self.precision).tocsr()
-        inverse = Inverse(pull @ free)
-        reach, used = free[targets], selector(np.unique(combinations.indices), self.size)
-        pull_used = pull @ used.T
+        null_basis = null_space(combinations)
+        projected_precision = (null_basis.T @ self.precision).tocsr()
+        inverse = Inverse(projected_precision @ null_basis)
+        loadings = null_basis[targets]
+        used = selector(np.unique(combinations.indices), self.size)
+        on_used = projected_precision @ used.T
         weights = operator(
             (len(targets), used.shape[0]),
-            lambda y: -reach @ inverse.factor.solve(pull_used @ y),
-            lambda v: -pull_used.T @ inverse.factor.solve(reach.T @ v),
+            lambda y: -loadings @ inverse.factor.solve(on_used @ y),
+            lambda v: -on_used.T @ inverse.factor.solve(loadings.T @ v),
         )
         return Affine(
-            reach @ inverse.factor.solve(free.T @ self.potential),
-            weights @ aslinearoperator(used),
-            lambda: inverse.sandwich(reach),
+            design=loadings @ inverse.factor.solve(null_basis.T @ self.potential),
+            weights=weights @ aslinearoperator(used),
+            variance=lambda: inverse.sandwich(loadings),
         )
 
     def implicit(self, nodes: Array, equations: Sparse, chosen: Array) -> Affine:
@@ -133,24 +138,35 @@ class SparseField(JointField):
 
         The block K of the equations on `nodes` must be positive definite.
         """
-        square = Inverse(equations[:, nodes])
-        known, pick = self.only_observed(equations), selector(chosen, len(nodes))
+        k = equations[:, nodes]
+        factor = Inverse(k).factor
+        known = self.only_observed(equations)
+        pick = selector(chosen, len(nodes))
         weights = operator(
             (len(chosen), self.size),
-            lambda y: -pick @ square.factor.solve(known @ y),
-            lambda v: -known.T @ square.factor.solve(pick.T @ v),
+            lambda y: -pick @ factor.solve(known @ y),
+            lambda v: -known.T @ factor.solve(pick.T @ v),
         )
+        joint_size = self.size + len(nodes)
+        errors = selector(self.size + chosen, joint_size)
 
-        def moments(with_target: bool) -> Array:
-            # The error e solves K e = equations (y − μ). With white noise added on the right,
-            # (y, e) has a sparse precision, and the noise's share K⁻² is taken off again.
-            k, sharp = square.matrix, self.precision.diagonal().mean() / square.matrix.diagonal().mean() ** 2
-            both = sp.hstack([-equations, k], format="csr")
-            joint = sp.block_diag([self.precision, sp.csr_array(k.shape)]) + sharp * (both.T @ both)
-            inverse, error = Inverse(sp.csr_array(joint)), selector(self.size + chosen, both.shape[1])
-            if with_target:
-                return inverse.sandwich(error, selector(nodes[chosen], both.shape[1]))
-            return inverse.sandwich(error) - Inverse(k @ k).sandwich(pick) / sharp
+        def joint_covariance() -> tuple[Inverse, float]:
+            """The covariance of y and the errors e, with white noise added, and the precision of that noise.
 
-        design = pick @ square.factor.solve(equations @ self.mean)
-        return Affine(design, weights, lambda: moments(False), cross=lambda: moments(True))
+            The errors solve K e = equations (y − μ). With the noise on the right, (y, e) has a sparse precision.
+            """
+            noise_precision = self.precision.diagonal().mean() / k.diagonal().mean() ** 2
+            noise = sp.hstack([-equations, k], format="csr")
+            precision = sp.block_diag([self.precision, sp.csr_array(k.shape)]) + noise_precision * (noise.T @ noise)
+            return Inverse(sp.csr_array(precision)), noise_precision
+
+        def variance() -> Array:
+            joint, noise_precision = joint_covariance()
+            return joint.sandwich(errors) - Inverse(k @ k).sandwich(pick) / noise_precision  # less the noise's share
+
+        def cross() -> Array:
+            joint, _ = joint_covariance()
+            return joint.sandwich(errors, selector(nodes[chosen], joint_size))
+
+        design = pick @ factor.solve(equations @ self.mean)
+        return Affine(design, weights, variance, cross=cross)

@@ -11,7 +11,8 @@ class TypicalField(Field):
     """Independent, unobserved nodes, each with the variance that a unit of the fit has on average."""
 
     def __init__(self, design: Array, variance: Lazy) -> None:
-        self.trend = self.covariates = design
+        self.trend = design
+        self.covariates = design
         self.observed = np.zeros(len(design), bool)
         self._variance = variance
 
