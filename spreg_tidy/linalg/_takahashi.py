@@ -39,7 +39,9 @@ def _gather(rows: Array, start: Array, indptr: Array, indices: Array, data: Arra
                 place[b] = p - indptr[first]
         base = indptr[j] - (j - first)
         for b in range(a, r):
-            block[a, b] = block[b, a] = data[base + place[b]]
+            element = data[base + place[b]]
+            block[a, b] = element
+            block[b, a] = element
     return block
 
 
@@ -86,8 +88,10 @@ def look_up(indptr: Array, indices: Array, data: Array, i: Array, j: Array) -> A
     """Elements (i, j) of a symmetric matrix stored as its lower triangle; NaN off the pattern."""
     out = np.empty(len(i))
     for k in range(len(i)):
-        row, column = max(i[k], j[k]), min(i[k], j[k])
-        low, high = indptr[column], indptr[column + 1] - 1
+        row = max(i[k], j[k])
+        column = min(i[k], j[k])
+        low = indptr[column]
+        high = indptr[column + 1] - 1
         while low < high:
             middle = (low + high) // 2
             if indices[middle] < row:

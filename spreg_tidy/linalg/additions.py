@@ -26,8 +26,9 @@ class Additions:
 
     @classmethod
     def from_joint(cls, joint: Sparse, n: int) -> "Additions":
-        """For links that do not depend on which other units are present."""
-        return cls(joint[:n][:, :n], joint[n:][:, :n], joint[:n][:, n:].T.tocsr())
+        """Split the links among n old units and the new ones, if no link depends on which other units are present."""
+        return cls(base=joint[:n][:, :n], out=joint[n:][:, :n], into=joint[:n][:, n:].T.tocsr())
 
     def take(self, rows: Array | slice) -> "Additions":
+        """The additions of these new units only."""
         return Additions(self.base, self.out[rows], self.into[rows], self.displaced)

@@ -40,7 +40,7 @@ class Basis:
 
     @classmethod
     def of(cls, x: Array, reduced: Array | None = None) -> "Basis":
-        """For independent columns. Each working column has a mean square of one. `reduced` is `triangle(x)`."""
+        """The basis for independent columns x, in which each has a mean square of one. `reduced` is `triangle(x)`."""
         order = np.argsort(~is_constant(x), kind="stable")
         r = triangle((x if reduced is None else reduced)[:, order]) / np.sqrt(max(len(x), 1))
         r *= np.sign(np.diag(r))[:, None]
@@ -63,7 +63,7 @@ class Basis:
         return working - later @ self.transform[count:]
 
     def with_unit_column(self) -> "Basis":
-        """For a design that has one more column, which stays as it is."""
+        """The basis for a design that has one more column, which stays as it is."""
         return Basis(block_diag(self.transform, 1.0), block_diag(self.inverse, 1.0), np.r_[self.centre, 0.0])
 
     @property
@@ -109,17 +109,17 @@ def distinct_columns(x: Array, reduced: Array, sizes: Array | None = None) -> Ar
 
     keep = np.zeros(x.shape[1], bool)
     directions = np.zeros(reduced.shape)
-    recipes = np.zeros(reduced.shape)  # each direction as a combination of the columns
+    combinations = np.zeros(reduced.shape)  # each direction as a combination of the columns
     for j, column in enumerate(reduced.T):
         known = directions[:, :j]
         loadings = known.T @ column
         rest = column - known @ loadings
         rest -= known @ (known.T @ rest)
-        recipe = -recipes[:, :j] @ loadings
-        recipe[j] = 1.0
+        combination = -combinations[:, :j] @ loadings
+        combination[j] = 1.0
         length = np.linalg.norm(rest)
-        if length > max(floors[j], NEGLIGIBLE_SIZE * sizes @ np.abs(recipe)):
+        if length > max(floors[j], NEGLIGIBLE_SIZE * sizes @ np.abs(combination)):
             keep[j] = True
             directions[:, j] = rest / length
-            recipes[:, j] = recipe / length
+            combinations[:, j] = combination / length
     return keep

@@ -37,7 +37,7 @@ class _SharedLimit:
                     _set_threads(library, 1)
 
     def release(self, holder: object) -> None:
-        """This may be called again, or after a `hold` that was interrupted."""
+        """Give up a hold. This may be called again, or after a `hold` that was interrupted."""
         with self._lock:
             self._holders.discard(holder)
             if self._holders or not self._originals:
@@ -74,7 +74,7 @@ _this_thread = threading.local()
 
 
 def _current_limits() -> tuple[_SharedLimit, _SharedLimit]:
-    """That of the process, and that of the calling thread."""
+    """The limit on the libraries that the process shares, and that on the calling thread's own."""
     if not hasattr(_this_thread, "limits"):
         libraries = _controller().lib_controllers
         shared = _SharedLimit([library for library in libraries if not _is_per_thread(library)])

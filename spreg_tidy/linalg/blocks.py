@@ -14,7 +14,8 @@ class Blocks:
     """A layout of consecutive square blocks, and batched dense algebra on it."""
 
     def __init__(self, sizes: Array) -> None:
-        self.sizes = sizes = sizes.astype(np.int64)
+        sizes = sizes.astype(np.int64)
+        self.sizes = sizes
         self.n = int(sizes.sum())
         self._first = np.repeat(np.cumsum(sizes) - sizes, sizes)  # per row: its block's first row
         self._lengths = np.repeat(sizes, sizes)
@@ -33,9 +34,11 @@ class Blocks:
         return np.bincount(self.place(entry_rows(a), a.indices), a.data, self._indptr[-1])
 
     def matrix(self, data: Array) -> Sparse:
+        """The block-diagonal sparse matrix whose stored form is `data`."""
         return sp.csr_array((data, ranges(self._first, self._lengths), self._indptr), shape=(self.n, self.n))
 
     def _stacks(self) -> Iterator[Array]:
+        """For each size k, where the blocks of that size are stored, as blocks × k × k."""
         offsets = np.cumsum(self.sizes**2) - self.sizes**2
         for k in np.unique(self.sizes[self.sizes > 0]):
             yield offsets[self.sizes == k, None, None] + np.arange(k * k).reshape(k, k)

@@ -4,7 +4,6 @@ import threading
 from collections.abc import Iterator
 from contextlib import contextmanager
 from dataclasses import dataclass
-from typing import Any
 
 import numpy as np
 import scipy.sparse as sp
@@ -36,9 +35,11 @@ def _options(**options: int) -> Iterator[None]:
 
 @dataclass
 class _State:
-    matrix: Any = None
-    handle: Any = None
-    order: Array | None = None
+    """The workspace that all matrices with one pattern share."""
+
+    matrix: spmatrix | None = None
+    handle: object = None  # CHOLMOD's analysis and factor
+    order: Array | None = None  # the permutation P, once it is known
     held: tuple[float, ...] | None = None  # the coefficients whose factor the handle holds
     shift: Array | None = None
 
@@ -53,7 +54,7 @@ class Cholesky:
     """
 
     def __init__(self, *terms: Sparse) -> None:
-        self.n = n = terms[0].shape[0]
+        self.n = terms[0].shape[0]
         entries = sum(term.nnz for term in terms)
         advice = "Use weights with fewer links, such as weights.KNN(8)."
         require_memory(7.0 * entries, f"Factoring a sparse matrix of {entries:,} entries", advice)
@@ -62,15 +63,15 @@ class Cholesky:
             term.sum_duplicates()
             rows = entry_rows(term)
             upper = term.indices >= rows  # a row's upper half is a column's lower half
-            parts.append((rows[upper] * n + term.indices[upper], term.data[upper]))
+            parts.append((rows[upper] * self.n + term.indices[upper], term.data[upper]))
         keys = np.sort(np.concatenate([key for key, _ in parts]), kind="stable")
         self._keys = keys[np.diff(keys, prepend=-1) != 0]
         self._terms = [(np.searchsorted(self._keys, key), values) for key, values in parts]
         self._state = _State()
         self._shift: Array | None = None
-        self._wanted: tuple[float, ...] = (1.0,) + (0.0,) * (len(terms) - 1)
+        self._coefficients: tuple[float, ...] = (1.0,) + (0.0,) * (len(terms) - 1)
 
-    def __getstate__(self) -> dict[str, Any]:
+    def __getstate__(self) -> dict[str, object]:
         return {**self.__dict__, "_state": _State(order=self._state.order)}
 
     def at(self, *coefficients: float) -> "Cholesky":
@@ -78,24 +79,32 @@ class Cholesky:
 
         All such matrices share one workspace, and each factors itself again if another has used it since.
         """
-        other = object.__new__(Cholesky)
-        other.__dict__.update(self.__dict__, _wanted=coefficients, _shift=None)
-        return other
+        return self._variant(coefficients, None)
 
     def shifted(self, diagonal: Array) -> "Cholesky":
         """The same matrix plus a diagonal one."""
-        other = self.at(*self._wanted)
-        other._shift = diagonal
+        return self._variant(self._coefficients, diagonal)
+
+    def _variant(self, coefficients: tuple[float, ...], shift: Array | None) -> "Cholesky":
+        """A copy that shares the workspace, which `copy.copy` would drop by way of `__getstate__`."""
+        other = object.__new__(Cholesky)
+        other.__dict__.update(self.__dict__, _coefficients=coefficients, _shift=shift)
         return other
 
-    def _factor(self) -> Any:
-        if self._state.held == self._wanted and self._state.shift is self._shift:
-            return self._state.handle
+    def _values(self) -> Array:
+        """The entries of this matrix's lower triangle, in the order of `_keys`."""
         values = np.zeros(len(self._keys))
-        for coefficient, (where, term) in zip(self._wanted, self._terms, strict=True):
+        for coefficient, (where, term) in zip(self._coefficients, self._terms, strict=True):
             values[where] += coefficient * term
         if self._shift is not None:
             values[np.searchsorted(self._keys, np.arange(self.n) * (self.n + 1))] += self._shift
+        return values
+
+    def _factor(self) -> object:
+        """CHOLMOD's handle on the factor of this matrix, which is computed unless the workspace holds it."""
+        if self._state.held == self._coefficients and self._state.shift is self._shift:
+            return self._state.handle
+        values = self._values()
         if self._state.matrix is None:
             columns, rows = np.divmod(self._keys, self.n)
             self._state.matrix = spmatrix(matrix(values), matrix(rows), matrix(columns), (self.n, self.n))
@@ -114,10 +123,12 @@ class Cholesky:
                 "A precision matrix is not positive definite: a spatial parameter lies at or beyond "
                 "the edge of its valid range. Fix it at a smaller value with fixed=."
             ) from None
-        self._state.held, self._state.shift = self._wanted, self._shift
+        self._state.held = self._coefficients
+        self._state.shift = self._shift
         return self._state.handle
 
-    def _analyse(self) -> Any:
+    def _analyse(self) -> object:
+        """A new handle with the symbolic analysis, which reuses the permutation if that is known."""
         if self._state.order is None:
             with _options():
                 return cholmod.symbolic(self._state.matrix)
@@ -125,6 +136,7 @@ class Cholesky:
             return cholmod.symbolic(self._state.matrix, p=matrix(self._state.order))
 
     def _apply(self, b: Array, *systems: int) -> Array:
+        """Solve each of `systems` in turn, starting from b."""
         if b.size == 0:
             return np.zeros(b.shape)
         x = matrix(np.asfortranarray(b.reshape(self.n, -1), dtype=float))
@@ -136,12 +148,15 @@ class Cholesky:
         return np.asarray(x).reshape(b.shape)
 
     def logdet(self) -> float:
-        """log |A|."""
+        """The log-determinant of A."""
+        if not self.n:
+            return 0.0
         with _LOCK:
-            return 2.0 * float(np.log(np.asarray(cholmod.diag(self._factor()))).sum()) if self.n else 0.0
+            diagonal = np.asarray(cholmod.diag(self._factor()))
+        return 2.0 * float(np.log(diagonal).sum())
 
     def solve(self, b: Array) -> Array:
-        """A⁻¹ b."""
+        """Solve A x = b."""
         return self._apply(b, _SOLVE)
 
     def color(self, z: Array) -> Array:

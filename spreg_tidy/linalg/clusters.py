@@ -12,8 +12,10 @@ def clusters(points: Array, k: int, rng: np.random.Generator) -> Array:
     centres = distinct[rng.permutation(len(distinct))[:k]]
     labels = np.full(len(points), -1)
     for _ in range(25):
-        labels, before = np.unique(KDTree(centres).query(points)[1], return_inverse=True)[1], labels
-        if np.array_equal(labels, before):
+        previous = labels
+        _, nearest = KDTree(centres).query(points)
+        _, labels = np.unique(nearest, return_inverse=True)  # a centre with no points drops out
+        if np.array_equal(labels, previous):
             break
         centres = np.column_stack([np.bincount(labels, axis) for axis in points.T]) / np.bincount(labels)[:, None]
     return labels
@@ -21,7 +23,8 @@ def clusters(points: Array, k: int, rng: np.random.Generator) -> Array:
 
 def halves(points: Array, size: int) -> list[Array]:
     """Blocks of at most `size` rows, by halving along the longest side again and again."""
-    done, todo = [], [np.lexsort(points.T)]
+    done = []
+    todo = [np.lexsort(points.T)]
     while todo:
         rows = todo.pop()
         if len(rows) <= size:

@@ -57,7 +57,8 @@ def scaled_inverse(a: Array, tolerance: float = 1e-12) -> Array:
     if not a.size:
         return a
     scale = np.sqrt(np.abs(np.diag(a)))
-    outer = np.outer(*[np.where(scale > 0, scale, 1.0)] * 2)
+    scale = np.where(scale > 0, scale, 1.0)
+    outer = np.outer(scale, scale)
     return np.linalg.pinv(a / outer, tolerance, hermitian=True) / outer
 
 
@@ -82,11 +83,11 @@ class DenseCholesky:
         return 2.0 * float(np.log(np.diag(self._upper)).sum())
 
     def whiten(self, b: Array) -> Array:
-        """L⁻¹ b."""
+        """L⁻¹ b, which is white noise if b has covariance A."""
         return solve_triangular(self._upper, b, trans="T", check_finite=False)
 
     def color(self, z: Array) -> Array:
-        """L z."""
+        """L z, which has covariance A if z is white noise."""
         return self._upper.T @ z
 
     def solve(self, b: Array) -> Array:
@@ -97,9 +98,9 @@ class DenseCholesky:
         return lapack.dpotri(self._upper, lower=False, overwrite_c=destroy)[0].T
 
     def pull_back(self, gradient: Array, z: Array) -> tuple[Array, Array]:
-        """From a gradient in Lz, those in z and in A."""
-        through = self._upper @ gradient
-        inner = np.tril(np.outer(through, z))
+        """A function's gradients in z and in A, from its gradient in Lz."""
+        by_z = self._upper @ gradient
+        inner = np.tril(np.outer(by_z, z))
         inner[np.diag_indices(len(z))] /= 2
         half = solve_triangular(self._upper, inner, check_finite=False)
-        return through, solve_triangular(self._upper, half.T, check_finite=False)
+        return by_z, solve_triangular(self._upper, half.T, check_finite=False)

@@ -37,7 +37,9 @@ class Inverse:
     """The inverse of a sparse positive definite matrix, never formed."""
 
     def __init__(self, a: Sparse, factor: Cholesky | None = None) -> None:
-        self.matrix, self.n, self._factor = a, a.shape[0], factor
+        self.matrix = a
+        self.n = a.shape[0]
+        self._factor = factor
 
     @cached_property
     def factor(self) -> Cholesky:
@@ -49,7 +51,7 @@ class Inverse:
         columns = np.flatnonzero(np.diff(wanted.indptr))
         if len(columns) > FEW:
             return SelectedInverse(Cholesky(self.matrix, wanted))
-        block = np.zeros((len(columns),) * 2)
+        block = np.zeros((len(columns), len(columns)))
         for part in batches(np.full(len(columns), self.n), 1e7):
             block[:, part] = self.factor.solve(selector(columns[part], self.n).T.toarray())[columns]
         return lambda i, j: block[np.searchsorted(columns, i), np.searchsorted(columns, j)]
@@ -58,16 +60,19 @@ class Inverse:
         """diag(left A⁻¹ right'); `right` defaults to `left`."""
         right = left if right is None else right
         out = np.zeros(left.shape[0])
-        n_left, n_right = np.diff(left.indptr), np.diff(right.indptr)
-        live = (n_left > 0) & (n_right > 0)
-        direct = live & ((np.maximum(n_left, n_right) > _LONG) | (live.sum() <= FEW))
-        rows = np.flatnonzero(direct)
+        n_left = np.diff(left.indptr)
+        n_right = np.diff(right.indptr)
+        nonzero = (n_left > 0) & (n_right > 0)
+        is_long = np.maximum(n_left, n_right) > _LONG
+        by_solving = nonzero if nonzero.sum() <= FEW else nonzero & is_long
+        rows = np.flatnonzero(by_solving)
         for part in batches(np.full(len(rows), self.n), 1e7):
             solved = self.factor.solve(right[rows[part]].T.toarray())
             out[rows[part]] = (left[rows[part]].toarray() * solved.T).sum(axis=1)
-        rows = np.flatnonzero(live & ~direct)
+        rows = np.flatnonzero(nonzero & ~by_solving)
         if len(rows):
-            left, right = left[rows], right[rows]
+            left = left[rows]
+            right = right[rows]
             pairs = pattern(left).T @ pattern(right)
             out[rows] = sandwich(left, self.elements(pairs + pairs.T), right)
         return out

@@ -10,20 +10,29 @@ from .._typing import Array
 from ..errors import ConvergenceWarning, warn
 from .operators import Map
 
-_MOST = 4096
+_MAX_STEPS = 4096
 
 
 def _recurrence(apply: Map, start: Array) -> Iterator[tuple[Array, Array, Array]]:
     """Lanczos vectors and coefficients, for each column of `start` side by side."""
-    before, now, beta = np.zeros(start.shape), start, np.zeros(start.shape[1])
+    previous = np.zeros(start.shape)
+    current = start
+    beta = np.zeros(start.shape[1])
     while True:
-        rest = apply(now) - beta * before
-        alpha = np.einsum("ij,ij->j", rest, now)
-        rest -= alpha * now
-        beta = np.linalg.norm(rest, axis=0)
+        residual = apply(current) - beta * previous
+        alpha = np.einsum("ij,ij->j", residual, current)
+        residual -= alpha * current
+        beta = np.linalg.norm(residual, axis=0)
         beta[beta <= 1e-14 * alpha] = 0.0  # the column's Krylov space is exhausted
-        yield now, alpha, beta
-        before, now = now, rest / np.where(beta > 0, beta, np.inf)
+        yield current, alpha, beta
+        previous = current
+        current = residual / np.where(beta > 0, beta, np.inf)
+
+
+def _root_weights(alpha: Array, beta: Array) -> Array:
+    """The weights on one column's Lanczos vectors: the first column of the root of its tridiagonal matrix."""
+    values, vectors = eigh_tridiagonal(alpha, beta[:-1])
+    return vectors @ (np.sqrt(np.abs(values)) * vectors[0])
 
 
 def square_root(apply: Map, v: Array, tolerance: float = 1e-11) -> Array:
@@ -31,15 +40,15 @@ def square_root(apply: Map, v: Array, tolerance: float = 1e-11) -> Array:
     size = np.linalg.norm(v, axis=0)
     start = v / np.where(size > 0, size, 1.0)
     steps = _recurrence(apply, start)
-    found: list[tuple[Array, Array]] = []
+    coefficients: list[tuple[Array, Array]] = []
     while True:
-        found += [(alpha, beta) for _, alpha, beta in islice(steps, max(16, len(found) // 2))]
-        alphas, betas = np.array(found).transpose(1, 2, 0)
-        spectra = [eigh_tridiagonal(alpha, beta[:-1]) for alpha, beta in zip(alphas, betas, strict=True)]
-        weights = np.array([vectors @ (np.sqrt(np.abs(values)) * vectors[0]) for values, vectors in spectra]).T
+        more = max(16, len(coefficients) // 2)
+        coefficients += [(alpha, beta) for _, alpha, beta in islice(steps, more)]
+        alphas, betas = np.array(coefficients).transpose(1, 2, 0)
+        weights = np.array([_root_weights(alpha, beta) for alpha, beta in zip(alphas, betas, strict=True)]).T
         if (np.abs(weights[-4:]).max(axis=0) <= tolerance * np.abs(weights).max(axis=0)).all():
             break
-        if len(found) > _MOST:
+        if len(coefficients) > _MAX_STEPS:
             warn("The covariance is nearly singular, so leverage and residuals are approximate.", ConvergenceWarning)
             break
     out = np.zeros(v.shape)

@@ -2,6 +2,7 @@
 
 import heapq
 from collections import defaultdict
+from itertools import pairwise
 
 import numpy as np
 import scipy.sparse as sp
@@ -20,7 +21,7 @@ def null_space(c: Sparse) -> Sparse:
     pivots = _eliminate(c)
     n = c.shape[1]
     free = np.setdiff1d(np.arange(n), list(pivots))
-    solved: dict[int, dict[int, float]] = {}
+    solved: dict[int, dict[int, float]] = {}  # each pivot column's variable as a combination of the free ones
     for column in reversed(pivots):
         combined: dict[int, float] = defaultdict(float)
         solved[column] = combined
@@ -34,14 +35,23 @@ def null_space(c: Sparse) -> Sparse:
     return sp.csr_array((np.r_[np.ones(len(free)), values], place), shape=(n, len(free)))
 
 
+def _scaled_rows(c: Sparse) -> list[dict[int, float]]:
+    """Each row's non-zero entries by column, divided by the largest in size."""
+    rows = []
+    for start, stop in pairwise(c.indptr):
+        values = c.data[start:stop]
+        values = values / (np.abs(values).max(initial=0.0) or 1.0)
+        entries = zip(c.indices[start:stop].tolist(), values.tolist(), strict=True)
+        rows.append({column: value for column, value in entries if value})
+    return rows
+
+
 def _eliminate(c: Sparse) -> dict[int, dict[int, float]]:
     """Pivot columns in order, each with the rest of its row divided by the pivot."""
-    rows: list[dict[int, float]] = []
-    holders: dict[int, set[int]] = defaultdict(set)
-    for r, (start, stop) in enumerate(zip(c.indptr[:-1], c.indptr[1:], strict=True)):
-        values = c.data[start:stop] / (np.abs(c.data[start:stop]).max(initial=0.0) or 1.0)
-        rows.append({j: v for j, v in zip(c.indices[start:stop].tolist(), values.tolist(), strict=True) if v})
-        for j in rows[r]:
+    rows = _scaled_rows(c)
+    holders: dict[int, set[int]] = defaultdict(set)  # for each column, the rows that have an entry in it
+    for r, row in enumerate(rows):
+        for j in row:
             holders[j].add(r)
     queue = [(len(held), j) for j, held in holders.items()]
     heapq.heapify(queue)

@@ -1,7 +1,6 @@
 """An order of points, and each one's nearest neighbours among those before it."""
 
 from dataclasses import dataclass
-from typing import Any
 
 import numpy as np
 from scipy.spatial import KDTree
@@ -14,16 +13,16 @@ from .threads import in_chunks
 
 @dataclass(frozen=True)
 class Ordering:
-    """Rows that each lean on earlier points.
+    """Points in an order, with a row for each that lists the earlier points on which it is conditioned.
 
     Attributes
     ----------
     points
         The point of each row. Nearby points have adjacent rows, which keeps their data in cache.
     neighbours
-        For each row, nearest first, with −1 where there are too few.
+        The points on which each row is conditioned, nearest first, with −1 where there are too few.
     sequence
-        The rows, in an order in which each comes after those it leans on.
+        The rows, in an order in which each comes after its neighbours.
     """
 
     points: Array
@@ -31,14 +30,14 @@ class Ordering:
     sequence: Array
 
 
-def _per_node(values: Array, combine: Any, empty: float) -> Array:
-    """`combine` over the points of each node of the tree."""
+def _per_node(values: Array, combine: np.ufunc, empty: float) -> Array:
+    """Reduce the values by `combine` over the points of each node of the tree. A node with none gets `empty`."""
     from ._tree import LEAF
 
-    found = combine.reduceat(values, np.arange(0, len(values), LEAF))
-    leaves = 1 << (len(found) - 1).bit_length()
+    by_leaf = combine.reduceat(values, np.arange(0, len(values), LEAF))
+    leaves = 1 << (len(by_leaf) - 1).bit_length()
     out = np.full((2 * leaves, *values.shape[1:]), empty, values.dtype)
-    out[leaves : leaves + len(found)] = found
+    out[leaves : leaves + len(by_leaf)] = by_leaf
     while leaves > 1:
         out[leaves // 2 : leaves] = combine(out[leaves : 2 * leaves : 2], out[leaves + 1 : 2 * leaves : 2])
         leaves //= 2
@@ -53,22 +52,45 @@ def _sorted_for_tree(points: Array) -> Array:
     todo = [(0, len(points), LEAF << ((len(points) - 1) // LEAF).bit_length())]
     while todo:
         start, stop, span = todo.pop()
-        if span > 4 * LEAF and stop - start > span // 2:
-            here = points[order[start:stop]]
-            order[start:stop] = order[start:stop][np.argpartition(here[:, np.ptp(here, axis=0).argmax()], span // 2)]
-            todo += [(start, start + span // 2, span // 2), (start + span // 2, stop, span // 2)]
-        elif span > 4 * LEAF:
-            todo.append((start, stop, span // 2))
+        if span <= 4 * LEAF:
+            continue
+        half = span // 2
+        if stop - start > half:
+            rows = order[start:stop]
+            here = points[rows]
+            longest_side = np.ptp(here, axis=0).argmax()
+            order[start:stop] = rows[np.argpartition(here[:, longest_side], half)]
+            todo += [(start, start + half, half), (start + half, stop, half)]
+        else:
+            todo.append((start, stop, half))
+    return order
+
+
+def _maxmin_order(points: Array, given: Array, low: Array, high: Array) -> Array:
+    """The points that `given` does not mark, each the farthest from the given ones and from those before it."""
+    from ._tree import maxmin
+
+    queries = np.flatnonzero(~given)
+    gap = np.full(len(points), -1.0)
+    if given.any():
+        gap[queries] = KDTree(points[given]).query(points[queries], workers=-1)[0] ** 2
+    else:  # start in the middle
+        gap[:] = 1e300
+        gap[np.linalg.norm(points - points.mean(axis=0), axis=1).argmin()] = np.inf
+    top = _per_node(gap, np.maximum, -1.0)
+    order = np.empty_like(queries)
+    for start in track(range(0, len(order), 50_000), "Ordering"):
+        maxmin(points, low, high, gap, top, order[start : start + 50_000])
     return order
 
 
 def order_points(
     points: Array, level: Array | None, given: Array, m: int, how: str, rng: np.random.Generator
 ) -> Ordering:
-    """Rows for the points that `given` does not mark, which come after all that it does.
+    """Order the points that `given` does not mark after all that it does, and find up to m neighbours for each.
 
-    `how` is `"maxmin"`, `"random"`, or `"alone"` for rows that lean on given points only. No point
-    leans on one of another `level`.
+    `how` is `"maxmin"`, `"random"`, or `"alone"` for rows that are conditioned on given points only. No point
+    has a neighbour of another `level`.
     """
     from . import _tree
 
@@ -79,34 +101,32 @@ def order_points(
         f"Conditioning each of {rows:,} sites on {each:,} others",
         "Pass Vecchia fewer neighbors= or prediction_neighbors=.",
     )
-    reach = np.inf
-    if level is not None:
+    max_squared_distance = np.inf
+    if level is not None:  # one more axis puts the levels out of each other's range
         apart = 4 * np.linalg.norm(np.ptp(points, axis=0)) + 1
-        points, reach = np.column_stack([points, level * apart]), (apart / 2) ** 2
+        points = np.column_stack([points, level * apart])
+        max_squared_distance = (apart / 2) ** 2
     spatial = _sorted_for_tree(points)
-    points, given = np.ascontiguousarray(points[spatial]), given[spatial]
-    low, high = _per_node(points, np.minimum, np.inf), _per_node(points, np.maximum, -np.inf)
+    points = np.ascontiguousarray(points[spatial])
+    given = given[spatial]
+    low = _per_node(points, np.minimum, np.inf)
+    high = _per_node(points, np.maximum, -np.inf)
     queries = np.flatnonzero(~given)
-    order = rng.permutation(queries) if how == "random" else queries.copy()
     if how == "maxmin":
-        gap = np.full(len(points), -1.0)
-        if given.any():
-            gap[queries] = KDTree(points[given]).query(points[queries], workers=-1)[0] ** 2
-        else:  # start in the middle
-            gap[:] = 1e300
-            gap[np.linalg.norm(points - points.mean(axis=0), axis=1).argmin()] = np.inf
-        top = _per_node(gap, np.maximum, -1.0)
-        for start in track(range(0, len(order), 50_000), "Ordering"):
-            _tree.maxmin(points, low, high, gap, top, order[start : start + 50_000])
+        order = _maxmin_order(points, given, low, high)
+    elif how == "random":
+        order = rng.permutation(queries)
+    else:
+        order = queries
     rank = np.zeros(len(points), np.int64)
     rank[order] = 1 if how == "alone" else 1 + np.arange(len(order))
     first = _per_node(rank, np.minimum, len(points) + 1)
     neighbours = np.empty((len(queries), max(min(m, len(points) - 1), 1)), np.int32)
 
     def search(start: int, stop: int) -> None:
-        found = neighbours[start:stop]
-        _tree.earlier_neighbours(points, low, high, rank, first, queries[start:stop], reach, found)
-        found[:] = np.where(found < 0, -1, spatial[found])
+        chunk = neighbours[start:stop]
+        _tree.earlier_neighbours(points, low, high, rank, first, queries[start:stop], max_squared_distance, chunk)
+        chunk[:] = np.where(chunk < 0, -1, spatial[chunk])
 
     in_chunks(search, len(queries), "Finding neighbours")
-    return Ordering(spatial[queries], neighbours, np.searchsorted(queries, order))
+    return Ordering(points=spatial[queries], neighbours=neighbours, sequence=np.searchsorted(queries, order))

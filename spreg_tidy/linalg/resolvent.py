@@ -24,26 +24,32 @@ class Resolvent:
 
     @cached_property
     def symmetrizer(self) -> Array | None:
+        """d > 0 such that diag(d) W is symmetric, if there is one."""
         return spectrum.symmetrizer(self.w)
 
     @cached_property
     def upper(self) -> float:
-        """1 / the largest eigenvalue. A graph without cycles has none, and its row sums set the scale."""
-        return 1.0 / (spectrum.spectral_radius(self.w) or row_sums(self.w).max(initial=0.0) or 1.0)
+        """The upper bound of ρ, which is 1 / the largest eigenvalue."""
+        radius = spectrum.spectral_radius(self.w)
+        if not radius:  # a graph without cycles sets no bound, so its row sums set the scale
+            radius = row_sums(self.w).max(initial=0.0) or 1.0
+        return 1.0 / radius
 
     @cached_property
     def lower(self) -> float:
-        """1 / the smallest eigenvalue: at most −upper, and far dearer to find."""
+        """The lower bound of ρ, which is 1 / the smallest eigenvalue: at most −upper, and far dearer to find."""
         smallest = spectrum.smallest_eigenvalue(self.w)
         return min(1.0 / smallest, -self.upper) if smallest < 0 else -self.upper
 
     def margin(self, rho: float) -> float:
         """A lower bound on the distance from ρ to the edge of its range; not positive outside it."""
-        return min(self.upper - rho, rho - (-self.upper if rho > -0.9 * self.upper else self.lower))
+        lower = -self.upper if rho > -0.9 * self.upper else self.lower
+        return min(self.upper - rho, rho - lower)
 
     @cached_property
     def _factor(self) -> Cholesky:
-        w, eye = self.w, identity(self.n)
+        w = self.w
+        eye = identity(self.n)
         if self.symmetrizer is None:
             return Cholesky(eye, w + w.T, w.T @ w)
         return Cholesky(eye, spectrum.symmetric_form(w))
@@ -58,22 +64,30 @@ class Resolvent:
         return self._logdets[rho]
 
     def logdet_derivatives(self, rho: float) -> tuple[float, float]:
-        """−tr G and −tr G² for G = W(I − ρW)⁻¹, by five-point differences of exact values."""
+        """The first two derivatives of log |I − ρW|, by five-point differences of exact values.
+
+        They equal −tr G and −tr G² for G = W(I − ρW)⁻¹.
+        """
         h = 0.004 * self.margin(rho)
         f = np.array([self.logdet(rho + k * h) for k in range(-2, 3)])
         return f @ [1, -8, 0, 8, -1] / (12 * h), f @ [-1, 16, -30, 16, -1] / (12 * h * h)
 
     def solve(self, rho: float, b: Array, transpose: bool = False) -> Array:
-        """(I − ρW)⁻¹ b, or the same with W'."""
+        """Solve (I − ρW)x = b, or (I − ρW')x = b if `transpose`."""
         if rho == 0:
             return b
         if self.symmetrizer is not None:
-            root = (self.symmetrizer ** (-0.5 if transpose else 0.5)).reshape(-1, *[1] * (b.ndim - 1))
+            root = self.symmetrizer ** (-0.5 if transpose else 0.5)
+            root = np.expand_dims(root, tuple(range(1, b.ndim)))
             return self._factor.at(1.0, -rho).solve(root * b) / root
-        factor, a = self._factor.at(1.0, -rho, rho**2), identity(self.n) - rho * self.w
+        factor = self._factor.at(1.0, -rho, rho**2)
+        a = identity(self.n) - rho * self.w
         x = np.zeros(b.shape)
         for _ in range(2):  # one refinement wins back the digits that normal equations lose
-            x += a @ factor.solve(b - a.T @ x) if transpose else factor.solve(a.T @ (b - a @ x))
+            if transpose:
+                x += a @ factor.solve(b - a.T @ x)
+            else:
+                x += factor.solve(a.T @ (b - a @ x))
         return x
 
 

@@ -1,7 +1,6 @@
 """Small operations on CSR arrays."""
 
-from collections.abc import Iterator
-from typing import Any
+from collections.abc import Callable, Iterator
 
 import numpy as np
 import scipy.sparse as sp
@@ -40,6 +39,7 @@ def pattern(a: Sparse) -> Sparse:
 
 
 def scale_rows(a: Sparse, factors: Array) -> Sparse:
+    """diag(factors) a, on the pattern of `a`."""
     return with_data(a, a.data * np.repeat(factors, np.diff(a.indptr)))
 
 
@@ -69,6 +69,7 @@ def reciprocal(values: Array) -> Array:
 
 
 def same_matrix(a: Sparse, b: Sparse, rtol: float = 1e-9) -> bool:
+    """Whether two matrices store as many entries, and agree to within `rtol` of the largest."""
     if a.shape != b.shape or a.nnz != b.nnz:
         return False
     return bool(a.nnz == 0 or abs(a - b).max() <= rtol * abs(a).max())
@@ -82,7 +83,8 @@ def ranges(starts: Array, lengths: Array) -> Array:
 
 def batches(costs: Array, budget: float) -> Iterator[slice]:
     """Consecutive slices whose costs sum to about `budget` each."""
-    total, start = np.cumsum(costs, dtype=float), 0
+    total = np.cumsum(costs, dtype=float)
+    start = 0
     while start < len(costs):
         spent = total[start - 1] if start else 0.0
         stop = max(start + 1, int(np.searchsorted(total, spent + budget, side="right")))
@@ -90,15 +92,17 @@ def batches(costs: Array, budget: float) -> Iterator[slice]:
         start = stop
 
 
-def sandwich(left: Sparse, entries: Any, right: Sparse) -> Array:
+def sandwich(left: Sparse, entries: Callable[[Array, Array], Array], right: Sparse) -> Array:
     """diag(left Σ right'), where `entries(i, j)` gives elements of Σ."""
-    n_left, n_right = np.diff(left.indptr).astype(np.int64), np.diff(right.indptr).astype(np.int64)
+    n_left = np.diff(left.indptr).astype(np.int64)
+    n_right = np.diff(right.indptr).astype(np.int64)
     out = np.zeros(left.shape[0])
     for part in batches(n_left * n_right, 4e6):
+        # Each stored entry of `left` is paired with every one in the same row of `right`.
         row = np.repeat(np.arange(part.start, part.stop), n_left[part])
-        a = np.repeat(np.arange(left.indptr[part.start], left.indptr[part.stop]), n_right[row])
-        b = ranges(right.indptr[row], n_right[row])
-        terms = left.data[a] * right.data[b] * entries(left.indices[a], right.indices[b])
+        in_left = np.repeat(np.arange(left.indptr[part.start], left.indptr[part.stop]), n_right[row])
+        in_right = ranges(right.indptr[row], n_right[row])
+        terms = left.data[in_left] * right.data[in_right] * entries(left.indices[in_left], right.indices[in_right])
         out[part] = np.bincount(np.repeat(row - part.start, n_right[row]), terms, part.stop - part.start)
     return out
 

@@ -31,7 +31,8 @@ def symmetrizer(w: Sparse) -> Array | None:
     tree = w.indices == parent[rows]
     log_d[rows[tree]] = np.log(transposed.data[tree] / w.data[tree])
     while not np.array_equal(parent, parent[parent]):
-        log_d, parent = log_d + log_d[parent], parent[parent]
+        log_d = log_d + log_d[parent]
+        parent = parent[parent]
     d = np.exp(np.clip(log_d, -300, 300))
     return d if works(d) else None
 
@@ -39,7 +40,8 @@ def symmetrizer(w: Sparse) -> Array | None:
 def spanning_forest(w: Sparse) -> Array:
     """Each node's parent in a breadth-first forest of symmetric links. A root is its own."""
     w = sp.csr_array((w.data, w.indices.astype(np.int32), w.indptr.astype(np.int32)), w.shape)  # for scipy 1.13
-    roots = np.unique(csgraph.connected_components(w, directed=False)[1], return_index=True)[1]
+    _, component = csgraph.connected_components(w, directed=False)
+    _, roots = np.unique(component, return_index=True)
     parent = csgraph.dijkstra(w, indices=roots, unweighted=True, min_only=True, return_predecessors=True)[1]
     parent[roots] = roots
     return parent
@@ -72,6 +74,7 @@ def smallest_eigenvalue(w: Sparse) -> float:
 
 
 def _extreme(w: Sparse, largest: bool) -> float:
+    """The largest or the smallest real part of an eigenvalue, or a bound on it if ARPACK does not converge."""
     w = submatrix(w, np.flatnonzero(np.diff(w.indptr)))
     n = w.shape[0]
     if n <= _TINY:

@@ -10,6 +10,12 @@ from ..progress import track
 T = TypeVar("T")
 
 
+def _usable_cores() -> int:
+    if hasattr(os, "sched_getaffinity"):
+        return len(os.sched_getaffinity(0))
+    return os.cpu_count() or 1
+
+
 def in_chunks(work: Callable[[int, int], T], n: int, label: str, size: int = 4096) -> list[T]:
     """`work(start, stop)` over 0 … n on every core, or on `NUMBA_NUM_THREADS` of them.
 
@@ -17,9 +23,9 @@ def in_chunks(work: Callable[[int, int], T], n: int, label: str, size: int = 409
     `work` must release the GIL.
     """
     starts = range(0, n, size)
-    cores = len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
-    pool = ThreadPoolExecutor(int(os.environ.get("NUMBA_NUM_THREADS", cores)))
+    pool = ThreadPoolExecutor(int(os.environ.get("NUMBA_NUM_THREADS", _usable_cores())))
     try:
-        return list(track(pool.map(lambda start: work(start, min(start + size, n)), starts), label, len(starts)))
+        results = pool.map(lambda start: work(start, min(start + size, n)), starts)
+        return list(track(results, label, len(starts)))
     finally:
         pool.shutdown(cancel_futures=True)  # an interrupt waits only for the chunks under way
