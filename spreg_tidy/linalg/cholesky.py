@@ -15,7 +15,11 @@ from ..memory import require_memory
 from .blas import one_thread
 from .sparse import entry_rows
 
-_SOLVE, _BACK, _PERMUTE, _UNPERMUTE = 0, 5, 7, 8  # cvxopt's codes for A, L', P and P'
+# cvxopt's codes for what a solve applies.
+_SOLVE = 0  # A⁻¹
+_BACK = 5  # L'⁻¹
+_PERMUTE = 7  # P
+_UNPERMUTE = 8  # P'
 _LOCK = threading.RLock()
 
 
