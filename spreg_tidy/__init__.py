@@ -3,7 +3,8 @@
 import importlib
 from types import ModuleType
 
-from . import datasets, predictors, weights
+from . import covariances, datasets, predictors, weights
+from .covariances.functions import Covariance
 from .errors import (
     AmbiguousRowsError,
     BoundaryWarning,
@@ -21,20 +22,16 @@ from .errors import (
     SpregTidyWarning,
     TooLargeError,
 )
-from .fields.covariance import Covariance
-from .fields.vecchia import Vecchia
-from .models.econometric.model import GNS, OLS, SAC, SAR, SDEM, SDM, SEM, SLX, SMC, SXM
-from .models.econometric.results import EconometricResults
-from .models.geostatistical.glm import ArealGLM, PointGLM
-from .models.geostatistical.glm_results import GeneralisedResults
-from .models.geostatistical.large import LocalIndex
-from .models.geostatistical.model import ArealLM, PointLM
-from .models.geostatistical.results import CovarianceResults, LinearResults
-from .models.geostatistical.robust import RobustResults
-from .models.panel.results import PanelResults
-from .models.prediction import Prediction
-from .models.results import Results
-from .models.saving.loading import load
+from .fields.chain import Vecchia
+from .models.econometric import GNS, OLS, SAC, SAR, SDEM, SDM, SEM, SLX, SMC, SXM
+from .models.generalised import ArealGLM, PointGLM
+from .models.linear import ArealLM, PointLM
+from .models.loading import load
+from .results.base import Results
+from .results.covariance import CovarianceResults, GeneralisedResults, LinearResults, RobustResults
+from .results.econometric import EconometricResults, PanelResults
+from .results.prediction import Prediction
+from .specifications.approximations import LocalIndex
 from .tidiers.anova import anova
 from .tidiers.augment import augment, simulate
 from .tidiers.effects import marginal_effect
@@ -97,6 +94,7 @@ __all__ = [
     "anova",
     "augment",
     "compare",
+    "covariances",
     "cross_validate",
     "datasets",
     "glance",

@@ -8,6 +8,7 @@ import pandas as pd
 import shapely
 
 import spreg_tidy as st
+from spreg_tidy.covariances import Spatial, Temporal
 
 SIZE = 60
 IS_NEW = np.arange(SIZE) % 12 == 5
@@ -29,6 +30,7 @@ def _areas():
     data["people"] = rng.integers(200, 900, SIZE)
     data["cases"] = rng.poisson(0.02 * data["people"] * np.exp(0.4 * (data["y"] - 1)))
     data["group"] = rng.choice(list("abcdef"), SIZE)
+    data["day"] = rng.integers(0, 6, SIZE)
     return data.set_geometry(data.translate(500_000, 4_000_000))
 
 
@@ -57,6 +59,8 @@ def _counts(model, fit=None, **options):
 
 PANEL = {"entity": "area", "time": "year"}
 EXPOSURE = {"offset": "log(people)"}
+SLOPES = {"c1.time_range": 20, "c2.de": 0.05, "c2.range": 8000}
+NESTED = {"c2.de": 0.05, "c2.range": 8000, "ie": 0.01}
 KINDS = {
     "least squares": _gaussian(st.OLS),
     "lag": _gaussian(st.SAR),
@@ -73,10 +77,14 @@ KINDS = {
     "vecchia": _gaussian(st.PointLM, fit={"approximation": st.Vecchia(10)}),
     "local index": _gaussian(st.PointLM, fit={"approximation": st.LocalIndex("group")}),
     "robust": _gaussian(st.PointLM, fit={"tuning": 2}),
+    "slopes": _gaussian(st.PointLM, Spatial() * Temporal("day") + Spatial(by="x"), fixed=SLOPES),
     "areas": _gaussian(st.ArealLM),
     "bayes areas": _gaussian(st.ArealLM, fit={"method": "bayes", **BAYES}),
     "areal counts": _counts(st.ArealGLM, cov="icar", **EXPOSURE),
     "point proportions": _counts(st.PointGLM, family="binomial", trials="people", fixed={"ie": 0.01}),
+    "nested counts": _counts(
+        st.PointGLM, {"approximation": st.Vecchia(10)}, cov=Spatial("gaussian") + Spatial(), fixed=NESTED, **EXPOSURE
+    ),
     "bayes counts": _counts(
         st.ArealGLM, {"method": "bayes", **BAYES, "draws": 60}, cov="none", random="group", **EXPOSURE
     ),

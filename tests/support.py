@@ -117,3 +117,30 @@ def sac_data(rng, links, rho=0.5, lam=0.0, intercept=1.0):
     u = spsolve((sp.eye_array(n) - lam * w).tocsc(), rng.standard_normal(n))
     y = spsolve((sp.eye_array(n) - rho * w).tocsc(), intercept + x @ [1.0, -0.5] + u)
     return pd.DataFrame({"y": y, "x1": x[:, 0], "x2": x[:, 1]})
+
+
+def specification(model):
+    """What a model, or its results, holds inside."""
+    return model.__spreg_specification__()
+
+
+def inner_fit(res):
+    """The specification, the estimator and the estimates behind some results."""
+    return res.__spreg_fit__()
+
+
+def controls(explorer):
+    """The widgets within an explorer, which a browser would reach."""
+    return explorer._view  # noqa: SLF001
+
+
+def subclasses(cls):
+    """The class, and every one of the package's that derives from it."""
+    derived = [found for child in cls.__subclasses__() for found in subclasses(child)]
+    return [found for found in (cls, *derived) if found.__module__.startswith("spreg_tidy.")]
+
+
+def fitted_again(res):
+    """Fit the results' model once more, in the same way."""
+    options = inner_fit(res).estimator.options
+    return res.model.fit(**{name: value for name, value in options.items() if value is not None})

@@ -5,10 +5,10 @@ import pytest
 from kinds import areas
 from scipy import stats
 from scipy.special import logsumexp
-from support import close
+from support import close, inner_fit
 
 import spreg_tidy as st
-from spreg_tidy.models.bayes.libraries import arviz, smoothed_weights
+from spreg_tidy.estimators.bayes.libraries import arviz, smoothed_weights
 
 pytestmark = pytest.mark.filterwarnings("ignore::spreg_tidy.SpregTidyWarning")
 
@@ -63,5 +63,5 @@ def test_the_sampler_and_its_diagnostics():
     likelihood = model.fit("ml")
     assert (np.abs(res.params - likelihood.params) < 0.3 * likelihood.bse).all()
     close(res.bse / likelihood.bse, [1, 1], 0.2)
-    close(res._fit.arrays["ess"][1], float(arviz().ess(res.to_arviz(False))["x"]))
+    close(inner_fit(res).estimates.arrays["ess"][1], float(arviz().ess(res.to_arviz(False))["x"]))
     assert res.converged

@@ -8,11 +8,11 @@ from scipy import stats
 from scipy.spatial.distance import cdist
 from spreg_tidy.widgets import explore
 from statsmodels.tools.numdiff import approx_fprime
-from support import close, delaunay, sac_data
+from support import close, delaunay, sac_data, specification
 from test_geostatistical import XY, sites
 
 import spreg_tidy as st
-from spreg_tidy.models.geostatistical.latent import Density
+from spreg_tidy.estimators.covariance.latent import Density
 
 pytestmark = pytest.mark.filterwarnings("ignore::spreg_tidy.SpregTidyWarning")
 N = 30
@@ -159,7 +159,7 @@ def test_sampler_gradients(options):
     model = (st.ArealGLM if "w" in options else st.PointGLM).from_formula(
         "y ~ x", sites(N).assign(y=rng.poisson(5, N)), **options
     )
-    density = Density(model._domain, model._counts, model._fixed, model._more_parameters, None)
+    density = Density(specification(model), None)
     v = density.start + 0.2 * rng.standard_normal(len(density.start))
     close(density(v)[1], approx_fprime(v, lambda u: density(u)[0], 1e-6, centered=True), 1e-3)
 

@@ -5,18 +5,17 @@ import numpy as np
 import pytest
 from kinds import KINDS, fitted, new_rows
 from scipy import stats
-from support import close
+from support import close, subclasses
 
 import spreg_tidy as st
-from spreg_tidy.models.results import Results
-from spreg_tidy.models.saving.records import own_classes
 
 pytestmark = pytest.mark.filterwarnings("ignore::spreg_tidy.SpregTidyWarning")
 EVERY = set(KINDS)
 PANELS = {"fixed panel", "random panel"}
 ECONOMETRIC = {"least squares", "lag", "error", "general", "moments", "robust moments", "bayes lag"} | PANELS
 POINTS = {"points", "small sample", "semivariogram", "vecchia", "local index", "robust", "point proportions"}
-COUNTS = {"areal counts", "point proportions", "bayes counts"}
+POINTS |= {"slopes", "nested counts"}
+COUNTS = {"areal counts", "point proportions", "nested counts", "bayes counts"}
 BAYES = {"bayes lag", "bayes areas", "bayes counts"}
 LIKELIHOOD = EVERY - BAYES - {"moments", "robust moments", "semivariogram", "robust"}
 CHECKS = {}
@@ -77,7 +76,9 @@ def wald(res, kind):
 
 
 @check(
-    "", LIKELIHOOD - {"points", "small sample", "vecchia", "local index", "areas"} - COUNTS, "no likelihood|method='ml'"
+    "",
+    LIKELIHOOD - {"points", "small sample", "vecchia", "local index", "areas", "slopes"} - COUNTS,
+    "no likelihood|method='ml'",
 )
 def likelihood_ratio(res, kind):
     smaller = fitted(kind, "x")
@@ -220,6 +221,20 @@ def curves(res, kind):
     close(table[".fitted"], res.covariance_curve(table["dist"])["gamma"])
 
 
+@check("effective_range", POINTS, "point")
+def reach(res, kind):
+    for row in res.effective_range(0.2).query("term == 'total' and along == 'space'").itertuples():
+        at_zero, at_reach = res.covariance_curve([0, row.effective_range])["covariance"]
+        close(at_reach / at_zero, 0.2)
+
+
+@check("coefficients", {"slopes"}, "no slope that varies")
+def slopes(res, kind):
+    slope = res.coefficients()
+    close((slope["estimate"] - res.params["x"]) * res.data["x"], res.components()["c2.de"])
+    close(slope["conf_high"] - slope["estimate"], stats.norm.ppf(0.975) * slope["std_error"])
+
+
 @check("dispersion fitted_link smoothed", COUNTS, "models for counts")
 def counts(res, kind):
     expected = res.smoothed(offset=True)[".fitted"]
@@ -269,7 +284,7 @@ def test_a_value_or_a_reason(kind, name):
 
 
 def test_the_contract_covers_every_public_member():
-    public = {name for results in own_classes(Results).values() for name in dir(results) if not name.startswith("_")}
+    public = {name for results in subclasses(st.Results) for name in dir(results) if not name.startswith("_")}
     assert public == {member for _, members, _, _ in CHECKS.values() for member in members}
 
 

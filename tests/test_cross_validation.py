@@ -5,7 +5,7 @@ from families import FAMILIES
 from scipy import stats
 from scipy.spatial.distance import cdist
 from sklearn.model_selection import GroupKFold, RepeatedKFold
-from support import cases, close, delaunay, need, reference_data, sac_data
+from support import cases, close, delaunay, inner_fit, need, reference_data, sac_data, specification
 
 import spreg_tidy as st
 
@@ -34,7 +34,7 @@ def test_leave_one_out_equals_removal(columbus, family):
     columns = [*BOTH, ".lgn_fitted", ".lgn_se"]
     for label in closed.index[::6]:
         holed = columbus.assign(HOVAL=columbus["HOVAL"].drop(label))
-        removed = type(res.model).from_formula("log(HOVAL) ~ INC", holed, fixed=res._fit.theta).fit()
+        removed = type(res.model).from_formula("log(HOVAL) ~ INC", holed, fixed=inner_fit(res).estimates.theta).fit()
         close(
             closed.loc[[label], columns], removed.augment(holed.loc[[label]], se_fit=True, back_transform=True)[columns]
         )
@@ -146,5 +146,7 @@ def test_back_transform_is_unbiased_with_the_stated_error(columbus, name):
         np.exp(draws[44:]).mean(1),
         0.005,
     )
-    tens = st.SAC.from_formula("log10(z) ~ INC", res.model._table.data, fixed=fixed | {"sigma2": 0.1 / np.log(10) ** 2})
+    tens = st.SAC.from_formula(
+        "log10(z) ~ INC", specification(res).table.data, fixed=fixed | {"sigma2": 0.1 / np.log(10) ** 2}
+    )
     close(tens.augment(columbus[44:], name, **options).iloc[:, -4:], out.iloc[:, -4:])

@@ -55,7 +55,7 @@ def test_maximum_and_both_informations(model, kind, style, missing):
 @pytest.mark.parametrize("large", [False, True])
 def test_sac_finds_the_higher_of_two_modes(seed, large, monkeypatch):
     if large:
-        monkeypatch.setattr("spreg_tidy.models.econometric.search.SMALL", 0)
+        monkeypatch.setattr("spreg_tidy.estimators.econometric.search.SMALL", 0)
     rng = np.random.default_rng(seed)
     links = delaunay(rng, 150)[1].toarray()
     w, eye = standardize(links, "row"), np.eye(150)
@@ -88,7 +88,7 @@ def test_large_data_search_equals_small_data_search(rho, one_way, monkeypatch):
         links *= rng.uniform(0.5, 1, links.shape)
     data = sac_data(rng, links, rho)
     small = st.SAR.from_formula("y ~ x1 + x2", data, links).fit(cov_type="observed")
-    monkeypatch.setattr("spreg_tidy.models.econometric.search.SMALL", 0)
+    monkeypatch.setattr("spreg_tidy.estimators.econometric.search.SMALL", 0)
     large = st.SAR.from_formula("y ~ x1 + x2", data, links).fit(cov_type="observed")
     assert abs(small.params["rho"] - rho) < 0.15
     close(large.params, small.params, 1e-6)

@@ -6,7 +6,7 @@ import statsmodels.api as sm
 from oracle import Dense
 from scipy import stats
 from statsmodels.tools.numdiff import approx_fprime
-from support import close, delaunay, random_links, sac_data
+from support import close, delaunay, random_links, sac_data, specification
 
 import spreg_tidy as st
 
@@ -23,7 +23,7 @@ def test_impacts_match_the_dense_derivative(both_paths, model, kind, style):
     links = random_links(rng, 50, kind)
     data = sac_data(rng, links).assign(g=rng.choice(list("abc"), 50))
     res = getattr(st, model).from_formula("y ~ x1 + x2 + g", data, links, durbin=["x2", "g"], standardize=style).fit()
-    w = res.model._lattice.w.w.toarray()
+    w = specification(res).lattice.w.w.toarray()
     averages, units = res.impacts(level=0.9), res.impacts(per_unit=True)
     assert list(averages["term"].unique()) == ["g[T.b]", "g[T.c]", "x1", "x2"]
     for term, rows in averages.groupby("term"):
@@ -57,7 +57,7 @@ def test_error_model_tests_match_spatialreg(columbus):
 
 def test_hausman_matches_its_dense_formula(columbus):
     res = st.SEM.from_formula(FORMULA, columbus).fit()
-    dense = Dense.like(res, res.model._lattice.w_links.toarray(), None, columbus)
+    dense = Dense.like(res, specification(res).lattice.w_links.toarray(), None, columbus)
     least_squares = np.linalg.pinv(dense.z)
     gap = least_squares @ columbus["CRIME"] - dense.beta
     spread = least_squares @ dense.sigma @ least_squares.T - res.cov_params().to_numpy()[:3, :3]
@@ -106,7 +106,7 @@ def test_profile_intervals(columbus):
 def test_missing_responses(columbus):
     holed = columbus.assign(CRIME=columbus["CRIME"].mask(columbus.index % 6 == 0))
     res = st.SAC.from_formula(FORMULA, holed).fit()
-    links, y = res.model._lattice.w_links.toarray(), holed["CRIME"].to_numpy()
+    links, y = specification(res).lattice.w_links.toarray(), holed["CRIME"].to_numpy()
     dense = Dense.like(res, links, None, holed)
     assert list(res.newdata.index) == list(range(0, 49, 6)) and len(st.augment(res)) == res.nobs == 40
     close([res.llf, res.deviance], [dense.loglik(y), 40])

@@ -11,11 +11,11 @@ from hypothesis import strategies as hs
 from oracle import standardize
 from scipy import optimize, special, stats
 from scipy.spatial.distance import cdist, pdist
-from support import close, labelled, random_links
+from support import close, inner_fit, labelled, random_links, specification
 
 import spreg_tidy as st
-from spreg_tidy.fields import covariance
-from spreg_tidy.models.geostatistical.semivariogram import WEIGHTS
+from spreg_tidy.covariances import functions
+from spreg_tidy.estimators.covariance.curves import WEIGHTS
 from spreg_tidy.weights import KNN
 
 pytestmark = pytest.mark.filterwarnings("ignore::spreg_tidy.BoundaryWarning", "ignore::spreg_tidy.IslandWarning")
@@ -86,7 +86,7 @@ def test_new_areas_equal_missing_responses(columbus, name):
     options = {"fixed": {"de": 300, "ie": 20, "range": 0.8, "CP": 30}, "random": "CP", "durbin": ["INC"]}
     res = st.ArealLM.from_formula("CRIME ~ INC", columbus[:48], **options).fit()
     whole = st.ArealLM.from_formula("CRIME ~ INC", columbus.assign(CRIME=columbus["CRIME"][:48]), **options).fit()
-    field, beta = whole._field, whole.model._basis.inverse @ res.params.to_numpy()
+    field, beta = inner_fit(whole).field, specification(whole).basis.inverse @ res.params.to_numpy()
     sigma, mu, y = field.dot(np.eye(field.size))[:49, :49], field.trend[:49] @ beta, columbus["CRIME"].to_numpy()
     c = {"TC": np.zeros((1, 49)), "KP2": field.links[[48]].toarray()[:, :49]}.get(
         name.replace("BPW", "KP2"), np.eye(49)[:48]
@@ -131,13 +131,13 @@ def test_point_predictions():
     close(pickle.loads(pickle.dumps(res)).predict(), res.predict())
 
 
-@pytest.mark.parametrize("cov", [name for name in covariance.BUILT_IN if name not in ("none", "ie")])
+@pytest.mark.parametrize("cov", [name for name in functions.BUILT_IN if name not in ("none", "ie")])
 def test_every_covariance_reaches_a_maximum(cov):
     data, coords = sites(), XY["coords"][: 1 if cov in ("triangular", "cosine") else 2]
     res = st.PointLM.from_formula("y ~ x", data, cov, coords=coords).fit()
     assert res.converged
-    lowest, _, highest = covariance.BUILT_IN[cov].extra or (0, 0, 0)
-    for name in res._fit.covered:
+    lowest, _, highest = functions.BUILT_IN[cov].extra or (0, 0, 0)
+    for name in inner_fit(res).estimates.covered:
         for factor in (0.9999, 1.0001):
             value = res.spcov[name] * factor
             if name == "extra":  # on a flat ridge the search may stop anywhere, however near the bound
@@ -149,7 +149,7 @@ def test_every_covariance_reaches_a_maximum(cov):
 def test_a_start_from_blocks_reaches_the_same_fit(monkeypatch):
     model = st.PointLM.from_formula("y ~ x", sites(700), **XY)
     quick = model.fit()
-    monkeypatch.setattr("spreg_tidy.models.geostatistical.scoring.ROUGH_ABOVE", 10**4)
+    monkeypatch.setattr("spreg_tidy.estimators.covariance.scoring.ROUGH_ABOVE", 10**4)
     close([quick.llf, *quick.spcov], [(slow := model.fit()).llf, *slow.spcov], 1e-4)
 
 
@@ -158,7 +158,9 @@ def test_matern_table_and_own_covariance():
     for nu in (0.2, 1.3, 5.0):
         a = t * np.sqrt(2 * nu)
         close(
-            covariance.covariance("matern")(t, nu), 2 ** (1 - nu) * a**nu * special.kv(nu, a) / special.gamma(nu), 1e-11
+            functions.correlation_function("matern")(t, nu),
+            2 ** (1 - nu) * a**nu * special.kv(nu, a) / special.gamma(nu),
+            1e-11,
         )
     own = st.PointLM.from_formula("y ~ x", sites(), st.Covariance("halving", lambda t: 0.5**t), **XY).fit()
     known = st.PointLM.from_formula("y ~ x", sites(), **XY).fit()
@@ -233,7 +235,7 @@ def test_negative_range_and_nugget_on_request():
 
 def test_car_takes_standardised_weights_and_refuses_one_way_ones(columbus, baltimore):
     model = st.ArealLM.from_formula("CRIME ~ INC", columbus)
-    w = labelled(standardize(model._domain.weights.links.toarray(), "row"))
+    w = labelled(standardize(specification(model).weights[0].links.toarray(), "row"))
     close(st.ArealLM.from_formula("CRIME ~ INC", columbus, w).fit().spcov, model.fit().spcov)
     with pytest.raises(st.SpregTidyError, match="Symmetrise"):
         st.ArealLM.from_formula("PRICE ~ AGE", baltimore, KNN(4))

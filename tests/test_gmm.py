@@ -8,7 +8,7 @@ import spreg
 from libpysal.graph import Graph
 from oracle import Dense
 from scipy.optimize import minimize_scalar
-from support import close, delaunay, sac_data
+from support import close, delaunay, sac_data, specification
 
 import spreg_tidy as st
 
@@ -58,7 +58,7 @@ def test_spreg(columbus, exact_moments, model, robust, endogenous, links):
 
 def test_it_predicts_like_any_fit(columbus):
     res = st.SAC.from_formula(FORMULA, columbus[:44]).fit("gmm")
-    links = st.SAC.from_formula(FORMULA, columbus)._lattice.w_links.toarray()
+    links = specification(st.SAC.from_formula(FORMULA, columbus)).lattice.w_links.toarray()
     y = columbus["CRIME"].where(columbus.index < 44).to_numpy()
     out = res.augment(columbus[44:], "KP2", se_fit=True, parameter_uncertainty=False)
     close(out[[".fitted", ".se_fit"]].T, Dense.like(res, links, None, columbus).predict("KP2", y, 44, range(44, 49)))

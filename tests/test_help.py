@@ -6,11 +6,11 @@ import re
 from functools import cached_property
 
 import pytest
+from support import subclasses
 from test_api import MADE_BY_THE_PACKAGE, exported
 
 import spreg_tidy as st
 from spreg_tidy import errors
-from spreg_tidy.models.saving.records import own_classes
 
 # These take any number of arguments by their nature, or hand them to whatever their other arguments choose.
 OPEN_ENDED = {"glances", "map", "plot", "simulate_from", "explore", "Explorer"}
@@ -28,7 +28,7 @@ def members():
     found = {}
     for thing in exported().values():
         for cls in getattr(thing, "__mro__", ()):
-            if cls.__module__.startswith("spreg_tidy") and cls is not st.models.model.Model:
+            if cls.__module__.startswith("spreg_tidy") and cls is not st.models.base.Model:
                 found |= {f"{cls.__name__}.{name}": getattr(cls, name) for name in vars(cls) if name[0] != "_"}
     return found | {name: getattr(st.SAC, name) for name in ("formula", "endog_names")}
 
@@ -91,7 +91,7 @@ def test_a_subclass_keeps_its_own_arguments_and_defaults(columbus):
 
 def test_every_class_of_results_and_errors_is_exported():
     raised = [cls for cls in vars(errors).values() if inspect.isclass(cls) and issubclass(cls, Exception)]
-    for cls in [*own_classes(st.Results).values(), *raised]:
+    for cls in [*subclasses(st.Results), *raised]:
         assert cls.__name__ in st.__all__ and getattr(st, cls.__name__) is cls
 
 

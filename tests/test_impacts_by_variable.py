@@ -4,7 +4,7 @@ import numpy as np
 import pytest
 from kinds import BAYES, PANEL, areas, years
 from statsmodels.tools.numdiff import approx_fprime
-from support import close, said
+from support import close, inner_fit, said
 
 import spreg_tidy as st
 
@@ -40,7 +40,9 @@ def test_errors_follow_the_delta_method_wherever_the_origin_is():
 
     def total(params):
         return np.mean(
-            np.linalg.solve(np.eye(60) - params[3] * res._links.toarray(), params[1] + 2 * params[2] * DATA["x"])
+            np.linalg.solve(
+                np.eye(60) - params[3] * inner_fit(res).links.toarray(), params[1] + 2 * params[2] * DATA["x"]
+            )
         )
 
     gradient = approx_fprime(res.params.to_numpy(), total, centered=True)
@@ -59,7 +61,7 @@ def test_for_linear_terms_it_is_the_table_by_column(data, options, fit):
 
 def test_per_unit_impacts_follow_the_posterior():
     res = st.SAR.from_formula("y ~ x", DATA).fit("bayes", **BAYES)
-    w = res._links.toarray()
+    w = inner_fit(res).links.toarray()
     draws = [row.x * np.diag(np.linalg.inv(np.eye(60) - row.rho * w)) for row in res.posterior_draws().itertuples()]
     close(res.impacts(per_unit=True)[["direct", "direct_se"]].T, [np.mean(draws, 0), np.std(draws, 0, ddof=1)], 1e-6)
 

@@ -11,7 +11,7 @@ import scipy.sparse as sp
 import shapely
 from libpysal.graph import Graph
 from scipy.spatial.distance import cdist
-from support import close, labelled
+from support import close, labelled, specification
 
 import spreg_tidy as st
 from spreg_tidy.inputs.geometry import Places
@@ -106,7 +106,7 @@ def test_an_island_gives_one_warning(columbus):
 def test_coincident_points(baltimore):
     baltimore.loc[:9, "geometry"] = baltimore.geometry[0]
     model = st.SAR.from_formula("PRICE ~ AGE", baltimore, KNN(4))
-    links = model._lattice.w_links
+    links = specification(model).lattice.w_links
     assert not links.diagonal().any() and set(links.sum(axis=1)) == {4}
     close(st.SAR.from_formula("PRICE ~ AGE", baltimore[::-1], KNN(4)).fit().params, model.fit().params)
 

@@ -8,7 +8,7 @@ import pytest
 from hypothesis import given
 from hypothesis import strategies as hs
 from scipy.spatial.distance import cdist
-from support import cases, close, need, reference_data
+from support import cases, close, inner_fit, need, reference_data
 from test_geostatistical import TRUTH, XY, sites
 
 import spreg_tidy as st
@@ -65,14 +65,14 @@ def test_default_vecchia_is_close_and_fills_a_gap(monkeypatch):
     gap = np.hypot(data["east"] - 0.5, data["north"] - 0.5) < 0.25
     model = st.PointLM.from_formula("y ~ x", data[~gap], **XY)
     exact = model.fit()
-    monkeypatch.setattr("spreg_tidy.models.geostatistical.large.EXACT_UP_TO", 100)
+    monkeypatch.setattr("spreg_tidy.specifications.approximations.EXACT_UP_TO", 100)
     res = model.fit()
     close(res.spcov / exact.spcov.replace(0, 1), np.sign(exact.spcov), 0.1)
     best, joint, alone = (r.augment(data[gap], p, se_fit=True) for r, p in ((exact, "BP"), (res, "BP"), (res, "KP3")))
     assert joint[".fitted"].sub(best[".fitted"]).std() < alone[".fitted"].sub(best[".fitted"]).std() / 2
     close(joint[".se_fit"], best[".se_fit"], 0.02)
     close(res.predict(data[gap][::-1])[::-1], joint[".fitted"])
-    monkeypatch.setattr("spreg_tidy.fields.vecchia.EXACT_VARIANCES", 0)
+    monkeypatch.setattr("spreg_tidy.fields.chain.EXACT_VARIANCES", 0)
     close(res.augment(data[gap], se_fit=True)[".se_fit"] / joint[".se_fit"], np.ones(gap.sum()), 0.005)
     assert abs(st.augment(res)[".std_resid"].std() - 1) < 0.02
     assert 0.93 < res.cross_validate(3).summary()["coverage"].item() < 0.97
@@ -82,7 +82,7 @@ def test_large_simulation_has_the_model_covariance(monkeypatch):
     data, truth = sites(60), TRUTH | {"g": 0.5}
     options = {"random": "g", "partition": "part", **XY}
     sigma = st.PointLM.from_formula("y ~ 1", data, fixed=truth, **options).fit().covmatrix()
-    monkeypatch.setattr("spreg_tidy.models.geostatistical.large.EXACT_UP_TO", 10)
+    monkeypatch.setattr("spreg_tidy.specifications.approximations.EXACT_UP_TO", 10)
     monkeypatch.setattr("spreg_tidy.fields.points.EXACT_DRAWS", 10)
     draws = st.PointLM.simulate_from(data, truth, size=40_000, seed=0, **options)
     close(draws @ draws.T / 40_000, sigma, 0.04)
@@ -112,13 +112,13 @@ def test_local_index_is_a_partition_of_the_likelihood(monkeypatch):
         1e-5,
     )
     own = [
-        st.PointLM.from_formula("y ~ x", part, random="g", fixed=res._fit.theta, **XY).fit().params
+        st.PointLM.from_formula("y ~ x", part, random="g", fixed=inner_fit(res).estimates.theta, **XY).fit().params
         for _, part in data.groupby("part")
     ]
     close(res.bse, np.sqrt(((np.array(own) - res.params.to_numpy()) ** 2).sum(axis=0) / 2))
     for index in ("kmeans", "random"):
         one, two = (model.fit(approximation=st.LocalIndex(index, groups=4, n_jobs=n)) for n in (1, 2))
-        assert len(one._domain._layout()) == 4
+        assert len(inner_fit(one).points.blocks()) == 4
         close(one.params, two.params, 0)
     monkeypatch.setattr("spreg_tidy.fields.blocked.EXACT_KRIGING", 10)
     close(res.predict(data[:5]), res.predict(data[:5], "Local"))
@@ -145,7 +145,7 @@ def test_an_interrupt_leaves_the_model_usable(monkeypatch):
     def interrupt(*arguments):
         raise KeyboardInterrupt
 
-    for kernel in ("linalg._tree.maxmin", "fields._vecchia.scores"):
+    for kernel in ("linalg._tree.maxmin", "fields._vecchia.factorise"):
         with monkeypatch.context() as patch, pytest.raises(KeyboardInterrupt):
             patch.setattr(f"spreg_tidy.{kernel}", interrupt)
             model.fit(approximation="vecchia")

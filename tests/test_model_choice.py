@@ -6,7 +6,7 @@ import pytest
 import statsmodels.formula.api as smf
 from kinds import PANEL, areas, fitted, years
 from scipy import stats
-from support import close, reference_data
+from support import close, inner_fit, reference_data, specification
 
 import spreg_tidy as st
 
@@ -79,7 +79,7 @@ def test_a_variance_on_its_boundary():
 
 def test_the_residual_test_after_a_lag(columbus):
     res = st.SAR.from_formula("CRIME ~ INC + HOVAL", columbus).fit()
-    w = res.model._lattice.w.w.toarray()
+    w = specification(res).lattice.w.w.toarray()
     spill = w @ np.linalg.inv(np.eye(49) - res.params["rho"] * w)
     variance = np.trace((w + w.T) @ w) - np.trace((w + w.T) @ spill) ** 2 * res.bse["rho"] ** 2
     z = res.resid @ w @ res.resid / res.scale / np.sqrt(variance)
@@ -146,7 +146,7 @@ def test_draws_are_joint_across_batches(monkeypatch):
     res = fitted("points")
     new = DATA[:12].set_axis(range(100, 112)).set_geometry(DATA[:12].translate(300, 0).values)
     expected = res.posterior_predict(new, draws=50, seed=0)
-    monkeypatch.setattr("spreg_tidy.models.geostatistical.point_plan.TARGET_BUDGET", 200)
+    monkeypatch.setattr("spreg_tidy.results.planning.points.TARGET_BUDGET", 200)
     close(res.posterior_predict(new, draws=50, seed=0), expected)
 
 
@@ -163,7 +163,7 @@ def test_spillovers_have_fiellers_limits():
 
 def test_the_first_stage_of_the_instruments():
     res = fit(st.SAR, method="gmm")
-    w = res._links
+    w = inner_fit(res).links
     data = DATA.assign(wy=w @ DATA["y"], wx=w @ DATA["x"], wwx=w @ w @ DATA["x"])
     strength = smf.ols("wy ~ x + wx + wwx", data).fit().f_test("wx = 0, wwx = 0").fvalue
     assert res.summary().facts["First-stage F of Wy"] == f"{strength:.1f}"

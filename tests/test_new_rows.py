@@ -6,7 +6,7 @@ import pandas as pd
 import pytest
 from kinds import KINDS, areas, fitted, new_rows
 from scipy.special import expit
-from support import close, said
+from support import close, said, specification
 
 import spreg_tidy as st
 
@@ -39,7 +39,7 @@ def test_a_chance_match_of_label_and_point_is_a_new_unit(model, formula):
 
 def without_geometry():
     data = pd.DataFrame(areas().drop(columns="geometry")).assign(x=np.arange(60) % 2)
-    links = st.SEM.from_formula("y ~ 1", areas())._lattice.w_links.toarray()
+    links = specification(st.SEM.from_formula("y ~ 1", areas())).lattice.w_links.toarray()
     return data, links, st.SAR.from_formula("y ~ x", data[:56], links[:56, :56]).fit()
 
 

@@ -8,10 +8,10 @@ import pandas as pd
 import pytest
 from kinds import KINDS, areas, data_for, fitted, new_rows
 from scipy import stats
-from support import close, said
+from support import close, said, specification
 
 import spreg_tidy as st
-from spreg_tidy.models.geostatistical.latent import Density
+from spreg_tidy.estimators.covariance.latent import Density
 from spreg_tidy.predictors.variances import nonnegative
 
 pytestmark = pytest.mark.filterwarnings("ignore::spreg_tidy.BoundaryWarning", "error::spreg_tidy.DataWarning")
@@ -81,7 +81,7 @@ def test_the_count_posterior_does_not_depend_on_the_origin():
     for origin in (0, 2000):
         data = areas().assign(z=areas()["z"] + origin)
         model = st.ArealGLM.from_formula("cases ~ z + I(z**2) + I(z**3)", data, offset="log(people)")
-        densities.append(Density(model._domain, model._counts, model._fixed, (), None))
+        densities.append(Density(specification(model), None))
     point = np.random.default_rng(0).normal(size=len(densities[0].start))
     close(densities[1](point)[0], densities[0](point)[0], 1e-5)
 
@@ -162,7 +162,7 @@ def test_moments_with_one_neighbour(cov_type):
     """Only E[ε'Mε] = 0 is left, and its estimate is unbiased with a standard error of the right size."""
     rng = np.random.default_rng(0)
     points = geopandas.GeoDataFrame(geometry=geopandas.points_from_xy(*rng.random((2, 400)))).assign(y=0.0)
-    links = st.SEM.from_formula("y ~ 1", points, st.weights.KNN(1))._lattice.w_links
+    links = specification(st.SEM.from_formula("y ~ 1", points, st.weights.KNN(1))).lattice.w_links
     spread = np.linalg.inv(np.eye(400) - 0.4 * links.toarray())
     x = np.c_[np.ones(400), rng.normal(size=400)]
     fits = [st.SEM(spread @ rng.normal(size=400), x, links).fit("gmm", cov_type=cov_type) for _ in range(60)]

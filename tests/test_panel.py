@@ -10,10 +10,11 @@ from scipy.linalg import null_space
 from scipy.stats import multivariate_normal
 from spreg_tidy.widgets import explore
 from statsmodels.tools.numdiff import approx_fprime, approx_hess3
-from support import close, delaunay
+from support import close, controls, delaunay, inner_fit, specification
 
 import spreg_tidy as st
-from spreg_tidy.models.drawing import plot_kinds
+from spreg_tidy.results.drawing import plot_kinds
+from spreg_tidy.results.panel_fit import PanelFit
 
 PANEL = {"entity": "state", "time": "year"}
 FORMULA = "growth ~ behind"
@@ -51,9 +52,9 @@ def test_spreg(income, model, effects, monkeypatch):
     if effects == "individual":
         close([*res.params, res.scale * 5 / 6], [*peer.betas.ravel(), float(np.ravel(peer.sig2)[0])], 1e-6)
     elif model == "SEM":  # spreg's search ends short of the maximum, so compare at its own estimates
-        held = res.model._copy(res._table)
-        held._fixed = {"lambda": peer.lam, "ratio": peer.phi}
-        held = held.fit()
+        held = specification(res).holding({"lambda": peer.lam, "ratio": peer.phi})
+        estimator = inner_fit(res).estimator
+        held = PanelFit(held, estimator, estimator.estimate(held))
         close(held.params, peer.betas.ravel()[:3], 1e-6)
         assert res.llf > max(held.llf, peer.logll)
     else:
@@ -62,13 +63,13 @@ def test_spreg(income, model, effects, monkeypatch):
 
 def dense(res, data, theta):
     """The mean and covariance of the rows, which are sorted by period, less any fixed effects."""
-    w, periods = res.model._lattice.w.w.toarray(), data["year"].nunique()
+    w, periods = specification(res).lattice.w.w.toarray(), data["year"].nunique()
     lag, error = (np.kron(np.eye(periods), np.linalg.inv(np.eye(48) - theta.get(k, 0) * w)) for k in ("rho", "lambda"))
     entities, times = np.kron(np.ones((periods, 1)), np.eye(48)), np.kron(np.eye(periods), np.ones((48, 1)))
     sigma = theta["sigma2"] * lag @ (error @ error.T + theta.get("ratio", 0) * entities @ entities.T) @ lag.T
     dummies = {"individual": entities, "time": times, "twoways": np.c_[entities, times], "random": entities[:, :0]}
     trend = theta.get("Intercept", 0) + theta["behind"] * data["behind"].to_numpy()
-    return lag @ trend, sigma, lag @ dummies[res.model._effects.kind]
+    return lag @ trend, sigma, lag @ dummies[specification(res).effects.kind]
 
 
 @pytest.mark.parametrize("missing", [0, 9])
@@ -79,7 +80,7 @@ def test_dense_likelihood(income, effects, missing):
     data.loc[data.index[5::11][:missing], "growth"] = np.nan
     res = st.SAC.from_formula(FORMULA, data, effects=effects, **PANEL).fit()
     seen, names = data["growth"].notna().to_numpy(), [*res.params.index, "sigma2", *["ratio"] * (effects == "random")]
-    estimates = np.r_[res.params, [res._fit.theta[name] for name in names[len(res.params) :]]]
+    estimates = np.r_[res.params, [inner_fit(res).estimates.theta[name] for name in names[len(res.params) :]]]
     dummies = dense(res, data, dict(zip(names, estimates, strict=True)))[2]
     contrasts = null_space(dummies[seen].T) if dummies.size else np.eye(seen.sum())
 
@@ -98,9 +99,9 @@ def test_dense_likelihood(income, effects, missing):
 def test_predictions_match_dense_conditioning(income, effects):
     data = income[: 48 * 4].assign(growth=lambda d: d["growth"] + d["fips"] % 3)
     res = st.SAC.from_formula(FORMULA, data[:144], effects=effects, **PANEL).fit()
-    mean, sigma, dummies = dense(res, data, dict(res.params) | res._fit.theta)
+    mean, sigma, dummies = dense(res, data, dict(res.params) | inner_fit(res).estimates.theta)
     sigma, y = sigma + 1e7 * dummies @ dummies.T, data["growth"].to_numpy()  # a fixed effect has a flat prior
-    w, eye = res.model._lattice.w.w.toarray(), np.eye(192)
+    w, eye = specification(res).lattice.w.w.toarray(), np.eye(192)
 
     def given(i, rows):
         h = np.linalg.solve(rows @ sigma @ rows.T, rows @ sigma[i]) @ rows
@@ -144,10 +145,10 @@ def test_period_effects_and_the_verbs(income):
     for kind in plot_kinds(res):
         assert res.plot(kind).has_data()
     view = explore(res, period=2005)
-    close(np.frombuffer(view._view.map.panes[0]["values"], np.float32), res.predict()[48:96], 1e-6)
-    view._view.period.value = 2006
-    view._view.map.selection = [3]
-    weights = np.frombuffer(view._view.map.panes[0]["values"], np.float32)
+    close(np.frombuffer(controls(view).map.panes[0]["values"], np.float32), res.predict()[48:96], 1e-6)
+    controls(view).period.value = 2006
+    controls(view).map.selection = [3]
+    weights = np.frombuffer(controls(view).map.panes[0]["values"], np.float32)
     close(np.nan_to_num(weights), res.prediction_weights(99)[96:144], 1e-6)
     assert view.period == 2006 and view.scenario.effect.abs().sum() > 0 and not view.message
 

@@ -8,7 +8,7 @@ from support import close
 
 import spreg_tidy as st
 from spreg_tidy import plots
-from spreg_tidy.models.drawing import plot_kinds
+from spreg_tidy.results.drawing import plot_kinds
 from spreg_tidy.validation.result import KINDS
 
 pytestmark = pytest.mark.filterwarnings("ignore::spreg_tidy.SpregTidyWarning")

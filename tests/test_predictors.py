@@ -25,11 +25,14 @@ def problem(seed, model="GNS", kind="one-way", style="row", two=False, missing=0
     rng = np.random.default_rng(seed)
     w = random_links(rng, N, kind)
     cls = getattr(st, model)
-    m = random_links(rng, N, "binary") if two and cls._error else None
+    m = random_links(rng, N, "binary") if two and model in ("SEM", "SAC", "SDEM", "GNS") else None
     data = sac_data(rng, w, intercept=20)
     data.loc[rng.choice(FIT, missing, replace=False), "y"] = np.nan
     values = {}
-    for name, on, links in (("rho", cls._lag, w), ("lambda", cls._error, w if m is None else m)):
+    for name, on, links in (
+        ("rho", model in ("SAR", "SAC", "SDM", "GNS"), w),
+        ("lambda", model in ("SEM", "SAC", "SDEM", "GNS"), w if m is None else m),
+    ):
         if on and fixed:
             values[name] = rng.uniform(-0.8, 0.8) / (np.abs(np.linalg.eigvals(links)).max() if style is None else 1)
     options = {"standardize": style, "fixed": values, "w_error": None if m is None else labelled(m)}
@@ -183,7 +186,7 @@ def test_names():
 
 
 def test_registered_predictor_gets_exact_errors(monkeypatch):
-    monkeypatch.setattr(predictors.registry, "_registered", dict(predictors.registry._registered))
+    monkeypatch.setattr(predictors.registry, "_registered", dict(predictors.registry._registered))  # noqa: SLF001
 
     @predictors.register
     @dataclass(frozen=True)

@@ -179,9 +179,9 @@ def test_folds_in_threads_keep_their_warnings_apart_and_leave_the_filters(columb
         expected = res.cross_validate(8)
     for _ in range(3):
         with pytest.warns(st.SpregTidyWarning, match="1 fold warned"), joblib.parallel_config("threading"):
-            before = list(warnings.filters), warnings._showwarnmsg_impl
+            before = list(warnings.filters), warnings._showwarnmsg_impl  # noqa: SLF001
             found = res.cross_validate(8, n_jobs=4)
-            assert (list(warnings.filters), warnings._showwarnmsg_impl) == before
+            assert (list(warnings.filters), warnings._showwarnmsg_impl) == before  # noqa: SLF001
         assert found.problems.equals(expected.problems)
         np.testing.assert_array_equal(found.predictions[".fitted"], expected.predictions[".fitted"])
     assert threads() == two_threads

@@ -20,7 +20,7 @@ import patsy
 import pytest
 from libpysal.graph import Graph
 from saved_cases import CASES, DATA, FOLDER, answers, cells
-from support import close
+from support import close, fitted_again
 
 import spreg_tidy as st
 from spreg_tidy.storage.archive import VERSION
@@ -42,7 +42,7 @@ def test_round_trip_and_pickle(name, path):
         close(answers(copy, name), expected, 1e-11)
         assert str(copy.summary()) == str(res.summary()) and type(copy) is type(res)
         pd.testing.assert_frame_equal(copy.data, res.data)
-        close(copy.model.fit(**copy._options).params, res.params, 1e-7)
+        close(fitted_again(copy).params, res.params, 1e-7)
 
 
 def test_the_current_format_has_its_samples():
@@ -58,7 +58,7 @@ def round_as_the_writer_did(monkeypatch):
         return lambda x: exact(x) if isinstance(x, float) else vectorised(x)
 
     numpy = SimpleNamespace(**vars(np) | {name: by_libm(name) for name in ("exp", "log", "sin", "cos")})
-    for module in ("fields.kernel", "models.geostatistical.points"):
+    for module in ("covariances.radial", "covariances.nearness"):
         monkeypatch.setattr(f"spreg_tidy.{module}.np", numpy)
 
 

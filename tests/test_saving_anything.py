@@ -21,7 +21,7 @@ import scipy.sparse as sp
 import shapely
 from saved_cases import DATA, FOLDER, cells, odd_columns
 from scipy import stats
-from support import close
+from support import close, fitted_again
 
 import spreg_tidy as st
 
@@ -54,7 +54,7 @@ def nested(depth, wrap, value):
 
 
 def unnamed_zone():
-    with open(dateutil.tz.gettz("Europe/Paris")._filename, "rb") as file:
+    with open(dateutil.tz.gettz("Europe/Paris")._filename, "rb") as file:  # noqa: SLF001
         return dateutil.tz.tzfile(file, "my own zone")
 
 
@@ -315,7 +315,7 @@ def test_constants_in_any_expression(argument, path, monkeypatch):
         loaded, _ = saved_and_loaded(res, path)
         close([*loaded.params, *loaded.fittedvalues], [*res.params, *res.fittedvalues], 1e-12)
         for copy in (res, loaded, pickle.loads(pickle.dumps(res))):
-            close(copy.model.fit(**copy._options).params, res.params, 1e-6)
+            close(fitted_again(copy).params, res.params, 1e-6)
 
 
 @pytest.mark.filterwarnings("ignore::spreg_tidy.SpregTidyWarning")

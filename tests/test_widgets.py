@@ -12,7 +12,7 @@ from families import FAMILIES
 from spreg_tidy.widgets import explore
 from spreg_tidy.widgets.canvas import encode
 from spreg_tidy.widgets.prediction import LAYERS
-from support import close, grid
+from support import close, controls, grid
 
 import spreg_tidy as st
 from spreg_tidy import predictors
@@ -40,9 +40,9 @@ def test_every_family_and_layer(columbus, family):
         exec(view.code, scope)
         plt.close("all")
         column = {"prediction": ".fitted", "standard error": ".se_fit"}.get(layer, layer)
-        close(shown(view._view)[44:], scope["out"][column], 1e-6)
+        close(shown(controls(view))[44:], scope["out"][column], 1e-6)
         pd.testing.assert_frame_equal(view.result, scope["out"][list(view.result)])
-    view._view.map.selection = [46]
+    controls(view).map.selection = [46]
     view.scenario.select([3])
     assert "Error" not in view.message + view.scenario.message + view.validation.message
     assert view.scenario.effect[3] < 0 and len(view.validation.scores) == 2
@@ -52,13 +52,13 @@ def test_every_family_and_layer(columbus, family):
 def test_traits_follow_each_other(columbus, res):
     view, seen = explore({"sac": res, "kriging": st.PointLM.from_formula("CRIME ~ INC", columbus[:44])}), []
     view.observe(lambda change: seen.append(change.new), "predictor")
-    ticks = view._view.map.panes[0]["ticks"][1]
+    ticks = controls(view).map.panes[0]["ticks"][1]
     view.condset = "xw"
     view.predictor = "bpw1"
-    assert (view.condset, view._view.condset.value, view.result.attrs["predictor"]) == ("XWy", "XWy", "KP2")
-    view._view.condset.value = "X"
-    close(shown(view._view), res.predict(predictor="X"), 1e-6)
-    assert view._view.map.panes[0]["ticks"][1] == ticks
+    assert (view.condset, controls(view).condset.value, view.result.attrs["predictor"]) == ("XWy", "XWy", "KP2")
+    controls(view).condset.value = "X"
+    close(shown(controls(view)), res.predict(predictor="X"), 1e-6)
+    assert controls(view).map.panes[0]["ticks"][1] == ticks
     view.condset = "XWy"
     view.model = "kriging"
     assert seen == ["TC", "KP2", "X", "KP2", "BP"]
@@ -71,16 +71,16 @@ def test_traits_follow_each_other(columbus, res):
 def test_weights_are_the_derivatives_of_the_prediction(columbus, res, name):
     view = explore(res, columbus[44:], predictor=name)
     for unit in (7, 46):
-        view._view.map.selection = [unit]
+        controls(view).map.selection = [unit]
         base, *moved = (res.predict(columbus, name, y_obs=pd.Series(y))[unit] for y in np.eye(45, 44, -1))
-        close(np.nan_to_num(shown(view._view))[:44], np.array(moved) - base, 1e-6)
+        close(np.nan_to_num(shown(controls(view)))[:44], np.array(moved) - base, 1e-6)
 
 
 def test_scenario_and_scores(columbus, res):
     view = explore(res, columbus[44:])
     assert (
         f"{np.sqrt(np.mean((res.predict(columbus[44:], 'KP2') - columbus['CRIME']) ** 2)):#.4g}"
-        in view._view.table.value
+        in controls(view).table.value
     )
     scenario = view.scenario
     scenario.select([10])
@@ -94,7 +94,7 @@ def test_scenario_and_scores(columbus, res):
 
 
 def test_errors_show_as_text_and_work_shows_as_busy(res, monkeypatch):
-    monkeypatch.setattr(predictors.registry, "_registered", dict(predictors.registry._registered))
+    monkeypatch.setattr(predictors.registry, "_registered", dict(predictors.registry._registered))  # noqa: SLF001
     view, states = explore(res), []
 
     @predictors.register
@@ -105,15 +105,15 @@ def test_errors_show_as_text_and_work_shows_as_busy(res, monkeypatch):
         name, condset = "broken", "XW"
 
         def rule(self, task):
-            states.append(view._view.status.value)
+            states.append(controls(view).status.value)
             raise RuntimeError("<script>")
 
-    view._view.show_scores.value = False
+    controls(view).show_scores.value = False
     view.predictor = "broken"
-    assert "Working" in states[0] and "broken" in view._view.predictor.options
-    assert "RuntimeError: &lt;script&gt;" in view._view.status.value and "&lt;b&gt;" in view._view.knows.value
-    assert np.isnan(shown(view._view)).all()
-    view._view.show_scores.value = True
+    assert "Working" in states[0] and "broken" in controls(view).predictor.options
+    assert "RuntimeError: &lt;script&gt;" in controls(view).status.value and "&lt;b&gt;" in controls(view).knows.value
+    assert np.isnan(shown(controls(view))).all()
+    controls(view).show_scores.value = True
     view.predictor = predictors.Conditional([1, 2])
     assert not view.message and "Conditional(on=[1, 2])" in view.code
 
@@ -121,7 +121,7 @@ def test_errors_show_as_text_and_work_shows_as_busy(res, monkeypatch):
 def test_without_geometry(columbus):
     res = st.OLS.from_formula("CRIME ~ INC", pd.DataFrame(columbus).rename(index=lambda k: f"<i>{k}")).fit()
     view = explore(res)
-    assert bytes(view._view.plot.value).startswith(b"\x89PNG") and "&lt;i&gt;0" in view._view.detail.value
+    assert bytes(controls(view).plot.value).startswith(b"\x89PNG") and "&lt;i&gt;0" in controls(view).detail.value
     view.scenario.select([0])
     close(view.scenario.effect.iloc[:2], [view.scenario.change.value * res.params["INC"], 0])
 

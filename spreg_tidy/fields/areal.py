@@ -1,7 +1,7 @@
-"""Fields over areas: a sum of independent parts, each with a sparse precision.
+"""Fields over areas: a sum of independent effects, each with a sparse precision.
 
-The sum's own precision is dense, but that of the sum together with all its parts but one is sparse.
-Those parts are extra nodes that are never observed.
+The sum's own precision is dense, but that of the sum together with all its effects but one is sparse. Those effects are
+extra nodes that are never observed.
 """
 
 import itertools
@@ -11,34 +11,38 @@ import numpy as np
 import scipy.sparse as sp
 
 from .._typing import Array, Sparse
+from ..covariances.effects import Autoregression, Effect, Scaled
+from ..covariances.sites import Groups
 from ..errors import SingularError
 from ..linalg.cholesky import Cholesky
 from ..linalg.inverse import Inverse
 from ..linalg.sparse import grown, identity, selector, submatrix
-from .effects import Autoregression, Effect, Scaled, Theta
-from .kernel import Groups
+from ..parameters import NUGGET, Values
 from .noisy import NoisyField
 from .sparse import SparseField
 
 
-class Layout:
-    """The joint precision's terms for one choice of parts. The first part gives way to the sum."""
+class JointPrecision:
+    """The terms of the nodes' precision for one list of effects. The sum takes the place of the first effect."""
 
     def __init__(self, effects: list[Effect]) -> None:
         self.effects = effects
         first, *others = effects
         n, size = first.loadings.shape
-        spare = np.setdiff1d(np.arange(size), first.loadings.indices)  # its nodes that no unit shows
-        starts = np.cumsum([n + len(spare), *[effect.loadings.shape[1] for effect in others]])
+        unseen = np.setdiff1d(np.arange(size), first.loadings.indices)  # its elements that load on no unit
+        starts = np.cumsum([n + len(unseen), *[effect.loadings.shape[1] for effect in others]])
         self.size = int(starts[-1])
-        reads = [selector(np.arange(a, b), self.size) for a, b in itertools.pairwise(starts)]
-        rest = selector(np.arange(n), self.size)
-        for effect, read in zip(others, reads, strict=True):
-            rest = rest - effect.loadings @ read
-        own = first.loadings.T @ rest + selector(spare, size).T @ selector(n + np.arange(len(spare)), self.size)
+
+        # Each effect is a linear function of the nodes. The first is what the others leave of the sum.
+        readers = [selector(np.arange(start, stop), self.size) for start, stop in itertools.pairwise(starts)]
+        remainder = selector(np.arange(n), self.size)
+        for effect, reader in zip(others, readers, strict=True):
+            remainder = remainder - effect.loadings @ reader
+        of_unseen = selector(unseen, size).T @ selector(n + np.arange(len(unseen)), self.size)
+        readers.insert(0, first.loadings.T @ remainder + of_unseen)
         self.terms = [
-            (read.T @ term @ read).tocsr()
-            for effect, read in zip(effects, [own, *reads], strict=True)
+            (reader.T @ term @ reader).tocsr()
+            for effect, reader in zip(effects, readers, strict=True)
             for term in effect.terms
         ]
         self._factors: dict[bytes, Cholesky] = {}
@@ -56,58 +60,65 @@ class Areas:
     """Units with their links, groups and design: all of an areal model but y and the parameters."""
 
     def __init__(self, spatial: Effect | None, links: Sparse, groups: Groups, trend: Array, covariates: Array) -> None:
-        self.spatial, self.links, self.groups, self.trend, self.covariates = spatial, links, groups, trend, covariates
-        self._parts = {"ie": Scaled("ie", identity(len(trend)))}
-        self._parts |= {name: Scaled(name, groups.loadings(name)) for name in groups.random}
-        self._layouts: dict[tuple[int, ...], Layout] = {}
+        self.spatial = spatial
+        self.links = links
+        self.groups = groups
+        self.trend = trend
+        self.covariates = covariates
+        self._independent = [Scaled(NUGGET, identity(len(trend)))]
+        self._independent += [Scaled(name, groups.design(name)) for name in groups.random]
+        self._precisions: dict[tuple[int, ...], JointPrecision] = {}
 
-    def effects(self, theta: Theta) -> list[Effect]:
-        """The parts that have any variance. The first is to give way: the larger one, or digits would cancel."""
-        effects: list[Effect] = [part for name, part in self._parts.items() if theta[name] > 0]
-        leads = isinstance(self.spatial, Autoregression) and theta["de"] > theta["ie"]
-        if not (leads or theta["ie"] > 0):
+    def effects(self, theta: Values) -> list[Effect]:
+        """The effects that have any variance. The sum replaces the first, which must be the larger for accuracy."""
+        independent: list[Effect] = [effect for effect in self._independent if theta[effect.name] > 0]
+        if isinstance(self.spatial, Autoregression) and theta["de"] > theta[NUGGET]:
+            return [self.spatial, *independent]
+        if not theta[NUGGET] > 0:
             raise SingularError("Without an autoregression the model needs a nugget. Give ie a positive value.")
-        return effects if self.spatial is None else [self.spatial, *effects] if leads else [*effects, self.spatial]
+        return independent if self.spatial is None else [*independent, self.spatial]
 
-    def layout(self, theta: Theta) -> Layout:
+    def joint_precision(self, theta: Values) -> JointPrecision:
         effects = self.effects(theta)
         key = tuple(map(id, effects))
-        if key not in self._layouts:
-            self._layouts[key] = Layout(effects)
-        return self._layouts[key]
+        if key not in self._precisions:
+            self._precisions[key] = JointPrecision(effects)
+        return self._precisions[key]
 
     def __getstate__(self) -> dict[str, object]:
-        return {**self.__dict__, "_layouts": {}}
+        return {**vars(self), "_precisions": {}}
 
 
 class ArealField(SparseField):
-    """The units, followed by the nodes of their parts."""
+    """The units, followed by the nodes of their effects."""
 
-    def __init__(self, areas: Areas, theta: Theta, observed: Array) -> None:
-        self.theta, self._layout, self._areas = theta, areas.layout(theta), areas
-        self.units, self._extra = len(observed), self._layout.size - len(observed)
-        self._coefficients = [c for effect in self._layout.effects for c in effect.coefficients(theta)]
-        self.observed = np.pad(observed, (0, self._extra))
-        self.trend, self.covariates = (np.pad(x, ((0, self._extra), (0, 0))) for x in (areas.trend, areas.covariates))
+    def __init__(self, areas: Areas, theta: Values, observed: Array) -> None:
+        self._theta = theta
+        self._joint = areas.joint_precision(theta)
+        self._coefficients = [c for effect in self._joint.effects for c in effect.coefficients(theta)]
+        extra = (0, self._joint.size - len(observed))
+        self.observed = np.pad(observed, extra)
+        self.trend = np.pad(areas.trend, (extra, (0, 0)))
+        self.covariates = np.pad(areas.covariates, (extra, (0, 0)))
         self.links = grown(areas.links, self.size)
 
     @cached_property
     def precision(self) -> Sparse:
-        first, *others = (c * term for c, term in zip(self._coefficients, self._layout.terms, strict=True))
+        first, *others = (c * term for c, term in zip(self._coefficients, self._joint.terms, strict=True))
         return sum(others, first)
 
     @cached_property
     def hidden_inverse(self) -> Inverse:
         if not len(self.hidden):
             return Inverse(sp.csr_array((0, 0)))
-        factor = self._layout.factor(self.hidden).at(*self._coefficients)
+        factor = self._joint.factor(self.hidden).at(*self._coefficients)
         return Inverse(submatrix(self.precision, self.hidden), factor)
 
     def precision_logdet(self) -> float:
-        return sum(effect.logdet(self.theta) for effect in self._layout.effects)
+        return sum(effect.logdet(self._theta) for effect in self._joint.effects)
 
     def with_noise(self, noise: Array | None) -> SparseField:
-        """With more variance on each observed unit."""
+        """The same field with more variance on each observed unit."""
         if noise is None or not self.observed.any():
             return self
-        return NoisyField(self, noise, lambda: self._layout.factor(np.arange(self.size)).at(*self._coefficients))
+        return NoisyField(self, noise, lambda: self._joint.factor(np.arange(self.size)).at(*self._coefficients))

@@ -1,77 +1,41 @@
 """The field of the general spatial econometric model."""
 
 import copy
-from dataclasses import dataclass
 from functools import cached_property
 
 import numpy as np
 
 from .._typing import Array, Sparse
-from ..errors import InputError
-from ..linalg.basis import Basis
-from ..linalg.resolvent import Resolvent, standardized
+from ..linalg.resolvent import Resolvent, out_of_range, standardized
 from .base import Process
+from .form import ModelForm
 from .sparse import SparseField
-
-
-@dataclass(frozen=True)
-class Recipe:
-    """Which terms a model has, and how its design Z = [X, WX] and its W are made."""
-
-    lag: bool
-    error: bool
-    style: str | None
-    plain: Array  # the columns of X that enter as they are
-    lagged: Array  # and those that enter lagged
-    known_basis: Basis | None = None  # found once the columns are settled
-
-    @property
-    def basis(self) -> Basis:
-        """The working basis of Z, which is the identity until one is known."""
-        return self.known_basis or Basis.identity(len(self.plain) + len(self.lagged))
-
-    def columns(self, x: Array, lagged: Array) -> Array:
-        """Z as the user knows it. `lagged` holds the lags of the lagged columns."""
-        return np.hstack([x[:, self.plain], lagged])
-
-    def design(self, x: Array, lagged: Array) -> Array:
-        """Z in the working basis."""
-        return self.basis.working(self.columns(x, lagged))
-
-    def without_lags(self, design: Array) -> Array:
-        """The design of Xβ alone."""
-        return self.basis.leading(design, len(self.plain))
-
-    @property
-    def spatial(self) -> bool:
-        """Whether any term uses the weights."""
-        return self.lag or self.error or bool(len(self.lagged))
 
 
 class Lattice:
     """Units with their raw links and covariates: all of a model but y and the parameters."""
 
-    def __init__(self, recipe: Recipe, x: Array, w_links: Sparse, m_links: Sparse | None = None) -> None:
-        self.recipe = recipe
+    def __init__(self, form: ModelForm, x: Array, w_links: Sparse, m_links: Sparse | None = None) -> None:
+        self.form = form
         self.x = x
         self.w_links = w_links
         self.m_links = m_links
-        self.w = Resolvent(standardized(w_links, recipe.style))
-        self.m = self.w if m_links is None else Resolvent(standardized(m_links, recipe.style))
+        self.w = Resolvent(standardized(w_links, form.style))
+        self.m = self.w if m_links is None else Resolvent(standardized(m_links, form.style))
 
     def columns(self) -> Array:
         """Z as the user knows it."""
-        return self.recipe.columns(self.x, self.w.w @ self.x[:, self.recipe.lagged])
+        return self.form.columns(self.x, self.w.w @ self.x[:, self.form.lagged])
 
     @cached_property
     def design(self) -> Array:
         """Z in the working basis."""
-        return self.recipe.basis.working(self.columns())
+        return self.form.basis.working(self.columns())
 
-    def with_recipe(self, recipe: Recipe, x: Array | None = None) -> "Lattice":
+    def with_form(self, form: ModelForm, x: Array | None = None) -> "Lattice":
         """Other terms or covariates on the same graph, whose factorisations are shared."""
         other = copy.copy(self)
-        other.recipe = recipe
+        other.form = form
         if x is not None:
             other.x = x
         other.__dict__.pop("design", None)
@@ -91,15 +55,6 @@ class Lattice:
                 raise out_of_range(name, value, f" ({resolvent.lower:.4g} to {resolvent.upper:.4g})")
 
 
-def out_of_range(name: str, value: float, bounds: str = "") -> InputError:
-    """The error for a value of ρ or λ at which the model has no distribution."""
-    return InputError(
-        f"{name} = {value:.4g} lies outside the valid range of these weights{bounds}, where the model has no "
-        "distribution. If it was fixed, fix it inside that range. If it came from method='gmm', use method='ml'. If "
-        "new units narrowed the range, fit with standardize='row', under which they cannot move its top."
-    )
-
-
 class AutoregressiveField(SparseField):
     """y with mean (I − ρW)⁻¹Zβ and precision A'A/σ², where A = (I − λM)(I − ρW)."""
 
@@ -112,7 +67,7 @@ class AutoregressiveField(SparseField):
         self.links = lattice.w.w
         self.process = Process(lattice.w.w, lattice.m.w, rho, lam)
         self.trend = lattice.design
-        self.covariates = lattice.recipe.without_lags(self.trend)
+        self.covariates = lattice.form.without_lags(self.trend)
 
     @cached_property
     def filter(self) -> Sparse:

@@ -197,7 +197,11 @@ class JointField(Field):
     def observing(self, observed: Array) -> "JointField":
         """The same distribution with other nodes observed."""
 
-    def sharpness(self) -> Array:
+    def without_noise(self) -> "JointField":
+        """The same field if its observed nodes had been seen exactly."""
+        return self
+
+    def precision_diagonal(self) -> Array:
         """The diagonal of the observed nodes' precision."""
         return 1 / self.condition(np.flatnonzero(self.observed)).variance()
 

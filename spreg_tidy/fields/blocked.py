@@ -9,7 +9,8 @@ from ..linalg.blas import one_thread
 from .base import Affine
 from .points import PointField
 
-EXACT_KRIGING = 10_000  # sites; with more, each target keeps the 100 that covary most with it
+EXACT_KRIGING = 10_000  # sites; with more, each target keeps only those that covary most with it
+LOCAL_SIZE = 100
 
 
 class BlockedField(PointField):
@@ -17,24 +18,26 @@ class BlockedField(PointField):
 
     def __init__(self, exact: PointField, blocks: list[Array]) -> None:
         super().__init__(exact.kernel, exact.sites, exact.trend, exact.observed, exact.noise)
-        self._exact, self._blocks = exact, blocks
+        self._exact = exact
+        self._blocks = blocks
 
     def like(self, exact: PointField) -> PointField:
         return exact if exact.observed.sum() <= EXACT_KRIGING else BlockedField(exact, [])
 
     @property
     def cost_per_target(self) -> int:
-        return len(self.known) if len(self.known) <= EXACT_KRIGING else 100
+        return len(self.known) if len(self.known) <= EXACT_KRIGING else LOCAL_SIZE
 
     def block(self, rows: Array) -> PointField:
+        """The exact field of some observed rows."""
         return PointField(self.kernel, self.known.take(rows), np.zeros((len(rows), 0)), np.ones(len(rows), bool))
 
     def _by_block(self, v: Array, work: Callable[[PointField, Array], Array]) -> Array:
-        out = np.empty(v.shape)
+        result = np.empty(v.shape)
         with one_thread():
             for rows in self._blocks:
-                out[rows] = work(self.block(rows), v[rows])
-        return out
+                result[rows] = work(self.block(rows), v[rows])
+        return result
 
     def solve(self, v: Array) -> Array:
         return self._by_block(v, PointField.solve)
@@ -47,5 +50,5 @@ class BlockedField(PointField):
 
     def condition(self, targets: Array) -> Affine:
         if len(self.known) > EXACT_KRIGING:
-            return self.local(targets, 100, "covariance")
+            return self.local(targets, LOCAL_SIZE, "covariance")
         return self._exact.with_targets(self.sites, self.trend).condition(targets)

@@ -19,6 +19,8 @@ class NoisyField(SparseField):
 
     Parameters
     ----------
+    noise
+        The variance of the noise on each observed node.
     factor
         Gives that of the base's whole precision, which lets the likelihood skip building this field's own.
     """
@@ -26,41 +28,48 @@ class NoisyField(SparseField):
     noise: Array
 
     def __init__(self, base: SparseField, noise: Array, factor: Callable[[], Cholesky]) -> None:
-        self._base, self._seen, self._factor = base, np.flatnonzero(base.observed), factor
-        extra = len(self._seen)
-        self.observed = np.pad(base.observed, (0, extra))
+        self._base = base
+        self._factor = factor
+        self._seen = np.flatnonzero(base.observed)
+        self._seen_noise = noise
+        self.observed = np.pad(base.observed, (0, len(self._seen)))
         self.noise = np.zeros(self.size)
         self.noise[self._seen] = noise
-        self.trend, self.covariates = (np.vstack([x, x[self._seen]]) for x in (base.trend, base.covariates))
-        self.links = grown(base.links, self.size)
+        self.trend = np.vstack([base.trend, base.trend[self._seen]])
+        self.covariates = np.vstack([base.covariates, base.covariates[self._seen]])
+        self.links = None if base.links is None else grown(base.links, self.size)
+
+    def without_noise(self) -> SparseField:
+        return self._base
 
     @cached_property
     def precision(self) -> Sparse:
-        true = np.arange(self._base.size)
-        true[self._seen] = self._base.size + np.arange(len(self._seen))
-        read = selector(true, self.size)
-        error = selector(self._seen, self.size) - read[self._seen]
-        return (read.T @ self._base.precision @ read + error.T @ diagonal(1 / self.noise[self._seen]) @ error).tocsr()
+        true_nodes = np.arange(self._base.size)
+        true_nodes[self._seen] = self._base.size + np.arange(len(self._seen))
+        true_values = selector(true_nodes, self.size)
+        errors = selector(self._seen, self.size) - true_values[self._seen]
+        prior = true_values.T @ self._base.precision @ true_values
+        return (prior + errors.T @ diagonal(1 / self._seen_noise) @ errors).tocsr()
 
     @cached_property
     def _posterior(self) -> Cholesky:
+        """The factor of the true values' precision, given the noisy ones."""
         shift = np.zeros(self._base.size)
-        shift[self._seen] = 1 / self.noise[self._seen]
+        shift[self._seen] = 1 / self._seen_noise
         return self._factor().shifted(shift)
 
     def solve(self, v: Array) -> Array:
-        weight = (1 / self.noise[self._seen]).reshape(-1, *[1] * (v.ndim - 1))
-        whole = np.zeros((self._base.size, *v.shape[1:]))
-        whole[self._seen] = weight * v
-        return weight * (v - self._posterior.solve(whole)[self._seen])
+        weight = (1 / self._seen_noise).reshape(-1, *[1] * (v.ndim - 1))
+        weighted = np.zeros((self._base.size, *v.shape[1:]))
+        weighted[self._seen] = weight * v
+        return weight * (v - self._posterior.solve(weighted)[self._seen])
 
-    def sharpness(self) -> Array:
+    def precision_diagonal(self) -> Array:
         if self._base.size <= SMALL:
-            remaining = np.diag(self._posterior.solve(np.eye(self._base.size)))[self._seen]
+            posterior_variance = np.diag(self._posterior.solve(np.eye(self._base.size)))[self._seen]
         else:
-            remaining = SelectedInverse(self._posterior)(self._seen, self._seen)
-        noise = self.noise[self._seen]
-        return (noise - remaining) / noise**2
+            posterior_variance = SelectedInverse(self._posterior)(self._seen, self._seen)
+        return (self._seen_noise - posterior_variance) / self._seen_noise**2
 
     def logdet(self) -> float:
-        return self._posterior.logdet() - self._base.precision_logdet() + float(np.log(self.noise[self._seen]).sum())
+        return self._posterior.logdet() - self._base.precision_logdet() + float(np.log(self._seen_noise).sum())

@@ -18,7 +18,7 @@ from .._typing import Array, Sparse
 from ..linalg.additions import Additions
 from ..linalg.blocks import Blocks
 from ..linalg.inverse import Inverse
-from ..linalg.resolvent import Resolvent
+from ..linalg.resolvent import Resolvent, out_of_range
 from ..linalg.sparse import (
     batches,
     entry_rows,
@@ -33,7 +33,7 @@ from ..linalg.sparse import (
     submatrix,
 )
 from ..progress import track
-from .autoregressive import AutoregressiveField, Lattice, out_of_range
+from .autoregressive import AutoregressiveField, Lattice
 from .base import Affine, Field, Process
 
 BUDGET = 1.5e7  # elements of window covariance held at once
@@ -41,16 +41,16 @@ BUDGET = 1.5e7  # elements of window covariance held at once
 
 def make_windows(lattice: Lattice, x: Array, w: Additions, m: Additions | None) -> Iterator[tuple[slice, "Windows"]]:
     """Windows for the new units with covariates `x`, in batches of bounded memory."""
-    recipe = lattice.recipe
+    form = lattice.form
     error_links = w if m is None else m
     # For each new unit: the old units whose rows of A or Z it changes, and all those that these rows touch.
-    changed = pattern(w.into) if recipe.lag or len(recipe.lagged) else sp.csr_array(w.into.shape)
+    changed = pattern(w.into) if form.lag or len(form.lagged) else sp.csr_array(w.into.shape)
     members = changed
-    if recipe.error:
+    if form.error:
         links = pattern(error_links.base)
         changed = changed + pattern(error_links.into) + changed @ links.T
         members = changed + changed @ links + pattern(error_links.out)
-    if recipe.lag:
+    if form.lag:
         members = members + members @ pattern(w.base)
     members = members + pattern(w.out)
     sizes = np.diff(members.indptr) + 1.0
@@ -77,9 +77,9 @@ class Windows:
     def __init__(
         self, lattice: Lattice, x: Array, w: Additions, m: Additions | None, members: Sparse, changed: Sparse
     ) -> None:
-        recipe = lattice.recipe
+        form = lattice.form
         n = len(lattice.x)
-        self.recipe = recipe
+        self.form = form
         self.n = n
         members = sp.hstack([members, sp.csr_array(np.ones((len(x), 1)))], format="csr")
         members.sort_indices()
@@ -101,7 +101,7 @@ class Windows:
         own = self.gather @ lattice.x
         own[self.targets] = x
         self.z_old = self.gather @ lattice.design
-        self.z_new = recipe.design(own, lag(lattice.x[:, recipe.lagged], x[:, recipe.lagged]))
+        self.z_new = form.design(own, lag(lattice.x[:, form.lagged], x[:, form.lagged]))
 
     def _node(self, window: Array, unit: Array) -> Array:
         """The node that stands for a unit in a window, or −1."""
@@ -141,7 +141,7 @@ class Windows:
         after = before + self._inside(rows, units, values)
         scale_before = np.ones(self.size)
         scale_after = np.ones(self.size)
-        if self.recipe.style == "row":
+        if self.form.style == "row":
             degree = self.gather @ row_sums(base)
             scale_before = reciprocal(degree)
             scale_after = reciprocal(degree + np.bincount(rows, values, self.size))
@@ -208,7 +208,7 @@ class WindowField(Field):
         self.links = windows.w_new
         self.process = Process(windows.w_new, windows.m_new, base.process.rho, base.process.lam)
         self.trend = windows.z_new
-        self.covariates = windows.recipe.without_lags(self.trend)
+        self.covariates = windows.form.without_lags(self.trend)
 
     @cached_property
     def change(self) -> _Change:

@@ -2,7 +2,7 @@
 
 import re
 from collections.abc import Callable, Hashable, Iterator
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import partial
 
 import numpy as np
@@ -12,7 +12,7 @@ from .._typing import Array
 from ..errors import examples, warn
 from ..linalg.dense import least_squares
 from . import frames
-from .table import Table
+from .table import Rows, Table
 
 
 @dataclass(frozen=True)
@@ -96,6 +96,58 @@ def by_variable(table: Table) -> Iterator[Change]:
             yield Change(str(variable), columns, rise / (levels[1] - levels[0]))
         elif len(levels) > 2:
             yield Change(str(variable), columns, _slopes(table, variable, columns, values.to_numpy(float), design_at))
+
+
+def _affine_slopes(table: Table, key: str) -> tuple[Array, bool]:
+    """The slope of each column of X that is an affine function of a declared number, and zero for the others.
+
+    It also tells whether those are all the columns that depend on the number's variables.
+    """
+    values = table.numbers(key, table.units)
+    terms = {term for variable in table.number_columns(key) for term in _terms_of(table, variable)}
+    slopes = np.zeros(table.x.shape[1])
+    are_all_affine = True
+    centred = values - values.mean()
+    for j in [j for term in terms for j in range(len(slopes))[table.terms.slices[term]]]:
+        column = table.x[:, j] - table.x[:, j].mean()
+        slope = centred @ column / (centred @ centred)
+        if np.linalg.norm(column - slope * centred) <= 1e-7 * np.linalg.norm(column):
+            slopes[j] = slope
+        else:
+            are_all_affine = False
+    return slopes, are_all_affine
+
+
+def has_constant_slope(table: Table, key: str) -> bool:
+    """Whether Xβ has the same slope in a declared number whatever the covariates are."""
+    return _affine_slopes(table, key)[1] or len(table.number_columns(key)) != 1
+
+
+def slopes_in(table: Table, key: str, rows: Rows) -> Array:
+    """Rows × columns of X: their slopes in a declared number, through any powers, splines and interactions."""
+    affine = np.tile(_affine_slopes(table, key)[0], (len(rows.x), 1))
+    if has_constant_slope(table, key) or not len(rows.x):
+        return affine
+    (variable,) = table.number_columns(key)
+    own = table.data[variable].iloc[table.rows]
+    levels = list(frames.plain(own).drop_duplicates().sort_values())
+    if len(levels) == 2:  # an indicator has no values in between
+        ends = levels
+    elif _is_factor(table, variable):
+        return affine
+    else:
+        values = np.r_[own.to_numpy(float), rows.frame[variable].iloc[rows.rows].to_numpy(float)]
+        ends = [end[len(own) :] for end in _neighbouring_values(values)]
+    designs = []
+    numbers = []
+    for end in ends:
+        frame = pd.DataFrame(rows.frame.iloc[rows.rows]).copy()
+        frame[variable] = end
+        moved = replace(rows, frame=frame, rows=np.arange(len(frame)))
+        designs.append(table.terms.matrix(frame, moved.rows, "newdata"))
+        numbers.append(table.numbers(key, moved))
+    run = (numbers[1] - numbers[0])[:, None]
+    return np.where(run == 0, np.nan, designs[1] - designs[0]) / np.where(run == 0, 1.0, run)
 
 
 def _neighbouring_values(values: Array, share: float = 1.0) -> tuple[Array, Array]:

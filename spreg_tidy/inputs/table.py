@@ -123,7 +123,7 @@ class Table:
         terms = formula.expression(code, f"{argument}={' + '.join(written)!r}", self.data, scope, self.format_1)
         self._add_columns(terms.vectors)
         array_column = str(declared) if key in self.array_keys else None
-        locates = argument in ("coords", "random")
+        locates = argument in ("coords", "random", "cov")
         self._quantities[key] = Quantity(terms, argument, array_column, locates, optional)
 
     def _came_as_array(self, key: str, values: ArrayLike) -> bool:
@@ -289,6 +289,10 @@ class Table:
         if key not in self._unit_numbers:  # kept, since the user's own function may change after the fit
             self._unit_numbers[key] = self._quantities[key].values(self.data, self.rows, self.data)
         return self._unit_numbers[key].copy()
+
+    def number_columns(self, key: str) -> list[Hashable]:
+        """The columns of the data from which one of the declared numbers is computed."""
+        return list(self._quantities[key].terms.columns)
 
     def computed(self) -> dict[str, Array]:
         """What the formula and the other expressions gave for the units, under names for messages."""

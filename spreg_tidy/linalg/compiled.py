@@ -8,6 +8,7 @@ from typing import Any
 from numba import njit
 from numba.core.caching import FunctionCache
 
+FAST_ARITHMETIC = {"reassoc", "contract", "arcp", "nsz"}  # as `fastmath=`: it lets sums vectorise, and keeps NaN
 _UNUSABLE = (OSError, EOFError, pickle.UnpicklingError)
 
 

@@ -135,6 +135,34 @@ def minimise(
     return Minimum(x, value, curvature, converged=False)
 
 
+def solve_equations(score: Score, x: Array, lower: Array, upper: Array, tolerance: float = 1e-13) -> Minimum:
+    """Solve equations that are nearly the gradient of a function, as a robust estimator's are, within bounds.
+
+    `minimise` judges each step by that function's change, which the trapezoid rule gives from the step's two ends.
+    """
+    evaluated: dict[bytes, tuple[float, Array, Array]] = {}  # the function, the equations and their slope
+    origin = x  # of the step under way
+
+    def function(point: Array) -> float:
+        if point.tobytes() not in evaluated:
+            gradient, slope = score(point)
+            value, origin_gradient, _ = evaluated.get(origin.tobytes(), (0.0, gradient, slope))
+            evaluated[point.tobytes()] = (value + (origin_gradient + gradient) @ (point - origin) / 2, gradient, slope)
+        return evaluated[point.tobytes()][0]
+
+    def start_step(point: Array) -> tuple[Array, Array]:
+        nonlocal origin
+        origin = point
+        latest = evaluated[point.tobytes()]
+        evaluated.clear()
+        evaluated[point.tobytes()] = latest
+        return latest[1:]
+
+    if not len(x):
+        return Minimum(x, 0.0, np.zeros((0, 0)), converged=True)
+    return minimise(function, x, lower, upper, start_step, tolerance)
+
+
 def _next_radius(radius: float, step_length: float, achieved: float, predicted: float) -> float:
     """Shrink the trust region after a step that achieved little of its predicted decrease, or else let it grow."""
     if achieved < 0.25 * predicted:

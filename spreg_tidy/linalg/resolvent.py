@@ -5,6 +5,7 @@ from functools import cached_property
 import numpy as np
 
 from .._typing import Array, Sparse
+from ..errors import InputError
 from . import spectrum
 from .cholesky import Cholesky
 from .sparse import identity, reciprocal, row_sums, scale_rows
@@ -98,3 +99,12 @@ def standardized(links: Sparse, style: str | None) -> Sparse:
     if style == "spectral":
         return links * Resolvent(links).upper
     return links
+
+
+def out_of_range(name: str, value: float, bounds: str = "") -> InputError:
+    """The error for a value of ρ or λ at which the model has no distribution."""
+    return InputError(
+        f"{name} = {value:.4g} lies outside the valid range of these weights{bounds}, where the model has no "
+        "distribution. If it was fixed, fix it inside that range. If it came from method='gmm', use method='ml'. If "
+        "new units narrowed the range, fit with standardize='row', under which they cannot move its top."
+    )

@@ -1,1 +1,1 @@
-"""Models, their estimators and their results: one subpackage per family."""
+"""The model classes. They read their arguments, and pick the parts of a specification."""

@@ -1,10 +1,13 @@
 """Plots that describe a fit."""
 
+from collections.abc import Iterator
+from itertools import cycle
 from typing import Any
 
 import numpy as np
 import pandas as pd
 from matplotlib.axes import Axes
+from numpy.typing import ArrayLike
 
 from ._axes import GUIDE, axes, finish, name, scatter, text
 
@@ -35,7 +38,7 @@ def scale_location(
     return finish(ax, "Fitted", "√|standardised residual|", label)
 
 
-def _name_the_largest(ax: Axes, table: pd.DataFrame, x: Any, y: Any) -> None:
+def _name_the_largest(ax: Axes, table: pd.DataFrame, x: ArrayLike, y: ArrayLike) -> None:
     for row in np.argsort(-table[".cooksd"].fillna(0).to_numpy())[:3]:
         place = np.asarray(x)[row], np.asarray(y)[row]
         ax.annotate(text(table.index[row]), place, xytext=(4, 2), textcoords="offset points", fontsize="small")
@@ -58,7 +61,8 @@ def cooks_distance(table: pd.DataFrame, *, ax: Axes | None = None, label: str | 
     Axes
         The one that was drawn on.
     """
-    ax, rows = axes(ax), np.arange(len(table))
+    ax = axes(ax)
+    rows = np.arange(len(table))
     scatter(ax, rows, table[".cooksd"], label)
     ax.vlines(rows, 0, table[".cooksd"], color=ax.lines[-1].get_color(), lw=0.8, rasterized=len(rows) > 5000)
     _name_the_largest(ax, table, rows, table[".cooksd"])
@@ -104,7 +108,8 @@ def variogram(
     Parameters
     ----------
     empirical
-        What `semivariogram()` returns. Each point's area shows its number of pairs.
+        What `semivariogram()` returns. Each point's area shows its number of pairs. Each direction and time lag has
+        a colour, and without a `curve` any `.fitted` values are joined by a line.
     curve
         What `covariance_curve()` returns.
     column
@@ -120,13 +125,50 @@ def variogram(
         The one that was drawn on.
     """
     ax = axes(ax)
-    (line,) = ax.plot(*(([], []) if curve is None else (curve["dist"], curve[column])), label=name(label))
-    if empirical is not None:
-        sizes = 10 + 90 * empirical["np"] / empirical["np"].max()
-        ax.scatter(empirical["dist"], empirical["gamma"], sizes, color=line.get_color(), alpha=0.6, linewidths=0)
+    tables = [table for table in (empirical, curve) if table is not None]
+    is_in_time = any("time_lag" in table and not table["dist"].any() for table in tables)
+    colours: dict[str | None, Any] = {}
+    for title, part in _classes(curve, label, is_in_time):
+        x = part["time_lag" if is_in_time else "dist"]
+        (line,) = ax.plot(x, part[column], label=name(title))
+        colours[title] = line.get_color()
+        terms = [key for key in part.columns if key.endswith(f".{column}")]
+        for key, style in zip(terms if title == label else [], cycle(["--", ":", "-."]), strict=False):
+            ax.plot(x, part[key], color=line.get_color(), ls=style, lw=1.2, label=name(key.removesuffix(f".{column}")))
+    for title, part in _classes(empirical, label, is_in_time):
+        assert empirical is not None
+        part = part[part["np"] > 0]
+        x = part["time_dist" if is_in_time else "dist"]
+        if title not in colours:
+            fitted = (x, part[".fitted"]) if ".fitted" in part else ([], [])
+            colours[title] = ax.plot(*fitted, label=name(title))[0].get_color()
+        sizes = 10 + 90 * part["np"] / empirical["np"].max()
+        ax.scatter(x, part["gamma"], sizes, color=colours[title], alpha=0.6, linewidths=0)
     ax.update_datalim([(0, 0)])
     ax.autoscale_view()
-    return finish(ax, "Distance", "Semivariance" if column == "gamma" else "Covariance", label)
+    if ax.get_legend_handles_labels()[0]:
+        ax.legend(frameon=False)
+    return finish(
+        ax, "Time lag" if is_in_time else "Distance", "Semivariance" if column == "gamma" else "Covariance", None
+    )
+
+
+def _classes(
+    table: pd.DataFrame | None, label: str | None, is_in_time: bool
+) -> Iterator[tuple[str | None, pd.DataFrame]]:
+    """The rows of each direction and time lag, with their name in the legend."""
+    if table is None:
+        return
+    titles = []
+    if "direction" in table:
+        titles.append([f"{np.degrees(angle):.4g}° from east" for angle in table["direction"]])
+    if "time_lag" in table and not is_in_time and table["time_lag"].any():
+        titles.append([f"time lag {lag:.4g}" for lag in table["time_lag"]])
+    if not titles:
+        yield label, table
+        return
+    for title, part in table.groupby(np.array([", ".join(parts) for parts in zip(*titles, strict=True)]), sort=False):
+        yield (title if label is None else f"{label}, {title}"), part
 
 
 def anisotropy(length: float, rotate: float, scale: float, *, ax: Axes | None = None, label: str | None = None) -> Axes:
@@ -150,7 +192,8 @@ def anisotropy(length: float, rotate: float, scale: float, *, ax: Axes | None = 
     Axes
         The one that was drawn on.
     """
-    ax, angle = axes(ax), np.linspace(0, 2 * np.pi, 200)
+    ax = axes(ax)
+    angle = np.linspace(0, 2 * np.pi, 200)
     ring = length * (np.cos(angle) + 1j * scale * np.sin(angle)) * np.exp(1j * rotate)
     (line,) = ax.plot(ring.real, ring.imag, label=name(label))
     ax.plot(ring.real[0] * np.array([-1, 1]), ring.imag[0] * np.array([-1, 1]), color=line.get_color(), lw=0.8)
@@ -160,7 +203,7 @@ def anisotropy(length: float, rotate: float, scale: float, *, ax: Axes | None = 
     return finish(ax, "East", "North", label)
 
 
-def moran(values: Any, lagged: Any, *, ax: Axes | None = None, label: str | None = None) -> Axes:
+def moran(values: ArrayLike, lagged: ArrayLike, *, ax: Axes | None = None, label: str | None = None) -> Axes:
     """Plot residuals against their spatial lag. Under row standardisation the line's slope is Moran's I.
 
     Parameters
@@ -179,7 +222,9 @@ def moran(values: Any, lagged: Any, *, ax: Axes | None = None, label: str | None
     Axes
         The one that was drawn on.
     """
-    ax, values = axes(ax), np.asarray(values, float)
+    ax = axes(ax)
+    values = np.asarray(values, float)
+    lagged = np.asarray(lagged, float)
     scatter(ax, values, lagged, label)
     ends = np.array([values.min(), values.max()])
     ax.plot(ends, np.polyval(np.polyfit(values, lagged, 1), ends), color=ax.lines[-1].get_color())
@@ -210,9 +255,11 @@ def coefficients(table: pd.DataFrame, *, ax: Axes | None = None, label: str | No
     earlier = [tick.get_text() for tick in ax.get_yticklabels()] if ax.containers else []
     rows = list(dict.fromkeys(earlier + terms))
     y = np.array([rows.index(term) for term in terms]) + 0.15 * len(ax.containers)
-    reach = np.abs(table[["conf_low", "conf_high"]].to_numpy().T - table["estimate"].to_numpy())
-    bars = ax.errorbar(table["estimate"], y, xerr=np.nan_to_num(reach, posinf=0.0), fmt="o", ms=4.5, label=name(label))
-    for row in y[np.isinf(reach).any(axis=0)]:  # an unbounded interval runs across the plot
+    to_limits = np.abs(table[["conf_low", "conf_high"]].to_numpy().T - table["estimate"].to_numpy())
+    bars = ax.errorbar(
+        table["estimate"], y, xerr=np.nan_to_num(to_limits, posinf=0.0), fmt="o", ms=4.5, label=name(label)
+    )
+    for row in y[np.isinf(to_limits).any(axis=0)]:  # an unbounded interval runs across the plot
         ax.axhline(row, color=bars.lines[0].get_color(), linestyle=":")
     ax.set_yticks(range(len(rows)), rows)
     ax.set_ylim(len(rows) - 0.3, -0.5)
@@ -237,14 +284,19 @@ def effect(table: pd.DataFrame, *, ax: Axes | None = None, label: str | None = N
     Axes
         The one that was drawn on.
     """
-    ax, x = axes(ax), table.iloc[:, 0]
+    ax = axes(ax)
+    x = table.iloc[:, 0]
     if pd.api.types.is_float_dtype(x):
         (line,) = ax.plot(x, table[".fitted"], label=name(label))
         ax.fill_between(x, table[".lower"], table[".upper"], color=line.get_color(), alpha=0.2, linewidth=0)
     else:
-        reach = np.abs(table[[".lower", ".upper"]].to_numpy().T - table[".fitted"].to_numpy())
+        to_limits = np.abs(table[[".lower", ".upper"]].to_numpy().T - table[".fitted"].to_numpy())
         ax.errorbar(
-            [text(level) for level in x], table[".fitted"], np.nan_to_num(reach, posinf=0.0), fmt="o", label=name(label)
+            [text(level) for level in x],
+            table[".fitted"],
+            np.nan_to_num(to_limits, posinf=0.0),
+            fmt="o",
+            label=name(label),
         )
     if np.isinf(table[".upper"]).any():
         ax.text(0.5, 0.97, "The limits are unbounded", ha="center", va="top", transform=ax.transAxes)

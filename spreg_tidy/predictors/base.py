@@ -124,7 +124,7 @@ def prior_variance(task: Task) -> Array:
 
 def working_basis(task: Task) -> Basis | None:
     """The basis of the task's designs, or None if their columns are those of `res.params`."""
-    return task._basis
+    return task._basis  # noqa: SLF001 (Task is public, and its underscore keeps this field out of the API)
 
 
 @dataclass(frozen=True)

@@ -1,7 +1,7 @@
 """Predictions as draws: from a posterior, or from the normal approximation to the estimates."""
 
 from collections.abc import Iterator
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import partial
 
 import numpy as np
@@ -10,14 +10,15 @@ from .._typing import Array
 from ..errors import InputError
 from ..fields.base import Affine, JointField
 from ..linalg.sparse import reciprocal
+from ..parameters import Values
 from ..progress import track
 from .base import Predictor, Task, prior_variance
-from .engine import Estimates, Part, Plan, Theta, apply, excluded_nugget, gradient, value
+from .engine import Part, Plan, PlugIn, apply, excluded_nugget, gradient, value
 from .variances import nonnegative, standard_errors
 
 
 @dataclass(frozen=True)
-class Group:
+class DrawGroup:
     """Draws that share their spatial parameters, and so their field.
 
     Attributes
@@ -33,10 +34,17 @@ class Group:
     """
 
     rows: Array
-    theta: Theta
+    theta: Values
     scale: Array
     beta: Array
     latent: Array | None = None
+
+    def task(self, part: Part) -> Task:
+        """The part's task at these parameters. A draw's latent values are known exactly, and so carry no noise."""
+        task = part.task(self.theta)
+        if self.latent is None or not isinstance(task.field, JointField):
+            return task
+        return replace(task, field=task.field.without_noise())
 
     def responses(self, part: Part) -> Array:
         """Units × draws of the values that the part's predictions condition on."""
@@ -50,7 +58,8 @@ class Group:
 class Realisations:
     """Draws of a plan's field with mean zero. Batches of one distribution share theirs, and so are drawn jointly."""
 
-    def __init__(self, plan: Plan, theta: Theta, rng: np.random.Generator, size: int) -> None:
+    def __init__(self, plan: Plan, theta: Values, rng: np.random.Generator, size: int, has_noise: bool = True) -> None:
+        self._has_noise = has_noise
         self.rng = rng
         self.size = size
         self._plan = plan
@@ -62,7 +71,8 @@ class Realisations:
         if self._plan.whole is None or part.nodes is None:
             return field.draw(self.rng, self.size)
         if self._whole is None:
-            self._whole = self._plan.whole(self._theta).draw(self.rng, self.size)
+            whole = self._plan.whole(self._theta)
+            self._whole = (whole if self._has_noise else whole.without_noise()).draw(self.rng, self.size)
         return self._whole[part.nodes]
 
 
@@ -90,34 +100,36 @@ def _parameter_deviations(cov: Array, rng: np.random.Generator, size: int) -> Ar
 
 
 def around_estimates(
-    plan: Plan, predictor: Predictor, estimates: Estimates, rng: np.random.Generator, size: int, noise: bool
+    plan: Plan, predictor: Predictor, plug_in: PlugIn, rng: np.random.Generator, size: int, noise: bool
 ) -> Array:
     """Draws × rows, with the prediction linearised in the estimates. `noise` adds the prediction error."""
-    if np.isnan(estimates.cov).any():
+    if np.isnan(plug_in.cov).any():
         raise InputError("This fit has no standard errors to draw its parameters from. Fix one with fixed=.")
-    deviations = _parameter_deviations(estimates.cov, rng, size)
+    deviations = _parameter_deviations(plug_in.cov, rng, size)
     pieces = [(np.arange(0), np.zeros((0, size)))]
-    source = Realisations(plan, estimates.theta, rng, size)
+    source = Realisations(plan, plug_in.theta, rng, size)
     for part in plan.parts_for(predictor):
-        task = part.task(estimates.theta)
+        task = part.task(plug_in.theta)
         rule = apply(predictor, task)
-        predicted = value(rule, estimates.beta, part.y)
-        draws = predicted[:, None] + gradient(predictor, part, rule, estimates) @ deviations
+        predicted = value(rule, plug_in.beta, part.y)
+        draws = predicted[:, None] + gradient(predictor, part, rule, plug_in) @ deviations
         if noise:
             draws = draws + _error_draws(part, task, rule, source)
         pieces.append((part.targets, draws))
     return plan.scatter(pieces).T + plan.offsets
 
 
-def _over_groups(part: Part, predictor: Predictor, groups: list[Group]) -> Iterator[tuple[Group, Task, Affine, Array]]:
+def _over_groups(
+    part: Part, predictor: Predictor, groups: list[DrawGroup]
+) -> Iterator[tuple[DrawGroup, Task, Affine, Array]]:
     """Each group with its task, its rule and the predictions, targets × draws."""
     for group in track(groups, "Posterior draws"):
-        task = part.task(group.theta)
+        task = group.task(part)
         rule = apply(predictor, task)
         yield group, task, rule, value(rule, group.beta, group.responses(part))
 
 
-def _root_mean_squared_error(group: Group, task: Task, rule: Affine, nugget: bool) -> Array:
+def _root_mean_squared_error(group: DrawGroup, task: Task, rule: Affine, nugget: bool) -> Array:
     """Targets × draws of the prediction's root mean squared error, given each draw's parameters."""
     bias = 0.0 if rule.bias is None else rule.bias() @ group.beta
     variance = nonnegative(rule.variance() - excluded_nugget(group.theta, nugget), partial(prior_variance, task))
@@ -127,7 +139,7 @@ def _root_mean_squared_error(group: Group, task: Task, rule: Affine, nugget: boo
 def from_posterior(
     plan: Plan,
     predictor: Predictor,
-    groups: list[Group],
+    groups: list[DrawGroup],
     rng: np.random.Generator,
     errors_as: str | None,
     nugget: bool = True,
@@ -139,7 +151,7 @@ def from_posterior(
     """
     size = sum(len(group.rows) for group in groups)
     pieces = [(np.arange(0), np.zeros((0, 2, size)))]
-    sources = [Realisations(plan, group.theta, rng, len(group.rows)) for group in groups]
+    sources = [Realisations(plan, group.theta, rng, len(group.rows), group.latent is None) for group in groups]
     for part in plan.parts_for(predictor):
         piece = np.zeros((len(part.targets), 2, size))  # the predictions, then their errors
         for source, (group, task, rule, predicted) in zip(sources, _over_groups(part, predictor, groups), strict=True):

@@ -14,29 +14,29 @@ from ..fields.base import Affine, Field, JointField
 from ..fields.reported import ReportedField, rebased
 from ..inputs.table import Rows
 from ..linalg.dense import quadratic_rows
+from ..parameters import NUGGET, Values
 from . import registry
 from .base import Predictor, PredictorLike, Task, prior_variance, working_basis
 from .means import KP1, TC
 from .small_sample import SmallSample
 from .variances import central_quantile, nonnegative
 
-Theta = Mapping[str, float]
 Caveat = Callable[[Predictor], str | None]
 TARGET_BUDGET = 1e7  # numbers held at once for a batch of targets
 
 
 @dataclass(frozen=True)
-class Estimates:
-    """Parameter values and their covariance.
+class PlugIn:
+    """The estimates as a prediction plugs them in, with their covariance.
 
     `cov` covers β and then the parameters in `steps`, which gives each its finite-difference step.
     Where `drift` names one of those, β moves with it at that rate, and `cov` concerns the rest of β.
     """
 
     beta: Array
-    theta: Theta
+    theta: Values
     cov: Array
-    steps: Theta = field(default_factory=dict)
+    steps: Values = field(default_factory=dict)
     drift: Mapping[str, Array] = field(default_factory=dict)
     small_sample: SmallSample | None = None
 
@@ -46,7 +46,7 @@ class Part:
     """Some targets, and the model that they are predicted under."""
 
     targets: Array  # positions among the plan's targets
-    task: Callable[[Theta], Task]
+    task: Callable[[Values], Task]
     y: Array  # per unit of the task, less any offset; NaN where unknown
     nodes: Array | None = None  # the task's nodes among those of the plan's `whole` field
 
@@ -61,7 +61,7 @@ class Plan:
         For each usable row, its position among the distinct targets.
     parts
         Splits the targets up for a predictor that takes new rows jointly, or one at a time.
-    blind
+    why_no_responses
         Why no response can be conditioned on, if none can.
     unplaced
         What keeps the rows from having a place, if they have none. Only the expected value can then be predicted.
@@ -78,10 +78,10 @@ class Plan:
     parts: Callable[[bool], Iterable[Part]]
     features: frozenset[str]
     offset: Array | float = 0.0
-    blind: str | None = None
+    why_no_responses: str | None = None
     unplaced: InputError | None = None
     has_default: bool = True
-    whole: Callable[[Theta], JointField] | None = None
+    whole: Callable[[Values], JointField] | None = None
     caveats: tuple[Caveat, ...] = ()
 
     def noting(self, caveat: Caveat) -> "Plan":
@@ -94,7 +94,7 @@ class Plan:
 
     def choose(self, predictor: PredictorLike) -> Predictor:
         """The predictor that the argument names, if it has meaning here."""
-        default = "TC" if self.blind else "BP"
+        default = "TC" if self.why_no_responses else "BP"
         chosen = registry.get(default if predictor is None else predictor)
         if chosen.needs is not None and chosen.needs not in self.features:
             raise InputError(
@@ -106,10 +106,10 @@ class Plan:
             raise type(self.unplaced)(
                 f"{self.unplaced} For the expected value, which needs no place, pass predictor='TC'."
             )
-        if chosen.condset == "XWy" and self.blind:
+        if chosen.condset == "XWy" and self.why_no_responses:
             raise InputError(
-                f"{chosen.name} conditions on responses, but {self.blind}, so the fit's responses do not apply. "
-                "Pass y_obs= with responses that do, or use predictor='TC'."
+                f"{chosen.name} conditions on responses, but {self.why_no_responses}, so the fit's responses do not "
+                "apply. Pass y_obs= with responses that do, or use predictor='TC'."
             )
         return chosen
 
@@ -190,9 +190,9 @@ def value(rule: Affine, beta: Array, y: Array) -> Array:
     return rule.design @ beta + rule.weights @ nodes
 
 
-def excluded_nugget(theta: Theta, nugget: bool) -> float:
+def excluded_nugget(theta: Values, nugget: bool) -> float:
     """The variance to leave out of an error: none for a new observation, and the nugget for the signal."""
-    return 0.0 if nugget else theta.get("ie", 0.0)
+    return 0.0 if nugget else theta.get(NUGGET, 0.0)
 
 
 @dataclass(frozen=True)
@@ -200,7 +200,7 @@ class _SquaredError:
     """The mean squared error of one predictor, under the options of `forecast`."""
 
     predictor: Predictor
-    estimates: Estimates
+    plug_in: PlugIn
     confidence: bool
     parameter_uncertainty: bool
     nugget: bool
@@ -208,25 +208,25 @@ class _SquaredError:
     @property
     def adjustment(self) -> SmallSample | None:
         """The small-sample adjustment, if it applies."""
-        return self.estimates.small_sample if self.parameter_uncertainty else None
+        return self.plug_in.small_sample if self.parameter_uncertainty else None
 
-    def with_known_parameters(self, task: Task, rule: Affine, theta: Theta) -> Array:
+    def with_known_parameters(self, task: Task, rule: Affine, theta: Values) -> Array:
         """The squared error if all the parameters were known, which is zero for an expected value."""
         if self.confidence:
             return np.zeros(len(task.targets))
-        return rule.squared_error(self.estimates.beta) - task.own_noise - excluded_nugget(theta, self.nugget)
+        return rule.squared_error(self.plug_in.beta) - task.own_noise - excluded_nugget(theta, self.nugget)
 
     def total(self, part: Part, task: Task, rule: Affine) -> tuple[Array, Array | None]:
         """The squared error of each target, and its degrees of freedom if there is a small-sample adjustment."""
-        estimates = self.estimates
-        variance = self.with_known_parameters(task, rule, estimates.theta)
+        plug_in = self.plug_in
+        variance = self.with_known_parameters(task, rule, plug_in.theta)
         if self.parameter_uncertainty:
-            variance += quadratic_rows(gradient(self.predictor, part, rule, estimates), estimates.cov)
+            variance += quadratic_rows(gradient(self.predictor, part, rule, plug_in), plug_in.cov)
         df = None
         if self.adjustment is not None:
             rule_for = partial(apply, self.predictor)
             inflation, df = self.adjustment.prediction(
-                part.task, rule_for, self.with_known_parameters, estimates.theta, inflate=not self.confidence
+                part.task, rule_for, self.with_known_parameters, plug_in.theta, inflate=not self.confidence
             )
             variance += inflation
         return nonnegative(variance, partial(prior_variance, task)), df
@@ -235,7 +235,7 @@ class _SquaredError:
 def forecast(
     plan: Plan,
     predictor: PredictorLike,
-    estimates: Estimates,
+    plug_in: PlugIn,
     *,
     se: bool = False,
     confidence: bool = False,
@@ -252,7 +252,7 @@ def forecast(
         chosen = mean_predictor(chosen)
     if gls_cov is not None and not parameter_uncertainty:
         gls_cov = 0.0 * gls_cov
-    squared_error = _SquaredError(chosen, estimates, confidence, parameter_uncertainty, nugget)
+    squared_error = _SquaredError(chosen, plug_in, confidence, parameter_uncertainty, nugget)
 
     values = []
     variances = []
@@ -260,13 +260,13 @@ def forecast(
     moments = [(np.arange(0), np.zeros((0, 3)))]
     degrees_of_freedom = [(np.arange(0), np.zeros(0))]
     for part in plan.parts_for(chosen):
-        task = part.task(estimates.theta)
+        task = part.task(plug_in.theta)
         rule = apply(chosen, task)
         if gls_cov is not None:
-            part_moments = target_moments(task, rule, estimates.beta, gls_cov)
-            part_moments[:, 1:] -= excluded_nugget(estimates.theta, nugget)
+            part_moments = target_moments(task, rule, plug_in.beta, gls_cov)
+            part_moments[:, 1:] -= excluded_nugget(plug_in.theta, nugget)
             moments.append((part.targets, part_moments))
-        values.append((part.targets, value(rule, estimates.beta, part.y)))
+        values.append((part.targets, value(rule, plug_in.beta, part.y)))
         if se:
             variance, df = squared_error.total(part, task, rule)
             variances.append((part.targets, variance))
@@ -296,14 +296,14 @@ def target_moments(task: Task, rule: Affine, beta: Array, cov: Array) -> Array:
     return np.column_stack([bias @ beta, prior_variance(task), with_known_beta - through_beta])
 
 
-def gradient(predictor: Predictor, part: Part, rule: Affine, estimates: Estimates) -> Array:
+def gradient(predictor: Predictor, part: Part, rule: Affine, plug_in: PlugIn) -> Array:
     """The prediction's derivatives: exact in β, by central differences in the other parameters."""
     columns = [rule.design]
-    for name, step in estimates.steps.items():
+    for name, step in plug_in.steps.items():
         ends = []
         for shift in (step, -step):
-            task = part.task({**estimates.theta, name: estimates.theta[name] + shift})
-            beta = estimates.beta + shift * estimates.drift.get(name, 0.0)
+            task = part.task({**plug_in.theta, name: plug_in.theta[name] + shift})
+            beta = plug_in.beta + shift * plug_in.drift.get(name, 0.0)
             ends.append(value(apply(predictor, task), beta, part.y))
         columns.append((ends[0] - ends[1])[:, None] / (2 * step))
     return np.hstack(columns)

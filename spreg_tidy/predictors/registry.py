@@ -1,8 +1,9 @@
 """Predictors by name."""
 
-from typing import Any, TypeVar
+from typing import TypeVar
 
 from ..errors import InputError, InputTypeError, check_choice, examples
+from ..specifications.base import HasSpecification
 from .base import CONDSETS, Predictor, PredictorLike
 from .conditional import BP, BPW, KP2, KP3
 from .local import Local
@@ -103,7 +104,7 @@ def usable(features: frozenset[str], condset: str | None = None) -> list[str]:
     return [p.name for p in meaningful if condset in (None, p.condset)]
 
 
-def available(res: Any, condset: str | None = None) -> list[str]:
+def available(res: HasSpecification, condset: str | None = None) -> list[str]:
     """List the predictors that have meaning for a model.
 
     Parameters
@@ -118,7 +119,6 @@ def available(res: Any, condset: str | None = None) -> list[str]:
     list of str
         Their names, as `predictor=` takes them.
     """
-    features = getattr(getattr(res, "model", res), "_features", None)
-    if features is None:
+    if not hasattr(type(res), "__spreg_specification__"):
         raise InputTypeError(f"A {type(res).__name__} has no predictors. Pass a spreg_tidy model or results.")
-    return usable(features, condset)
+    return usable(res.__spreg_specification__().features, condset)

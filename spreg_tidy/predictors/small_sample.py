@@ -5,7 +5,7 @@ degrees of freedom. A prediction's squared error gains 2 tr(J⁻¹ cov(∂ŷ/∂
 adds (Kackar and Harville), and once for the bias of the plug-in variance (Harville and Jeske; Prasad and Rao).
 """
 
-from collections.abc import Callable, Mapping
+from collections.abc import Callable
 from dataclasses import dataclass
 
 import numpy as np
@@ -14,10 +14,10 @@ from .._typing import Array
 from ..fields.base import Affine, JointField
 from ..linalg.dense import DenseCholesky, quadratic_rows, scaled_inverse
 from ..linalg.sparse import selector
+from ..parameters import Values
 from .base import Task
 
 MIN_DF = 3.0  # for a prediction; with fewer degrees of freedom, Satterthwaite's approximation has broken down
-Theta = Mapping[str, float]
 
 
 def observed_covariance(field: JointField) -> Array:
@@ -30,7 +30,7 @@ def observed_covariance(field: JointField) -> Array:
 class Shift:
     """Two values of θ that differ in one parameter, by `width`, and the covariance of β at each."""
 
-    ends: tuple[Theta, Theta]
+    ends: tuple[Values, Values]
     width: float
     covs: tuple[Array, Array]
 
@@ -82,10 +82,10 @@ class SmallSample:
 
     def prediction(
         self,
-        task_at: Callable[[Theta], Task],
+        task_at: Callable[[Values], Task],
         rule_for: Callable[[Task], Affine],
-        variance_of: Callable[[Task, Affine, Theta], Array],
-        estimates: Theta,
+        variance_of: Callable[[Task, Affine, Values], Array],
+        estimates: Values,
         inflate: bool,
     ) -> tuple[Array, Array]:
         """What each target's squared error gains, and its degrees of freedom.

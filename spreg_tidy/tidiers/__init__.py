@@ -1,1 +1,1 @@
-"""The verbs. They know results only through `protocol.Fitted`."""
+"""The verbs. They know a fit only through `protocol.Fit`."""

@@ -1,7 +1,5 @@
 """`anova`: Wald tests of terms, and likelihood-ratio tests of nested fits."""
 
-from typing import Any
-
 import numpy as np
 import pandas as pd
 from scipy.special import chdtrc
@@ -12,7 +10,7 @@ from ..linalg.dense import scaled_inverse, triangular_inverse
 from ..linalg.sparse import reciprocal
 from ..predictors.variances import standard_errors
 from .nesting import Nesting, nesting
-from .protocol import Fitted, fitted
+from .protocol import Fit, HasFit, fit_of
 from .tables import differences, named
 
 
@@ -30,7 +28,7 @@ def wald(gap: Array, cov: Array, slopes: Array) -> float:
     return float(rotated_gap @ scaled_inverse(q.T @ correlation @ q) @ rotated_gap)
 
 
-def anova(res: Any, other: object = None) -> pd.DataFrame:
+def anova(res: HasFit, other: object = None) -> pd.DataFrame:
     """Test each term of one fit, or one fit against another in which it is nested.
 
     Parameters
@@ -60,33 +58,33 @@ def anova(res: Any, other: object = None) -> pd.DataFrame:
     """
     if other is not None:
         return _likelihood_ratio(res, other)
-    return _term_tests(fitted(res))
+    return _term_tests(fit_of(res))
 
 
-def _term_tests(fit: Fitted) -> pd.DataFrame:
+def _term_tests(fit: Fit) -> pd.DataFrame:
     """A Wald test of each term's coefficients. A parameter that belongs to no term is tested alone."""
     params = fit.params
-    term_of = {name: term for term, part in fit._table.slices.items() for name in fit._table.names[part]}
+    term_of = {name: term for term, part in fit.table.slices.items() for name in fit.table.names[part]}
     term_of = {f"W_{name}": f"W_{term}" for name, term in term_of.items()} | term_of
     rows = []
     for term, values in params.groupby(lambda name: term_of.get(name, name), sort=False):
         restrictions = np.eye(len(params))[params.index.get_indexer(values.index)]
-        test = fit._wald(restrictions, np.zeros(len(values)))
+        test = fit.wald(restrictions, np.zeros(len(values)))
         if test.df:
             rows.append((term, test.df, test.df_denom, test.statistic, test.p_value))
     table = pd.DataFrame(rows, columns=["term", "df", "df_denom", "statistic", "p_value"])
     return table if table["df_denom"].notna().any() else table.drop(columns="df_denom")
 
 
-def _log_likelihood(res: Any, name: str) -> float:
+def _log_likelihood(fit: Fit, name: str) -> float:
     """The maximised log-likelihood, or an error for a fit that has none."""
-    if np.isnan(res.llf):
-        raise InputError(f"The fit {name} has no likelihood, so there is no ratio. {res._likelihood_advice}")
-    return res.llf
+    if np.isnan(fit.llf):
+        raise InputError(f"The fit {name} has no likelihood, so there is no ratio. {fit.likelihood_advice}")
+    return fit.llf
 
 
 def _likelihood_ratio(first: object, second: object) -> pd.DataFrame:
-    """The test of the fit with p_one_fewer parameters against the other, which must contain it."""
+    """The test of the fit with fewer parameters against the other, which must contain it."""
     fits = named([first, second], {})
     small_name, large_name = sorted(fits, key=lambda name: _parameter_count(fits[name]))
     small = fits[small_name]
@@ -101,7 +99,7 @@ def _likelihood_ratio(first: object, second: object) -> pd.DataFrame:
     df = _parameter_count(large) - _parameter_count(small)
     if not df:
         raise InputError("These fits have as many parameters as each other, so neither nests the other. Use glances().")
-    relation = nesting(small._structure(), large._structure())
+    relation = nesting(small.nesting_structure(), large.nesting_structure())
     if relation.obstacle is not None:
         raise InputError(
             f"{small_name} is not nested in {large_name}: {relation.obstacle}. Their likelihood ratio has no known "
@@ -133,6 +131,6 @@ def _boundary_columns(relation: Nesting, df: int, statistic: float) -> dict[str,
     return {"p_boundary": (p_one_fewer + chdtrc(df, statistic)) / 2, "note": note}
 
 
-def _parameter_count(fit: Fitted) -> int:
-    statistics = fit._statistics()
+def _parameter_count(fit: Fit) -> int:
+    statistics = fit.statistics()
     return statistics["p"] + statistics["npar"]

@@ -1,7 +1,6 @@
 """`augment` and `simulate`: one row of output per row of data."""
 
 from collections.abc import Hashable
-from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -26,11 +25,11 @@ from ..predictors.base import PredictorLike
 from ..predictors.engine import Forecast
 from . import lazy
 from .predictive import given_effects, predict, warn_of_logged_response
-from .protocol import Fitted, fitted
+from .protocol import Fit, HasFit, fit_of
 
 
 def augment(
-    res: Any,
+    res: HasFit,
     newdata: pd.DataFrame | None = None,
     predictor: PredictorLike = None,
     *,
@@ -106,7 +105,7 @@ def augment(
     >>> out[[".lower", ".fitted", ".upper"]].iloc[0].round(1).tolist()
     [18.4, 39.3, 60.3]
     """
-    fit = fitted(res)
+    fit = fit_of(res)
     check_choice("interval", interval, (None, "prediction", "confidence"))
     check_level(level)
     effects = given_effects(effects, alpha, interval is not None)
@@ -115,9 +114,9 @@ def augment(
     has_errors = se_fit or back_transform or interval is not None
     if level != 0.95 and interval is None:
         warn_unused(f"level={level:g}", "pass interval='prediction' or 'confidence' for limits")
-    if not nugget and not (has_errors and hasattr(fit, "spcov")):
+    if not nugget and not (has_errors and fit.has_nugget):
         warn_unused("nugget=False", "it concerns the errors and limits of models that have a nugget, ie")
-    if not parameter_uncertainty and not has_errors and fit._posterior is None:
+    if not parameter_uncertainty and not has_errors and fit.posterior is None:
         warn_unused("parameter_uncertainty=False", "it concerns errors and limits, and none were asked for")
     if not back_transform:
         warn_of_logged_response(fit, scale)
@@ -146,7 +145,7 @@ def augment(
         return _with_diagnostics(fit, scale, drop)
     result = predict(
         fit,
-        fit._plan(newdata, w, y_obs, units),
+        fit.plan(newdata, w, y_obs, units),
         predictor,
         se=has_errors,
         confidence=interval == "confidence",
@@ -158,19 +157,19 @@ def augment(
     )
     columns = _prediction_columns(result, se_fit, level if interval else None)
     if back_transform:
-        columns |= lognormal.back_transform(result, read_logarithm(fit._table), level if interval else None)
+        columns |= lognormal.back_transform(result, read_logarithm(fit.table), level if interval else None)
     out = beside(fit, result.frame, columns, drop)
     assert result.predictor is not None
     out.attrs["predictor"] = result.predictor.name
     return out
 
 
-def _with_diagnostics(fit: Fitted, scale: str, drop: bool) -> pd.DataFrame:
+def _with_diagnostics(fit: Fit, scale: str, drop: bool) -> pd.DataFrame:
     """The observed rows with their fitted values, residuals and measures of influence."""
-    table = fit._table
-    columns = fit._diagnostics()
+    table = fit.table
+    columns = fit.diagnostics()
     if scale == "response":
-        family = fit._observation(fit._own_plan(np.flatnonzero(table.observed)))
+        family = fit.family_for(fit.own_plan(np.flatnonzero(table.observed)))
         if family is not None:
             columns[".fitted"] = family.mean(columns[".fitted"])
     return beside(fit, table.data.iloc[table.rows[table.observed]], columns, drop)
@@ -186,10 +185,10 @@ def _prediction_columns(result: Forecast, se_fit: bool, level: float | None) -> 
     return columns
 
 
-def beside(fit: Fitted, frame: pd.DataFrame, columns: dict[str, Array], drop: bool) -> pd.DataFrame:
+def beside(fit: Fit, frame: pd.DataFrame, columns: dict[str, Array], drop: bool) -> pd.DataFrame:
     """A copy of `frame` with more columns. Those of the same name that it had are kept, renamed."""
     if drop:
-        wanted = [*fit._table.columns, getattr(frame, "active_geometry_name", None)]
+        wanted = [*fit.table.columns, getattr(frame, "active_geometry_name", None)]
         frame = frame[[name for name in frame.columns if name in wanted]]
     renamed = {name: f"{name}_old" for name in columns if name in frame.columns}
     for name in renamed:
@@ -200,7 +199,7 @@ def beside(fit: Fitted, frame: pd.DataFrame, columns: dict[str, Array], drop: bo
     return frame.rename(columns=renamed).assign(**columns)
 
 
-def simulate(res: Any, size: int = 1, seed: Seed = None) -> pd.DataFrame:
+def simulate(res: HasFit, size: int = 1, seed: Seed = None) -> pd.DataFrame:
     """Draw responses from the fitted model, without conditioning on the observed ones.
 
     Parameters
@@ -225,10 +224,10 @@ def simulate(res: Any, size: int = 1, seed: Seed = None) -> pd.DataFrame:
     >>> st.simulate(res, size=3, seed=0).columns.tolist()
     ['sim_1', 'sim_2', 'sim_3']
     """
-    fit = fitted(res)
+    fit = fit_of(res)
     check_count("size", size)
-    with room_for_draws("size=", size, len(fit._table.rows)):
-        return simulation_frame(fit._simulate(generator(seed), size), fit._table.index)
+    with room_for_draws("size=", size, len(fit.table.rows)):
+        return simulation_frame(fit.simulate(generator(seed), size), fit.table.index)
 
 
 def simulation_frame(draws: Array, index: pd.Index) -> pd.DataFrame:

@@ -1,7 +1,6 @@
 """`marginal_effect`: the expected response along one covariate."""
 
 from collections.abc import Hashable, Mapping
-from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -15,11 +14,11 @@ from ..predictors.base import PredictorLike
 from ..predictors.engine import Forecast, Plan, apply, gradient
 from .fieller import Ratio
 from .predictive import given_effects, predict
-from .protocol import Fitted, fitted
+from .protocol import Fit, HasFit, fit_of
 
 
 def marginal_effect(
-    res: Any,
+    res: HasFit,
     covariate: Hashable,
     values: ArrayLike | None = None,
     predictor: PredictorLike = "TC",
@@ -69,11 +68,11 @@ def marginal_effect(
     >>> st.marginal_effect(res, "INC", [10, 20])[".fitted"].round(1).tolist()
     [45.4, 27.2]
     """
-    fit = fitted(res)
-    table = fit._table
+    fit = fit_of(res)
+    table = fit.table
     check_choice("covariate", covariate, table.terms.columns)
     check_level(level)
-    if "periods" in fit._features:
+    if "periods" in fit.features:
         raise InputError("In a panel the level depends on the entity, so there is no typical unit. Use impacts().")
     at = at or {}
     _check_at(at, covariate, table)
@@ -82,19 +81,19 @@ def marginal_effect(
     # Each value gets two units that are each other's only neighbour, and the first of them is reported.
     grid = _typical_rows(table, 2 * len(values), {**at, covariate: np.repeat(values, 2)})
     w = None
-    if fit._links is not None:
+    if fit.links is not None:
         grid = pd.DataFrame(grid)  # without geometry, from which other links would be built
-        if not fit._has_local_mean:
-            w = (_paired_weights(fit._links, len(table.rows), len(values)),) * fit._weight_count
+        if not fit.has_local_mean:
+            w = (_paired_weights(fit.links, len(table.rows), len(values)),) * fit.weight_count
     effects = given_effects(effects, alpha, interval=True)
     if effects is not None and np.ndim(effects) and np.shape(effects)[-1] > 1:
         effects = np.repeat(np.asarray(effects), 2, axis=-1)
 
-    plan = fit._plan(grid, w, None, "new")
+    plan = fit.plan(grid, w, None, "new")
     result = predict(fit, plan, predictor, se=True, confidence=True, scale=scale, effects=effects)
     assert result.predictor is not None
     lower, upper = result.limits(level)
-    if "rho" in fit._estimates.steps and fit._posterior is None and result.predictor.name in ("TC", "KP1"):
+    if "rho" in fit.plug_in.steps and fit.posterior is None and result.predictor.name in ("TC", "KP1"):
         lower, upper = _limits_with_feedback(fit, plan, result, level)
     columns = {".fitted": result.fitted, ".se_fit": result.se, ".lower": lower, ".upper": upper}
     out = pd.DataFrame({covariate: values} | {name: np.asarray(column)[::2] for name, column in columns.items()})
@@ -143,15 +142,15 @@ def _paired_weights(links: Sparse, units: int, pairs: int) -> Sparse:
     return sp.kron(sp.eye_array(pairs), [[0, 1], [1, 0]]) * (links.sum() / units)
 
 
-def _limits_with_feedback(fit: Fitted, plan: Plan, result: Forecast, level: float) -> Array:
+def _limits_with_feedback(fit: Fit, plan: Plan, result: Forecast, level: float) -> Array:
     """Fieller's limits. Among units that are all alike, the expected value is a ratio with 1 − ρ below it."""
-    assert fit._links is not None and result.predictor is not None and result.se is not None
-    estimates = fit._estimates
-    position = len(estimates.beta) + list(estimates.steps).index("rho")
+    assert fit.links is not None and result.predictor is not None and result.se is not None
+    plug_in = fit.plug_in
+    position = len(plug_in.beta) + list(plug_in.steps).index("rho")
     with_rho = []
     for part in plan.parts(result.predictor.joint):
-        rule = apply(result.predictor, part.task(estimates.theta))
-        with_rho.append((part.targets, gradient(result.predictor, part, rule, estimates) @ estimates.cov[position]))
-    denominator = fit._links.shape[0] / fit._links.sum() - estimates.theta["rho"]
-    rho_se = np.sqrt(estimates.cov[position, position])
+        rule = apply(result.predictor, part.task(plug_in.theta))
+        with_rho.append((part.targets, gradient(result.predictor, part, rule, plug_in) @ plug_in.cov[position]))
+    denominator = fit.links.shape[0] / fit.links.sum() - plug_in.theta["rho"]
+    rho_se = np.sqrt(plug_in.cov[position, position])
     return Ratio(result.fitted, result.se, plan.scatter(with_rho), rho_se, denominator).limits(level)

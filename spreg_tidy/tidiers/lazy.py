@@ -8,7 +8,7 @@ import pandas as pd
 
 from ..errors import InputError, require
 from ..predictors import registry
-from .protocol import Fitted
+from .protocol import Fit
 
 
 def is_lazy(newdata: object) -> bool:
@@ -17,12 +17,12 @@ def is_lazy(newdata: object) -> bool:
 
 
 def _partition(
-    frame: pd.DataFrame, work: Callable[..., pd.DataFrame], fit: Fitted, options: dict[str, Any]
+    frame: pd.DataFrame, work: Callable[..., pd.DataFrame], fit: Fit, options: dict[str, Any]
 ) -> pd.DataFrame:
     return work(fit, frame, **options)
 
 
-def by_partition(work: Callable[..., pd.DataFrame], fit: Fitted, newdata: Any, options: dict[str, Any]) -> Any:
+def by_partition(work: Callable[..., pd.DataFrame], fit: Fit, newdata: Any, options: dict[str, Any]) -> Any:
     """Apply `work` lazily to each partition of a Dask frame. The fit travels once, as a task of its own."""
     dask = require("dask", "dask")
     predictor = registry.get(options["predictor"] or "BP")  # a worker may not know a registered name
@@ -30,7 +30,7 @@ def by_partition(work: Callable[..., pd.DataFrame], fit: Fitted, newdata: Any, o
         raise InputError(
             "A value per row concerns all the rows at once, and Dask takes them in parts. Pass a pandas frame."
         )
-    if fit._links is not None and predictor.joint and predictor.condset != "X":
+    if fit.links is not None and predictor.joint and predictor.condset != "X":
         raise InputError(
             f"{predictor.name} links the new units to each other, but Dask takes them in parts, which would cut those "
             "links. Use a one-at-a-time predictor (KP1, KP2, KP3), or pass a pandas frame."

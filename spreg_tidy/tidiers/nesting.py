@@ -2,15 +2,17 @@
 
 from collections.abc import Mapping
 from dataclasses import dataclass, replace
+from itertools import permutations
 
 import numpy as np
 import pandas as pd
 import scipy.sparse as sp
 
-from .._typing import Array, Sparse
+from .._typing import Array
+from ..covariances.nesting import SPATIAL_PART, NestedPart
 from ..linalg.basis import Basis, distinct_columns
 from ..linalg.dense import triangle
-from ..linalg.sparse import same_matrix, submatrix
+from ..linalg.sparse import same_matrix
 
 # Each covariance that is another with one parameter held: that other, the parameter and its value.
 SPECIAL_CASES: dict[str, dict[str, dict[str, float]]] = {
@@ -23,57 +25,16 @@ SPECIAL_CASES: dict[str, dict[str, dict[str, float]]] = {
 
 
 @dataclass(frozen=True)
-class Component:
-    """One part of a model beside its mean: a spatial lag, a covariance or a random effect.
-
-    Attributes
-    ----------
-    form
-        Its functional form, such as `"exponential"`.
-    values
-        Its parameters, with None for those that are estimated.
-    layout
-        What ties it to the rows: weights, coordinates or group codes.
-    switch
-        The parameter at whose zero the part vanishes, if there is one.
-    boundaries
-        The values at which a parameter is on the edge of its range. A switch's zero is one unless this is given.
-    independent_at
-        The values, if any, at which the part is a nugget whose variance is its switch.
-    """
-
-    form: str
-    values: Mapping[str, float | None]
-    layout: Sparse | Array | None = None
-    switch: str | None = None
-    boundaries: Mapping[str, float] | None = None
-    independent_at: Mapping[str, float] | None = None
-
-    @property
-    def edges(self) -> Mapping[str, float]:
-        """The boundary value of each parameter that has one."""
-        if self.boundaries is not None:
-            return self.boundaries
-        return {} if self.switch is None else {self.switch: 0.0}
-
-    def reordered(self, order: Array) -> "Component":
-        """The same part for the rows in another order."""
-        if self.layout is None:
-            return self
-        return replace(self, layout=submatrix(self.layout, order) if sp.issparse(self.layout) else self.layout[order])
-
-
-@dataclass(frozen=True)
-class Structure:
+class NestingStructure:
     """A model's design and offset for all its rows, and its other parts by name."""
 
     labels: pd.Index
     observed: Array
     design: Array
     offset: Array
-    parts: Mapping[str, Component]
+    parts: Mapping[str, NestedPart]
 
-    def aligned_with(self, other: "Structure") -> "Structure":
+    def aligned_with(self, other: "NestingStructure") -> "NestingStructure":
         """The same structure with its rows in the other's order, if their labels tell it."""
         is_permuted = (
             self.labels.is_unique and len(self.labels) == len(other.labels) and other.labels.isin(self.labels).all()
@@ -82,7 +43,7 @@ class Structure:
             return self
         order = self.labels.get_indexer(other.labels)
         parts = {name: part.reordered(order) for name, part in self.parts.items()}
-        return Structure(other.labels, self.observed[order], self.design[order], self.offset[order], parts)
+        return NestingStructure(other.labels, self.observed[order], self.design[order], self.offset[order], parts)
 
 
 @dataclass(frozen=True)
@@ -104,7 +65,7 @@ class Nesting:
     unidentified: tuple[str, ...] = ()
 
 
-def nesting(small: Structure, large: Structure) -> Nesting:
+def nesting(small: NestingStructure, large: NestingStructure) -> Nesting:
     """Find how `small` is a special case of `large`, or why it is not."""
     small = _nugget_as_autoregression(small.aligned_with(large), large)
     if _has_common_factor(small, large):
@@ -112,37 +73,49 @@ def nesting(small: Structure, large: Structure) -> Nesting:
     gap = small.offset[small.observed] - large.offset[large.observed]
     if not _spans(large.design[large.observed], np.column_stack([small.design[small.observed], gap])):
         return Nesting("it has a covariate or an offset that the larger one lacks")
-    if absent := [name for name in small.parts if name not in large.parts]:
+    absent = [name for name in small.parts if name not in large.parts]
+    if absent:
         return Nesting(f"the larger one has no {absent[0]}")
+
+    # Any term of a sum may be the counterpart of any other. The closest match has the fewest parameters on a boundary.
+    terms = [part for name, part in small.parts.items() if name.startswith(SPATIAL_PART)]
+    others = {name: part for name, part in small.parts.items() if not name.startswith(SPATIAL_PART)}
+    counterparts = permutations([name for name in large.parts if name.startswith(SPATIAL_PART)], len(terms))
+    matches = [_matched(others | dict(zip(names, terms, strict=True)), large) for names in counterparts]
+    return min(matches, key=lambda match: (match.obstacle is not None, len(match.on_boundary)))
+
+
+def _matched(parts: Mapping[str, NestedPart], large: NestingStructure) -> Nesting:
+    """How a smaller model lies in `large` if each of its parts is the one of the same name there."""
     on_boundary: list[str] = []
     unidentified: list[str] = []
     for name, part in large.parts.items():
-        held = _as_special_case(small.parts.get(name), part)
+        held = _as_special_case(parts.get(name), part)
         if held is None:
             return Nesting(f"the two differ in their {name}: in its form, its weights, its groups or a fixed value")
         free = [key for key, value in part.values.items() if value is None]
-        on_boundary += [key for key in free if key in part.edges and held.get(key) == part.edges[key]]
+        on_boundary += [part.prefix + key for key in free if key in part.edges and held.get(key) == part.edges[key]]
         unidentified += [key for key in free if key not in held]
     return Nesting(None, tuple(on_boundary), tuple(unidentified))
 
 
-def _nugget_as_autoregression(small: Structure, large: Structure) -> Structure:
+def _nugget_as_autoregression(small: NestingStructure, large: NestingStructure) -> NestingStructure:
     """`small`, with its nugget written as the spatial covariance of `large` where that is possible.
 
     An areal model without a nugget has independent errors when its range is zero.
     """
-    spatial = large.parts.get("spatial covariance")
+    spatial = large.parts.get(SPATIAL_PART)
     if spatial is None or spatial.independent_at is None or "nugget" in large.parts or spatial.switch is None:
         return small
-    if "nugget" not in small.parts or "spatial covariance" in small.parts:
+    if "nugget" not in small.parts or SPATIAL_PART in small.parts:
         return small
     parts = dict(small.parts)
     variance = parts.pop("nugget").values["ie"]
     values = dict.fromkeys(spatial.values, variance) | dict(spatial.independent_at)
-    return replace(small, parts=parts | {"spatial covariance": replace(spatial, values=values)})
+    return replace(small, parts=parts | {SPATIAL_PART: replace(spatial, values=values)})
 
 
-def _as_special_case(small: Component | None, large: Component) -> Mapping[str, float | None] | None:
+def _as_special_case(small: NestedPart | None, large: NestedPart) -> Mapping[str, float | None] | None:
     """The values at which `large` is `small`, or None if there are none."""
     if small is None:
         if large.switch is None or large.values[large.switch] is not None:
@@ -160,7 +133,7 @@ def _as_special_case(small: Component | None, large: Component) -> Mapping[str, 
     return {key: value for key, value in values.items() if key != "rotate" or values.get("scale") != 1.0}
 
 
-def _same_layout(small: Component, large: Component) -> bool:
+def _same_layout(small: NestedPart, large: NestedPart) -> bool:
     """Whether two parts have the same weights, coordinates or groups."""
     a = small.layout
     b = large.layout
@@ -182,7 +155,7 @@ def _spans(columns: Array, others: Array) -> bool:
     return bool((np.linalg.norm(residuals, axis=0) <= 1e-4 * np.linalg.norm(others, axis=0) + 1e-10).all())
 
 
-def _has_common_factor(small: Structure, large: Structure) -> bool:
+def _has_common_factor(small: NestingStructure, large: NestingStructure) -> bool:
     """Whether `small` is an error model and `large` a Durbin model that contains it.
 
     The error model is the Durbin model whose lagged coefficients are −ρ times the plain ones.

@@ -2,7 +2,6 @@
 
 from collections.abc import Hashable
 from dataclasses import replace
-from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -11,13 +10,14 @@ from scipy.special import chdtri, ndtri
 
 from .._typing import Array, Seed
 from ..errors import DataWarning, InputError, check_choice, check_count, generator, warn, warn_unused
+from ..families import Family
 from ..inputs import frames
 from ..inputs.logarithm import written_logarithm
 from ..memory import room_for_draws
 from ..predictors import draws as drawing
 from ..predictors.base import Predictor, PredictorLike
-from ..predictors.engine import Estimates, Forecast, Plan, forecast, mean_predictor
-from .protocol import Fitted, Observation, fitted
+from ..predictors.engine import Forecast, Plan, PlugIn, forecast, mean_predictor
+from .protocol import Fit, HasFit, fit_of
 
 
 def given_effects(effects: ArrayLike | None, alpha: ArrayLike | None, interval: bool = False) -> ArrayLike | None:
@@ -55,16 +55,17 @@ def choose(
     plan: Plan, predictor: PredictorLike, confidence: bool = False, effects: ArrayLike | None = None
 ) -> Predictor:
     """The predictor to use, after any warning that it calls for."""
-    wants_mean = effects is not None or (confidence and plan.blind is not None)
+    wants_mean = effects is not None or (confidence and plan.why_no_responses is not None)
     chosen = plan.choose("TC" if predictor is None and wants_mean else predictor)
     if effects is not None and chosen.condset == "XWy":
         raise InputError(
             f"{chosen.name} predicts the effects that effects= (or alpha=) would give. Pass one, or predictor='TC'."
         )
-    if predictor is None and plan.blind and not wants_mean:
+    if predictor is None and plan.why_no_responses and not wants_mean:
         message = (
-            f"The default predictor is TC here, and not BP, because {plan.blind}. TC is the expected value and uses "
-            "no response, so compare it only with other TC predictions. Pass predictor='TC' to confirm it."
+            f"The default predictor is TC here, and not BP, because {plan.why_no_responses}. TC is the expected "
+            "value and uses no response, so compare it only with other TC predictions. Pass predictor='TC' to confirm "
+            "it."
         )
         warn(message if plan.unplaced is None else f"{message} What BP lacks: {plan.unplaced}")
     used = mean_predictor(chosen) if confidence else chosen
@@ -74,12 +75,12 @@ def choose(
     return chosen
 
 
-def warn_of_logged_response(fit: Fitted, scale: str) -> None:
+def warn_of_logged_response(fit: Fit, scale: str) -> None:
     """Warn that `scale="response"` undoes a link, and not the formula's logarithm, as is easily expected."""
-    if scale == "response" and not hasattr(fit, "dispersion") and written_logarithm(fit._table) is not None:
+    if scale == "response" and fit.family is None and written_logarithm(fit.table) is not None:
         warn_unused(
             "scale='response'",
-            f"the predictions are of {fit._table.response_name}. To undo that, use augment(back_transform=True)",
+            f"the predictions are of {fit.table.response_name}. To undo that, use augment(back_transform=True)",
         )
 
 
@@ -88,7 +89,7 @@ def _gives_rates(plan: Plan) -> bool:
     return bool({"offset", "trials"} & plan.rows.absent)
 
 
-def observe(family: Observation, link: Array, rng: np.random.Generator) -> Array:
+def observe(family: Family, link: Array, rng: np.random.Generator) -> Array:
     """Draw a response at each value of the linear predictor, with NaN where that is NaN."""
     return np.where(np.isnan(link), np.nan, family.draw(np.nan_to_num(link), rng))
 
@@ -104,7 +105,7 @@ def _normal_scores(size: int) -> Array:
 
 
 def predict(
-    fit: Fitted,
+    fit: Fit,
     plan: Plan,
     predictor: PredictorLike,
     *,
@@ -122,21 +123,21 @@ def predict(
     """
     check_choice("scale", scale, ("link", "response"))
     chosen = choose(plan, predictor, confidence, effects)
-    family = fit._observation(plan)
+    family = fit.family_for(plan)
     rng = np.random.default_rng(0)
     mean_only = confidence or effects is not None  # no latent effect is left to predict
     if moments and family is not None:
         raise InputError("back_transform is for a logged Gaussian response. For counts, pass scale='response'.")
-    if fit._posterior is None or not parameter_uncertainty or moments:
+    if fit.posterior is None or not parameter_uncertainty or moments:
         result = forecast(
             plan,
             chosen,
-            fit._estimates,
+            fit.plug_in,
             se=se,
             confidence=mean_only,
             parameter_uncertainty=parameter_uncertainty,
             nugget=nugget,
-            gls_cov=fit._gls_cov if moments else None,
+            gls_cov=fit.gls_cov if moments else None,
         )
     else:
         result = _posterior_forecast(fit, plan, chosen, rng, se=se, confidence=mean_only, nugget=nugget)
@@ -148,12 +149,13 @@ def predict(
 
 
 def _posterior_forecast(
-    fit: Fitted, plan: Plan, predictor: Predictor, rng: np.random.Generator, *, se: bool, confidence: bool, nugget: bool
+    fit: Fit, plan: Plan, predictor: Predictor, rng: np.random.Generator, *, se: bool, confidence: bool, nugget: bool
 ) -> Forecast:
     """The mixture, over the posterior draws, of each draw's normal predictive distribution."""
     if confidence:
         predictor = mean_predictor(predictor)
-    groups = fit._posterior.groups(fit._summary_draws)
+    assert fit.posterior is not None
+    groups = fit.posterior.groups(fit.posterior.summary_size)
     errors_as = "marginal" if se and not confidence else None
     mean, sd = drawing.from_posterior(plan, predictor, groups, rng, errors_as, nugget)
     scores = rng.permutation(_normal_scores(len(mean)))[:, None]
@@ -181,7 +183,7 @@ def _with_effects(result: Forecast, effects: Array) -> Forecast:
     return replace(result, fitted=result.fitted + effects.mean(axis=0), se=se, sample=sample)
 
 
-def on_response_scale(link: Forecast, family: Observation, confidence: bool, rng: np.random.Generator) -> Forecast:
+def on_response_scale(link: Forecast, family: Family, confidence: bool, rng: np.random.Generator) -> Forecast:
     """The mean at the predicted link, with draws of it or, unless `confidence`, of a new count."""
     centre = family.mean(link.fitted)
     if link.se is None:
@@ -194,17 +196,17 @@ def on_response_scale(link: Forecast, family: Observation, confidence: bool, rng
     return replace(link, fitted=centre, se=sample.std(axis=0), sample=sample)
 
 
-def _widened(draws: Array, plan: Plan, predictor: Predictor, estimates: Estimates, rng: np.random.Generator) -> Array:
+def _widened(draws: Array, plan: Plan, predictor: Predictor, plug_in: PlugIn, rng: np.random.Generator) -> Array:
     """Normal draws, stretched into the t distributions of `small_sample=True`. All rows share a draw's stretch."""
-    adjusted = forecast(plan, predictor, estimates, se=True)
-    plain = forecast(plan, predictor, replace(estimates, small_sample=None), se=True)
+    adjusted = forecast(plan, predictor, plug_in, se=True)
+    plain = forecast(plan, predictor, replace(plug_in, small_sample=None), se=True)
     assert adjusted.df is not None and adjusted.se is not None
     stretch = np.sqrt(adjusted.df / chdtri(adjusted.df, rng.random((len(draws), 1))))
     return adjusted.fitted + (draws - adjusted.fitted) * stretch * adjusted.se / plain.se
 
 
 def draw(
-    fit: Fitted,
+    fit: Fit,
     plan: Plan,
     predictor: PredictorLike,
     size: int | None,
@@ -218,27 +220,26 @@ def draw(
             "augment(scale='response', interval='prediction') for the rate."
         )
     chosen = choose(plan, predictor, effects=effects)
-    family = fit._observation(plan)
-    posterior = fit._posterior
+    family = fit.family_for(plan)
+    posterior = fit.posterior
     noise = family is None or effects is None
     if posterior is None:
-        link = drawing.around_estimates(plan, chosen, fit._estimates, rng, size or 1000, noise)
-        if fit._estimates.small_sample is not None:
-            link = _widened(link, plan, chosen, fit._estimates, rng)
+        link = drawing.around_estimates(plan, chosen, fit.plug_in, rng, size or 1000, noise)
+        if fit.plug_in.small_sample is not None:
+            link = _widened(link, plan, chosen, fit.plug_in, rng)
     else:
         errors_as = "joint" if noise else None
         predicted, error = drawing.from_posterior(plan, chosen, posterior.groups(size), rng, errors_as)
         link = predicted + error
     if effects is not None:
         link += resized(_effect_draws(effects, plan), len(link))
-    if family is not None and posterior is not None and "dispersion" in posterior.names:
-        dispersion = posterior.values("dispersion")[posterior.chosen(size)[0], None]
-        family = replace(family, dispersion=dispersion)  # type: ignore[type-var]
+    if family is not None and posterior is not None:
+        family = posterior.family(family, size)
     return link if family is None else observe(family, link, rng)
 
 
 def posterior_predict(
-    res: Any,
+    res: HasFit,
     newdata: pd.DataFrame | None = None,
     predictor: PredictorLike = None,
     *,
@@ -287,9 +288,9 @@ def posterior_predict(
     ndarray
         A row per draw, and a column per row of `newdata`.
     """
-    fit = fitted(res)
+    fit = fit_of(res)
     if draws is not None:
         check_count("draws", draws)
-    plan = fit._plan(newdata, w, y_obs, units)
+    plan = fit.plan(newdata, w, y_obs, units)
     with room_for_draws("draws=", draws or 1000, len(plan.rows.frame)):
         return draw(fit, plan, predictor, draws, generator(seed), given_effects(effects, alpha))

@@ -2,7 +2,7 @@
 
 from collections.abc import Hashable
 from dataclasses import dataclass
-from typing import Any, Protocol
+from typing import Any, Protocol, cast
 
 import numpy as np
 import pandas as pd
@@ -10,9 +10,12 @@ from scipy.special import chdtrc, fdtrc
 
 from .._typing import Array, Sparse
 from ..errors import InputTypeError
+from ..families import Family
 from ..inputs.table import Table
-from ..predictors.engine import Estimates, Forecast, Plan
-from .nesting import Structure
+from ..predictors.base import PredictorLike
+from ..predictors.engine import Forecast, Plan, PlugIn
+from ..predictors.posterior import Posterior
+from .nesting import NestingStructure
 
 
 @dataclass(frozen=True)
@@ -25,110 +28,124 @@ class WaldTest:
 
     @property
     def p_value(self) -> float:
-        return float(
-            chdtrc(self.df, self.statistic)
-            if np.isnan(self.df_denom)
-            else fdtrc(self.df, self.df_denom, self.statistic)
-        )
+        if np.isnan(self.df_denom):
+            return float(chdtrc(self.df, self.statistic))
+        return float(fdtrc(self.df, self.df_denom, self.statistic))
 
 
-class Observation(Protocol):
-    """The distribution of a count given its linear predictor."""
+class HasFit(Protocol):
+    """What the verbs take: results, or a model, which then fits itself once with the defaults.
 
-    def mean(self, eta: Array) -> Array: ...
+    The method has a special name so as to stay out of their public members.
+    """
 
-    def draw(self, eta: Array, rng: np.random.Generator) -> Array: ...
+    def __spreg_fit__(self) -> "Fit": ...
 
 
-class Fitted(Protocol):
-    """Results of any family. The underscores keep these members out of the public API."""
+class Fit(HasFit, Protocol):
+    """A model of any kind together with its estimates. Users see it through a results class."""
 
-    @property
-    def params(self) -> pd.Series: ...
-
-    def cov_params(self) -> pd.DataFrame: ...
+    # The model.
 
     @property
-    def _table(self) -> Table:
+    def table(self) -> Table:
         """The data."""
 
     @property
-    def _estimates(self) -> Estimates:
-        """The parameters, as the predictors need them."""
-
-    @property
-    def _links(self) -> Sparse | None:
-        """W among the units, if it has any links."""
-
-    @property
-    def _gls_cov(self) -> Array:
-        """The covariance of β when the other parameters are known."""
-
-    @property
-    def _features(self) -> frozenset[str]:
+    def features(self) -> frozenset[str]:
         """What the model has, for `Predictor.needs`."""
 
     @property
-    def _has_local_mean(self) -> bool:
-        """Whether a row's expected value follows from its own covariates."""
+    def family(self) -> Family | None:
+        """How the response is observed, or None where it is the Gaussian field itself."""
 
     @property
-    def _coordinates(self) -> Array | None:
+    def links(self) -> Sparse | None:
+        """W among the units, if it has any links."""
+
+    @property
+    def weight_count(self) -> int:
+        """How many sets of weights `w=` takes."""
+
+    @property
+    def coordinates(self) -> Array | None:
         """The units' places, for spatial folds."""
 
     @property
-    def _posterior(self) -> Any:
-        """The draws of a Bayesian fit, or None."""
+    def has_local_mean(self) -> bool:
+        """Whether a row's expected value follows from its own covariates."""
 
     @property
-    def _summary_draws(self) -> int:
-        """How many of them stand behind a prediction."""
+    def has_nugget(self) -> bool:
+        """Whether the covariance has a nugget, which a prediction of the signal leaves out."""
+
+    # The estimates.
 
     @property
-    def _weight_count(self) -> int:
-        """How many sets of weights `w=` takes."""
+    def params(self) -> pd.Series:
+        """The reported coefficients, then ρ and λ where the model has them."""
 
-    def _observation(self, plan: Plan) -> Observation | None:
-        """For the rows of a plan; None where the response is the field itself."""
+    @property
+    def llf(self) -> float:
+        """The log-likelihood, or NaN if the estimator has none."""
 
-    def _leave_one_out(self, predictor: Any, moments: bool) -> Forecast:
-        """In closed form."""
+    @property
+    def likelihood_advice(self) -> str:
+        """What to do about a fit without a likelihood."""
 
-    def _without(self, units: Array, refit: bool) -> "Fitted":
-        """The same fit without some responses. Unless `refit`, only β is estimated again."""
+    @property
+    def plug_in(self) -> PlugIn:
+        """The estimates, as the predictors need them."""
 
-    def _own_plan(self, units: Array) -> Plan:
-        """Units of the fit as targets, each without its own response."""
+    @property
+    def gls_cov(self) -> Array:
+        """The covariance of β when the other parameters are known."""
 
-    def _plan(self, newdata: Any, w: Any = None, y_obs: Any = None, units: str = "auto") -> Plan:
-        """What the rows of `newdata` are."""
+    @property
+    def posterior(self) -> Posterior | None:
+        """The draws of a Bayesian fit."""
 
-    def _effects(self, kind: str, level: float) -> pd.DataFrame:
+    def estimate_table(self, kind: str, level: float) -> pd.DataFrame:
         """The table for `tidy`, limits included."""
 
-    def _wald(self, rows: Array, values: Array) -> WaldTest:
-        """The test of `rows @ params = values`."""
-
-    def _structure(self) -> Structure:
-        """What decides whether one fit is nested in another."""
-
-    def _statistics(self) -> dict[str, Any]:
+    def statistics(self) -> dict[str, Any]:
         """The row for `glance`."""
 
-    def _comparable(self) -> dict[str, Hashable]:
+    def wald(self, rows: Array, values: Array) -> WaldTest:
+        """The test of `rows @ params = values`."""
+
+    def nesting_structure(self) -> NestingStructure:
+        """What decides whether one fit is nested in another."""
+
+    def comparable(self) -> dict[str, Hashable]:
         """What two fits must share for their likelihoods to be compared."""
 
-    def _diagnostics(self) -> dict[str, Array]:
+    # The rows.
+
+    def plan(self, newdata: pd.DataFrame | None, w: object = None, y_obs: object = None, units: str = "auto") -> Plan:
+        """What the rows of `newdata` are."""
+
+    def own_plan(self, units: Array) -> Plan:
+        """Units of the fit as targets, each without its own response."""
+
+    def family_for(self, plan: Plan) -> Family | None:
+        """The family at the estimates, with the trials of a plan's rows."""
+
+    def leave_one_out(self, predictor: PredictorLike, moments: bool) -> Forecast:
+        """Each observed unit's prediction from the others, in closed form."""
+
+    def without(self, units: Array, refit: bool) -> "Fit":
+        """The same fit without some responses. Unless `refit`, only β is estimated again."""
+
+    def diagnostics(self) -> dict[str, Array]:
         """The columns for `augment`, for the observed units."""
 
-    def _simulate(self, rng: np.random.Generator, size: int) -> Array:
+    def simulate(self, rng: np.random.Generator, size: int) -> Array:
         """Units × `size` responses."""
 
 
-def fitted(res: Any) -> Fitted:
-    """Results as they are; a model fitted once, with the defaults."""
-    if hasattr(type(res), "_default_results"):
-        return res._default_results
-    if not hasattr(type(res), "_plan"):
+def fit_of(res: object) -> Fit:
+    """The fit behind whatever a verb was given."""
+    if not hasattr(type(res), "__spreg_fit__"):
         raise InputTypeError(f"A {type(res).__name__} is not a spreg_tidy model or its results. Pass one.")
-    return res
+    return cast(HasFit, res).__spreg_fit__()

@@ -1,7 +1,6 @@
 """`tidy`, `glance` and `glances`: a fit's estimates and statistics as data frames."""
 
 from collections.abc import Mapping, Sequence
-from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -10,7 +9,7 @@ from scipy.special import ndtr, stdtr
 from .._typing import Array
 from ..errors import InputError, check_choice, check_flag, check_level, warn, warn_unused
 from ..predictors.variances import central_quantile
-from .protocol import Fitted, fitted
+from .protocol import Fit, HasFit, fit_of
 
 GLANCE = ["nobs", "p", "npar", "loglik", "aic", "aicc", "bic", "deviance", "pseudo_r_squared", "sigma2"]
 GLANCE += ["method", "converged"]
@@ -36,6 +35,13 @@ def wald_table(terms: Sequence[str], estimate: Array, se: Array, level: float, d
     return table
 
 
+def quantile_table(terms: Sequence[str], draws: Array, level: float) -> pd.DataFrame:
+    """`tidy`'s columns from draws × terms: the mean, the standard deviation and central limits. There is no test."""
+    lower, upper = np.quantile(draws, [(1 - level) / 2, (1 + level) / 2], axis=0)
+    columns = [list(terms), draws.mean(axis=0), draws.std(axis=0, ddof=1), np.nan, np.nan, lower, upper]
+    return pd.DataFrame(dict(zip(TIDY, columns, strict=True)))
+
+
 def positive_limits(table: pd.DataFrame, positive: Array, level: float) -> pd.DataFrame:
     """A `wald_table` in which the rows marked `positive`, such as variances, have limits on the logarithmic scale.
 
@@ -52,7 +58,7 @@ def positive_limits(table: pd.DataFrame, positive: Array, level: float) -> pd.Da
     )
 
 
-def tidy(res: Any, effects: str = "fixed", conf_int: bool = False, level: float = 0.95) -> pd.DataFrame:
+def tidy(res: HasFit, effects: str = "fixed", conf_int: bool = False, level: float = 0.95) -> pd.DataFrame:
     """The estimates as a table.
 
     Parameters
@@ -86,11 +92,11 @@ def tidy(res: Any, effects: str = "fixed", conf_int: bool = False, level: float 
     check_flag("conf_int", conf_int, "For the coverage, pass level=.")
     if level != 0.95 and not conf_int:
         warn_unused(f"level={level:g}", "pass conf_int=True for limits")
-    table = fitted(res)._effects(effects, level)
+    table = fit_of(res).estimate_table(effects, level)
     return table if conf_int else table.drop(columns=["conf_low", "conf_high"])
 
 
-def glance(res: Any) -> pd.DataFrame:
+def glance(res: HasFit) -> pd.DataFrame:
     """The statistics of a fit, as one row.
 
     Parameters
@@ -113,15 +119,15 @@ def glance(res: Any) -> pd.DataFrame:
     >>> st.glance(res)["aic"].round(1).item()
     375.3
     """
-    return pd.DataFrame([fitted(res)._statistics()], columns=GLANCE)
+    return pd.DataFrame([fit_of(res).statistics()], columns=GLANCE)
 
 
-def named(models: Sequence[object], more: Mapping[str, object]) -> dict[str, Fitted]:
+def named(models: Sequence[object], more: Mapping[str, object]) -> dict[str, Fit]:
     """Fits by name: their key where they come in a dict, else their class's name, numbered if it is taken."""
-    fits: dict[str, Fitted] = {}
+    fits: dict[str, Fit] = {}
     for model in models:
         if isinstance(model, Mapping):
-            fits.update({str(name): fitted(value) for name, value in model.items()})
+            fits.update({str(name): fit_of(value) for name, value in model.items()})
             continue
         class_name = type(getattr(model, "model", model)).__name__
         name = class_name
@@ -129,13 +135,13 @@ def named(models: Sequence[object], more: Mapping[str, object]) -> dict[str, Fit
             if name not in fits and name not in more:
                 break
             name = f"{class_name} {number}"
-        fits[name] = fitted(model)
-    return fits | {name: fitted(model) for name, model in more.items()}
+        fits[name] = fit_of(model)
+    return fits | {name: fit_of(model) for name, model in more.items()}
 
 
-def differences(fits: Sequence[Fitted]) -> list[str]:
+def differences(fits: Sequence[Fit]) -> list[str]:
     """What keeps the likelihoods of these fits from being compared."""
-    settings = [fit._comparable() for fit in fits]
+    settings = [fit.comparable() for fit in fits]
     names = dict.fromkeys(name for setting in settings for name in setting)
     return [name for name in names if len({setting.get(name) for setting in settings}) > 1]
 
@@ -174,6 +180,6 @@ def glances(*models: object, **named_models: object) -> pd.DataFrame:
             f"These likelihoods cannot be compared, so the fits are not ranked: they differ in "
             f"{' and in '.join(unlike)}. Fit them alike with method='ml', or compare them by cross_validate."
         )
-    table = pd.DataFrame([fit._statistics() for fit in fits.values()], columns=GLANCE)
+    table = pd.DataFrame([fit.statistics() for fit in fits.values()], columns=GLANCE)
     table.insert(0, "model", list(fits))
     return table if unlike else table.sort_values("aicc", kind="stable", ignore_index=True)

@@ -1,1 +1,1 @@
-"""Cross-validation and scores. They know results only through `tidiers.protocol.Fitted`."""
+"""Cross-validation and scores. They know a fit only through `tidiers.protocol.Fit`."""

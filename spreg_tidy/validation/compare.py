@@ -12,7 +12,7 @@ from .._typing import Array, Seed
 from ..errors import InputError, check_level
 from ..predictors import registry
 from ..predictors.base import PredictorLike
-from ..tidiers.protocol import Fitted
+from ..tidiers.protocol import Fit
 from ..tidiers.tables import named
 from .folds import Fold, FoldsLike, folds_unless_closed_form
 from .result import HeldOut
@@ -85,7 +85,7 @@ def compare(
         if shared_folds is not None:
             own_folds = [Fold(fold.label, positions[fold.test], positions[fold.hidden]) for fold in shared_folds]
         tested = np.concatenate([fold.test for fold in own_folds]) if own_folds else positions
-        usable = [p for p in map(registry.get, wanted) if p.needs in (None, *fit._features)]
+        usable = [p for p in map(registry.get, wanted) if p.needs in (None, *fit.features)]
         if usable:
             results, _ = run(fit, own_folds, usable, refit, n_jobs, back_transform=False)
             rows = np.argsort(np.argsort(tested, kind="stable"))
@@ -118,13 +118,13 @@ def _paired_scores(candidates: list[_Candidate], level: float) -> pd.DataFrame:
     return pd.DataFrame(rows).sort_values("crps", kind="stable", ignore_index=True)
 
 
-def _observed_responses(fit: Fitted) -> tuple[pd.Index, Array]:
+def _observed_responses(fit: Fit) -> tuple[pd.Index, Array]:
     """The labels and the responses of the observed rows."""
-    table = fit._table
+    table = fit.table
     return table.index[table.observed], table.y[table.observed]
 
 
-def _positions(first: Fitted, other: Fitted, name: str) -> Array:
+def _positions(first: Fit, other: Fit, name: str) -> Array:
     """Where each observed row of `first` is among those of `other`."""
     ours, y = _observed_responses(first)
     theirs, other_y = _observed_responses(other)

@@ -14,7 +14,7 @@ from ..errors import InputError, check_count, count, generator, warn_unused
 from ..inputs.groups import row_labels
 from ..linalg.clusters import clusters
 from ..memory import require_memory
-from ..tidiers.protocol import Fitted
+from ..tidiers.protocol import Fit
 
 
 class Splitter(Protocol):
@@ -109,7 +109,7 @@ def warn_of_unused_groups(groups: object) -> None:
 
 
 def folds_unless_closed_form(
-    fit: Fitted, folds: FoldsLike, groups: object, refit: bool | None, seed: Seed
+    fit: Fit, folds: FoldsLike, groups: object, refit: bool | None, seed: Seed
 ) -> list[Fold] | None:
     """The folds, or None for leave-one-out without refitting, which needs none."""
     rng = generator(seed)
@@ -142,9 +142,9 @@ def _buffered(folds: list[Fold], points: Array, radius: float) -> list[Fold]:
     return buffered
 
 
-def make_folds(fit: Fitted, folds: FoldsLike, groups: object, rng: np.random.Generator) -> list[Fold]:
+def make_folds(fit: Fit, folds: FoldsLike, groups: object, rng: np.random.Generator) -> list[Fold]:
     """Split the observed rows as `folds=` says."""
-    table = fit._table
+    table = fit.table
     n = int(table.observed.sum())
     if isinstance(folds, Buffered):
         points = _points(fit)
@@ -169,18 +169,18 @@ def make_folds(fit: Fitted, folds: FoldsLike, groups: object, rng: np.random.Gen
     return [Fold(label, rows, rows) for label, rows in members.items()]
 
 
-def _points(fit: Fitted) -> Array:
+def _points(fit: Fit) -> Array:
     """The coordinates of the observed rows."""
-    points = fit._coordinates
-    if points is None or np.isnan(points[fit._table.observed]).any():
+    points = fit.coordinates
+    if points is None or np.isnan(points[fit.table.observed]).any():
         raise InputError("Spatial folds need geometry for every row. Fit to a GeoDataFrame, or pass fold labels.")
-    return points[fit._table.observed]
+    return points[fit.table.observed]
 
 
-def _from_splitter(fit: Fitted, splitter: Splitter, groups: object) -> Iterator[Fold]:
+def _from_splitter(fit: Fit, splitter: Splitter, groups: object) -> Iterator[Fold]:
     """A splitter's folds. It sees the coordinates as X where there are any, as spatial splitters expect."""
-    table = fit._table
-    points = fit._coordinates
+    table = fit.table
+    points = fit.coordinates
     x = (table.x if points is None else points)[table.observed]
     y = table.y[table.observed]
     try:

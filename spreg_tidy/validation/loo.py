@@ -1,7 +1,6 @@
 """Leave-one-out in closed form: the covariance is kept, and β is estimated without the row."""
 
 from functools import partial
-from typing import Any
 
 import numpy as np
 
@@ -12,22 +11,22 @@ from ..predictors import KP3
 from ..predictors.base import PredictorLike, prior_variance
 from ..predictors.engine import Forecast, apply, target_moments, value
 from ..predictors.variances import nonnegative
-from ..tidiers.protocol import Fitted, fitted
+from ..tidiers.protocol import Fit, HasFit, fit_of
 
 
-def leave_one_out(fit: Fitted, predictor: PredictorLike = None, moments: bool = False) -> Forecast:
+def leave_one_out(fit: Fit, predictor: PredictorLike = None, moments: bool = False) -> Forecast:
     """Predict each observed unit without its response. The result is NaN where a row alone decides a coefficient.
 
     Let the best predictor of row i have the error eᵢ, the variance vᵢ and the design aᵢ, and let V be the covariance
     of β. The residual eᵢ then has the variance rᵢ = vᵢ − aᵢ'Vaᵢ. Without the row, β moves by −Vaᵢeᵢ/rᵢ, and V gains
     Vaᵢaᵢ'V/rᵢ.
     """
-    plan = fit._own_plan(np.flatnonzero(fit._table.observed))
+    plan = fit.own_plan(np.flatnonzero(fit.table.observed))
     chosen = plan.choose(predictor)
-    beta = fit._estimates.beta
-    cov = fit._gls_cov
+    beta = fit.plug_in.beta
+    cov = fit.gls_cov
     (part,) = plan.parts(True)
-    task = part.task(fit._estimates.theta)
+    task = part.task(fit.plug_in.theta)
 
     best = apply(KP3(), task)
     best_variance = best.variance()
@@ -65,7 +64,7 @@ def leave_one_out(fit: Fitted, predictor: PredictorLike = None, moments: bool = 
     return Forecast(plan.rows.frame, chosen, predicted, se, loo_moments)
 
 
-def loocv(res: Any) -> float:
+def loocv(res: HasFit) -> float:
     """Score the best predictor by leaving out each row in turn, with the covariance parameters held.
 
     Parameters
@@ -78,10 +77,10 @@ def loocv(res: Any) -> float:
     float
         The mean squared error.
     """
-    fit = fitted(res)
-    table = fit._table
-    predicted = fit._leave_one_out(None, False).fitted
-    family = fit._observation(fit._own_plan(np.flatnonzero(table.observed)))
+    fit = fit_of(res)
+    table = fit.table
+    predicted = fit.leave_one_out(None, False).fitted
+    family = fit.family_for(fit.own_plan(np.flatnonzero(table.observed)))
     if family is not None:
         predicted = family.mean(predicted)
     errors = table.y[table.observed] - predicted

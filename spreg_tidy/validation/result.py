@@ -168,10 +168,10 @@ class CrossValidation:
         from .. import plots
 
         check_choice("kind", kind, KINDS)
-        if kind == "map":
-            return plots.map(self._held_out.frame, ".resid", ax=ax)
         if back_transform and kind not in BACK_TRANSFORMED_KINDS:
             warn_unused("back_transform=True", f"it concerns the plots {examples(BACK_TRANSFORMED_KINDS)}")
+        if kind == "map":
+            return plots.map(self._held_out.frame, ".resid", ax=ax)
         y, predictive, _ = self._held_out.scored(back_transform and kind in BACK_TRANSFORMED_KINDS)
         if kind == "scatter":
             return plots.observed_predicted(y, predictive.mean, smooth=smooth, ax=ax, label=label)

@@ -2,7 +2,6 @@
 
 from collections.abc import Hashable, Sequence
 from dataclasses import dataclass, field
-from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -19,7 +18,7 @@ from ..predictors.engine import Forecast, Plan
 from ..progress import silenced
 from ..tidiers.augment import beside
 from ..tidiers.predictive import observe, predict, resized
-from ..tidiers.protocol import Fitted, fitted
+from ..tidiers.protocol import Fit, HasFit, fit_of
 from .folds import Fold, FoldsLike, folds_unless_closed_form
 from .result import CrossValidation, HeldOut
 
@@ -57,7 +56,7 @@ class _Pooled:
 
 
 def cross_validate(
-    res: Any,
+    res: HasFit,
     folds: FoldsLike = "loo",
     predictor: PredictorLike = None,
     refit: bool | None = None,
@@ -105,14 +104,14 @@ def cross_validate(
     >>> cv.summary()["rmse"].round(1).item()
     11.4
     """
-    fit = fitted(res)
+    fit = fit_of(res)
     split = folds_unless_closed_form(fit, folds, groups, refit, seed)
     (held_out,), problems = run(fit, split, [predictor], refit, n_jobs, back_transform)
     return CrossValidation(held_out, problems)
 
 
 def run(
-    fit: Fitted,
+    fit: Fit,
     folds: list[Fold] | None,
     predictors: Sequence[PredictorLike],
     refit: bool | None,
@@ -123,8 +122,8 @@ def run(
 
     Without folds, it leaves one out in closed form.
     """
-    units = np.flatnonzero(fit._table.observed)
-    chosen = [fit._own_plan(units[:0]).choose(predictor) for predictor in predictors]
+    units = np.flatnonzero(fit.table.observed)
+    chosen = [fit.own_plan(units[:0]).choose(predictor) for predictor in predictors]
     logarithm = _logarithm(fit, back_transform)
     if folds is None:
         pooled = _closed_form(fit, units, chosen, logarithm)
@@ -140,12 +139,12 @@ def run(
     return _in_data_order(fit, units, pooled, chosen, logarithm), problems
 
 
-def _closed_form(fit: Fitted, units: Array, predictors: list[Predictor], logarithm: Logarithm | None) -> _Pooled:
+def _closed_form(fit: Fit, units: Array, predictors: list[Predictor], logarithm: Logarithm | None) -> _Pooled:
     """Leave out each of the observed `units` in turn, without refitting."""
     columns = []
     for predictor in predictors:
-        plan = fit._own_plan(units)
-        result = fit._leave_one_out(predictor, logarithm is not None)
+        plan = fit.own_plan(units)
+        result = fit.leave_one_out(predictor, logarithm is not None)
         columns.append(_columns(fit, plan, result, logarithm))
     rows = np.arange(len(units))
     failed = rows[np.isnan(columns[0][".fitted"])]
@@ -189,10 +188,10 @@ def _warn_of_problems(problems: pd.DataFrame) -> None:
 
 
 def _in_data_order(
-    fit: Fitted, units: Array, pooled: _Pooled, predictors: list[Predictor], logarithm: Logarithm | None
+    fit: Fit, units: Array, pooled: _Pooled, predictors: list[Predictor], logarithm: Logarithm | None
 ) -> list[HeldOut]:
     """Put each predictor's columns beside the tested rows of the data, in the data's order."""
-    table = fit._table
+    table = fit.table
     tested = units[pooled.rows]
     order = np.argsort(pooled.rows, kind="stable")
     y = table.y[tested]
@@ -208,24 +207,24 @@ def _in_data_order(
     return results
 
 
-def _logarithm(fit: Fitted, back_transform: bool | None) -> Logarithm | None:
+def _logarithm(fit: Fit, back_transform: bool | None) -> Logarithm | None:
     """The transformation to undo, if any."""
-    if fit._observation(fit._own_plan(np.arange(0))) is not None:
+    if fit.family_for(fit.own_plan(np.arange(0))) is not None:
         if back_transform:
             raise InputError("back_transform is for a logged Gaussian response. Counts are scored as counts anyway.")
         return None
     if back_transform is None:
-        return written_logarithm(fit._table)
-    return read_logarithm(fit._table) if back_transform else None
+        return written_logarithm(fit.table)
+    return read_logarithm(fit.table) if back_transform else None
 
 
-def _columns(fit: Fitted, plan: Plan, result: Forecast, logarithm: Logarithm | None) -> dict[str, Array]:
+def _columns(fit: Fit, plan: Plan, result: Forecast, logarithm: Logarithm | None) -> dict[str, Array]:
     """A forecast's columns, with `DRAWS` among them where the predictive distribution is not normal."""
     assert result.se is not None
     columns = {".fitted": result.fitted, ".se_fit": result.se}
     if logarithm is not None:
         columns |= lognormal.back_transform(result, logarithm, None)
-    family = fit._observation(plan)
+    family = fit.family_for(plan)
     if family is None and result.sample is None:
         return columns
     rng = np.random.default_rng(0)
@@ -240,15 +239,15 @@ def _columns(fit: Fitted, plan: Plan, result: Forecast, logarithm: Logarithm | N
 
 
 def _one_fold(
-    fit: Fitted, hidden: Array, test: Array, chosen: list[Predictor], refit: bool, logarithm: Logarithm | None
+    fit: Fit, hidden: Array, test: Array, chosen: list[Predictor], refit: bool, logarithm: Logarithm | None
 ) -> _Outcome:
     """Fit without the `hidden` responses and predict the `test` units, collecting any warnings and errors."""
     outcome = _Outcome()
     # One BLAS thread, as in joblib's workers, so that n_jobs changes no digit.
     with quietly() as messages, silenced(), one_thread():
         try:
-            training_fit = fit._without(hidden, refit)
-            plan = training_fit._own_plan(test)
+            training_fit = fit.without(hidden, refit)
+            plan = training_fit.own_plan(test)
             for predictor in chosen:
                 result = predict(training_fit, plan, predictor, se=True, moments=logarithm is not None)
                 outcome.columns.append(_columns(training_fit, plan, result, logarithm))

@@ -1,0 +1,123 @@
+"""All that a covariance may know about some rows: their coordinates, further columns and groups."""
+
+from collections.abc import Mapping
+from dataclasses import dataclass, field
+from functools import cached_property
+
+import numpy as np
+import scipy.sparse as sp
+from scipy.spatial import KDTree
+
+from .._typing import Array, Sparse
+from ..errors import InputError
+
+
+@dataclass(frozen=True)
+class Groups:
+    """Each row's partition level, and its level and slope in each random-effect term."""
+
+    partition: Array | None = None
+    random: Mapping[str, tuple[Array, Array]] = field(default_factory=dict)
+
+    def take(self, rows: Array | slice) -> "Groups":
+        partition = None if self.partition is None else self.partition[rows]
+        return Groups(partition, {name: (codes[rows], x[rows]) for name, (codes, x) in self.random.items()})
+
+    def design(self, name: str) -> Sparse:
+        """The design Z of one random term. A level has a separate effect in each partition."""
+        codes, slopes = self.random[name]
+        if self.partition is not None:
+            codes = codes * (self.partition.max() + 1) + self.partition
+        levels, codes = np.unique(codes, return_inverse=True)
+        return sp.csr_array((slopes, codes, np.arange(len(slopes) + 1)), shape=(len(slopes), len(levels)))
+
+
+class Extent:
+    """How closely and how widely some points lie, in space or in one column. It is measured when first needed.
+
+    Parameters
+    ----------
+    column
+        The column that the points come from, or None for the coordinates.
+    """
+
+    def __init__(self, points: Array, column: str | None = None) -> None:
+        self._points = points
+        self._column = column
+
+    @property
+    def is_single_point(self) -> bool:
+        return not np.ptp(self._points, axis=0).any()
+
+    @cached_property
+    def _distinct(self) -> Array:
+        if not self.is_single_point:
+            return np.unique(self._points, axis=0)
+        if self._column is None:
+            raise InputError("All the rows lie at one site, so no range can be estimated. Use cov='none'.")
+        raise InputError(
+            f"All the observed rows have the same {self._column}, so no range can be estimated for it. Leave that "
+            "component out of cov=."
+        )
+
+    @cached_property
+    def spacing(self) -> float:
+        """The median distance to the nearest other point."""
+        sample = self._distinct[:: len(self._distinct) // 5000 + 1]
+        return float(np.median(KDTree(self._distinct).query(sample, [2])[0]))
+
+    @cached_property
+    def diameter(self) -> float:
+        """Twice the greatest distance from the centre."""
+        return 2 * float(np.linalg.norm(self._distinct - self._distinct.mean(axis=0), axis=1).max())
+
+
+@dataclass(frozen=True)
+class Sites:
+    """Some rows of a point model.
+
+    Attributes
+    ----------
+    coordinates
+        Rows × dimensions, measured from the centre of the fit's rows.
+    columns
+        The further numbers that the components asked for, such as a time.
+    loadings
+        What each row's share of a term is multiplied by, under the name of the term's variance. For a slope that
+        varies over space it is the covariate. A term that is not listed has a loading of one.
+    """
+
+    coordinates: Array
+    groups: Groups = field(default_factory=Groups)
+    columns: Mapping[str, Array] = field(default_factory=dict)
+    loadings: Mapping[str, Array] = field(default_factory=dict)
+
+    def __len__(self) -> int:
+        return len(self.coordinates)
+
+    def take(self, rows: Array | slice) -> "Sites":
+        return Sites(
+            self.coordinates[rows],
+            self.groups.take(rows),
+            {name: values[rows] for name, values in self.columns.items()},
+            {name: values[rows] for name, values in self.loadings.items()},
+        )
+
+    def loading(self, name: str) -> Array:
+        """Each row's loading on the term with this variance."""
+        return self.loadings[name] if name in self.loadings else np.ones(self.coordinates.shape[:-1])
+
+    @cached_property
+    def extent(self) -> Extent:
+        """The extent of the coordinates."""
+        return Extent(self.coordinates)
+
+    @cached_property
+    def column_extents(self) -> dict[str, Extent]:
+        return {name: Extent(values[:, None], name) for name, values in self.columns.items()}
+
+    def spread_out(self) -> Array:
+        """The coordinates, followed by the columns stretched to the same span, for cutting the rows into blocks."""
+        span = np.ptp(self.coordinates, axis=0).max() or 1.0
+        stretched = [values * span / (np.ptp(values) or 1.0) for values in self.columns.values()]
+        return np.column_stack([self.coordinates, *stretched])

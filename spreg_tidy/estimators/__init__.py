@@ -1,0 +1,1 @@
+"""Estimators. Each is a frozen dataclass of its options, which turns a specification into estimates."""

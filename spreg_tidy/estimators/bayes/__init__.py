@@ -1,0 +1,1 @@
+"""What the Bayesian estimators share: priors and samplers."""

@@ -1,0 +1,43 @@
+"""What the estimators that take `approximation=` share."""
+
+from abc import abstractmethod
+from dataclasses import dataclass, replace
+from typing import Self
+
+from ...errors import quietly
+from ...estimates import Estimates
+from ...specifications.approximations import Approximation, chosen_approximation
+from ...specifications.covariance import CovarianceSpecification
+from ...specifications.points import PointSpecification
+from ..base import Estimator
+
+
+@dataclass(frozen=True)
+class Approximating(Estimator[CovarianceSpecification]):
+    """An estimator that works under an approximation for points. Areas need none, and theirs stays None."""
+
+    approximation: Approximation | None = None
+
+    def _chosen(self, specification: PointSpecification) -> Approximation:
+        has_random_effects = bool(specification.covariance.random)
+        return chosen_approximation(self.approximation, len(specification.observed_sites), has_random_effects)
+
+    def settled(self, specification: CovarianceSpecification) -> Self:
+        if not isinstance(specification, PointSpecification):
+            return self
+        return replace(self, approximation=self._chosen(specification))
+
+    @abstractmethod
+    def _estimate(self, specification: CovarianceSpecification) -> Estimates:
+        """Fit a model that is under its approximation already."""
+
+    def estimate(self, specification: CovarianceSpecification) -> Estimates:
+        if self.approximation is None or not isinstance(specification, PointSpecification):
+            return self._estimate(specification)
+        model = specification.approximated(self.approximation)
+        if model.nearness_is_provisional:  # fit once to learn which rows are near, and again with those as neighbours
+            with quietly():
+                theta = self._estimate(model).theta
+            model = model.approximated(self.approximation, theta).holding(model.fixed, start=theta)
+        estimates = self._estimate(model)
+        return replace(estimates, arrays=estimates.arrays | model.nearness_arrays())

@@ -1,0 +1,121 @@
+"""Fit a generalised model by the Laplace approximation."""
+
+from dataclasses import dataclass, replace
+from itertools import product
+from typing import Self
+
+import numpy as np
+
+from ..._typing import Array
+from ...errors import InputError, check_choice
+from ...estimates import Estimates
+from ...families import Observations
+from ...fields.gls import Regression
+from ...linalg.differences import jacobian
+from ...parameters import Parametrisation, Theta
+from ...specifications.approximations import EXACT, Approximation, LocalIndex
+from ...specifications.covariance import CovarianceSpecification
+from ...specifications.points import PointSpecification
+from .approximating import Approximating
+from .count_checks import check_counts, refuse_separation
+from .laplace import JointLaplace
+from .marginal import MarginalLaplace
+from .objective import Objective
+from .search import CovarianceSearch, Optimum, estimates_at
+
+
+def latent_variance(specification: CovarianceSpecification) -> float:
+    """Roughly the variance of the latent values."""
+    return max(Regression(specification.observed_design, specification.observations.start).variance, 1e-3)
+
+
+def _starts(specification: CovarianceSpecification) -> list[Theta]:
+    """The user's starting values, with each combination of those that the family's parameters offer."""
+    given = specification.fixed | specification.start
+    free = [parameter for name, parameter in specification.family_parameters.items() if name not in given]
+    choices = [[(parameter.name, value) for value in parameter.start_values(given)] for parameter in free]
+    return [specification.start | dict(choice) for choice in product(*choices)]
+
+
+@dataclass(frozen=True)
+class LaplaceApproximation(Approximating):
+    """REML or maximum likelihood, with the latent values integrated out around their mode."""
+
+    coefficients: str = "marginal"
+    methods = ("reml", "ml")
+
+    def __post_init__(self) -> None:
+        check_choice("coefficients", self.coefficients, ("marginal", "mode"))
+
+    def _chosen(self, specification: PointSpecification) -> Approximation:
+        if self.approximation is None:
+            return EXACT
+        is_local = isinstance(self.approximation, LocalIndex) or str(self.approximation).lower() == "local"
+        if is_local or (specification.covariance.random and str(self.approximation).lower() != EXACT):
+            raise InputError(
+                "The one approximation of a generalised model is Vecchia(), and it takes no random effects. Pass "
+                "approximation='exact', or Vecchia() with the groups as a factor in the formula."
+            )
+        return super()._chosen(specification)
+
+    def full_likelihood(self) -> Self:
+        if self.method == "ml" and self.coefficients == "marginal":
+            return self
+        return replace(self, method="ml", coefficients="marginal")
+
+    def objective(self, specification: CovarianceSpecification, observations: Observations, x: Array) -> Objective:
+        """What the covariance parameters minimise, for these observations and this design."""
+        if self.method == "ml" and self.coefficients == "marginal":
+            return MarginalLaplace(specification, observations, x)
+        return JointLaplace(specification, observations, x, reml=self.method == "reml")
+
+    def estimate(self, specification: CovarianceSpecification) -> Estimates:
+        check_counts(specification)
+        refuse_separation(specification)
+        return super().estimate(specification)
+
+    def _estimate(self, specification: CovarianceSpecification) -> Estimates:
+        observations = specification.observations
+        x = specification.observed_design
+        search = CovarianceSearch(specification, latent_variance(specification))
+        optima = [search.run(self.objective(specification, observations, x), start) for start in _starts(specification)]
+        optimum = min(optima, key=lambda one: one.value)
+        theta = optimum.theta
+
+        joint = JointLaplace(specification, observations, x, reml=self.method == "reml")
+        mode = joint.mode(theta)
+        llf = joint.llf(theta, mode)
+        latent = mode.latent
+        beta, cov = mode.gls.original()
+        if self.coefficients == "marginal":
+            likelihood = MarginalLaplace(specification, observations, x)
+            best = likelihood.maximum(theta, 1e-17, mode)
+            beta = best.beta
+            latent = best.latent
+            cov = likelihood.covariance(theta, best)
+            if self.method == "ml":
+                llf = best.llf
+                cov = cov + _inherited_covariance(specification, likelihood, search.parametrisation, optimum)
+        estimates = estimates_at(specification, self.method, optimum, beta, cov, llf)
+        return replace(estimates, arrays={"mode": latent}, facts={"Coefficients": self.coefficients})
+
+
+def _inherited_covariance(
+    specification: CovarianceSpecification, likelihood: MarginalLaplace, axes: Parametrisation, optimum: Optimum
+) -> Array | float:
+    """Unlike a linear model's, these coefficients move with the variances, whose errors they thus inherit."""
+    if not optimum.position_cov.size:
+        return 0.0
+    position = optimum.position
+    inside = axes.inside(position)
+
+    def coefficients(values: Array) -> Array:
+        moved = position.copy()
+        moved[inside] = values
+        return likelihood.maximum(axes.theta(moved), 1e-15).beta
+
+    to_bounds = np.minimum(position - axes.lower, axes.upper - position)[inside]
+    slopes = jacobian(coefficients, position[inside], np.minimum(to_bounds, 1e-2))
+    # A dispersion is orthogonal to the coefficients in expectation, and is taken as known, as in any GLM.
+    slopes[:, np.isin(np.array(list(axes.axes))[inside], list(specification.family_parameters))] = 0.0
+    return slopes @ optimum.position_cov @ slopes.T

@@ -1,0 +1,153 @@
+"""Coefficients that maximise the Laplace likelihood, as in lme4 and glmmTMB.
+
+The joint mode of the coefficients and the latent values ignores that the likelihood's log-determinant moves with the
+coefficients. With few counts per row that biases the intercept towards the middle of the link.
+
+With K = Σ + diag(N) the covariance of the working response z, and h the latent values' variances given the counts, the
+gradient in β is X'K⁻¹(z − h·s/2 − Xβ), where s is the slope of the logarithm of the curvature 1/N.
+"""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+
+import numpy as np
+
+from ..._typing import Array
+from ...errors import SingularError
+from ...families import Observations
+from ...fields.base import JointField
+from ...linalg.newton import secant_update
+from ...parameters import Theta
+from ...specifications.covariance import CovarianceSpecification
+from .laplace import JointLaplace, JointMode, at_mode
+from .objective import Objective
+
+
+@dataclass(frozen=True)
+class Evaluation:
+    """The Laplace likelihood at some coefficients.
+
+    Attributes
+    ----------
+    latent
+        The mode of the latent values, given the coefficients.
+    latent_slopes
+        Its derivative in the coefficients.
+    information
+        X'K⁻¹X, which is close to minus the Hessian.
+    """
+
+    beta: Array
+    latent: Array
+    llf: float
+    gradient: Array
+    latent_slopes: Array
+    information: Array
+
+
+@dataclass(frozen=True)
+class _GivenCovariance:
+    """The Laplace likelihood as a function of the coefficients alone."""
+
+    observations: Observations
+    x: Array
+    theta: Theta
+    field_with: Callable[[Array], JointField]
+
+    def at(self, beta: Array, start: Array) -> Evaluation:
+        """`start` is a guess at the latent values."""
+        mean = self.x @ beta
+
+        def update(latent: Array) -> tuple[Array, tuple[JointField, Array, Array, Array]]:
+            working, noise = self.observations.working(self.theta, latent)
+            field = self.field_with(noise)
+            weighted_residuals = field.solve(working - mean)
+            proposed = working - noise * weighted_residuals
+            return proposed, (field, noise, weighted_residuals, proposed)
+
+        field, noise, weighted_residuals, latent = at_mode(update, start)
+        penalty = field.logdet() - np.log(noise).sum() + weighted_residuals @ (latent - mean)
+        variances = noise * (1 - noise * field.precision_diagonal())
+        family = self.observations.family.at(self.theta)
+        skew = variances * family.log_curvature_slope(latent + self.observations.offset) / 2
+        solved = field.solve(self.x)
+        return Evaluation(
+            beta=beta,
+            latent=latent,
+            llf=self.observations.log_density(self.theta, latent) - penalty / 2,
+            gradient=self.x.T @ weighted_residuals - solved.T @ skew,
+            latent_slopes=noise[:, None] * solved,
+            information=self.x.T @ solved,
+        )
+
+    def after(self, start: Evaluation, step: Array) -> Evaluation:
+        return self.at(start.beta + step, start.latent + start.latent_slopes @ step)
+
+
+class MarginalLaplace(Objective):
+    """Minus the Laplace log-likelihood, at the best coefficients for each value of the other parameters."""
+
+    tolerance = 1e-7
+    difference = JointLaplace.difference
+
+    def __init__(self, specification: CovarianceSpecification, observations: Observations, x: Array) -> None:
+        self._specification = specification
+        self._observations = observations
+        self._x = x
+        self._joint = JointLaplace(specification, observations, x, reml=False)
+        self._latest: Evaluation | None = None  # each search starts from the last one's end
+
+    def _given(self, theta: Theta) -> _GivenCovariance:
+        return _GivenCovariance(self._observations, self._x, theta, self._specification.fields_for_likelihood(theta))
+
+    def maximum(self, theta: Theta, tolerance: float = 1e-11, mode: JointMode | None = None) -> Evaluation:
+        """Quasi-Newton steps in the coefficients, until one promises less than `tolerance`.
+
+        The first search starts from the joint `mode`, which is found here unless it is given.
+        """
+        likelihood = self._given(theta)
+        start = self._latest
+        self._latest = None  # a start that fails is not tried again
+        if start is None:
+            mode = self._joint.mode(theta) if mode is None else mode
+            best = likelihood.at(mode.gls.original()[0], mode.latent)
+        else:
+            best = likelihood.at(start.beta, start.latent)
+        curvature = best.information
+        for _ in range(60):
+            step = np.linalg.solve(curvature, best.gradient)
+            if step @ best.gradient / 2 < tolerance:
+                break
+            step /= max(1.0, np.abs(self._x @ step).max() / 3)
+            trial = likelihood.after(best, step)
+            while trial.llf < best.llf - 1e-7 and np.abs(step).max() > 1e-8:
+                step /= 3
+                trial = likelihood.after(best, step)
+            curvature = secant_update(curvature, step, best.gradient - trial.gradient)
+            best = trial
+        self._latest = best
+        return best
+
+    def covariance(self, theta: Theta, best: Evaluation) -> Array:
+        """That of the coefficients, given the other parameters: the inverse of minus the Hessian, by differences."""
+        likelihood = self._given(theta)
+        steps = np.linalg.cholesky(np.linalg.inv(best.information)).T  # each is one standard error long
+        size = 1e-3
+        changes = [
+            likelihood.after(best, -size * step).gradient - likelihood.after(best, size * step).gradient
+            for step in steps
+        ]
+        curvature = np.reshape(changes, steps.shape) @ steps.T / (2 * size)
+        curvature = (curvature + curvature.T) / 2
+        if (np.linalg.eigvalsh(curvature) <= 0).any():
+            return np.full(steps.shape, np.nan)
+        return steps.T @ np.linalg.solve(curvature, steps)
+
+    def __call__(self, theta: Theta) -> float:
+        try:
+            return -self.maximum(theta).llf
+        except SingularError:
+            return np.inf
+
+    def rough(self) -> Objective:
+        return self._joint

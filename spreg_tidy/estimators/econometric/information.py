@@ -1,0 +1,140 @@
+"""The covariance of the estimates, from the expected or the observed information."""
+
+from itertools import combinations_with_replacement
+
+import numpy as np
+from scipy.linalg import block_diag
+
+from ..._typing import Array, Sparse
+from ...fields.autoregressive import AutoregressiveField
+from ...linalg.dense import triangle, triangular_inverse
+from ...linalg.differences import jacobian
+from ...linalg.inverse import Inverse, trace_product
+from ...linalg.sparse import batches, identity, pattern, selector
+from ...progress import track
+from .likelihood import ConcentratedLikelihood
+
+RHO = 0  # the spatial parameters' positions, by which `free` lists those that were estimated
+LAMBDA = 1
+
+
+def assemble(conditional: Array, slopes: Array, information: Array) -> Array:
+    """The joint covariance of (a, b) from cov(a given b), da/db and the marginal information on b."""
+    joint_slopes = np.vstack([slopes, np.eye(len(information))])
+    if not np.isfinite(information).all() or (np.linalg.eigvalsh(information) <= 0).any():
+        return np.full((len(joint_slopes), len(joint_slopes)), np.nan)
+    through_b = joint_slopes @ np.linalg.inv(information) @ joint_slopes.T
+    return block_diag(conditional, np.zeros_like(information)) + through_b
+
+
+def observed(
+    likelihood: ConcentratedLikelihood,
+    point: Array,
+    free: list[int],
+    hessian: Array,
+    steps: Array,
+    estimates_sigma2: bool,
+) -> Array:
+    """The covariance of β (less its drift), the free spatial parameters and log σ², if that was estimated.
+
+    The curvature of the concentrated likelihood is the marginal information on ρ and λ; the other
+    estimates follow them.
+    """
+
+    def concentrated(x: Array) -> Array:
+        at = point.copy()
+        at[free] = x
+        return np.r_[likelihood.departure(*at).beta, np.log(likelihood.sigma2(*at))]
+
+    p = likelihood.p
+    root = likelihood.regression(*point).root
+    conditional = block_diag(likelihood.sigma2(*point) * root @ root.T, 2 / likelihood.n)
+    joint = assemble(conditional, jacobian(concentrated, point[free], steps), -hessian)
+    order = [*range(p), *range(p + 1, len(joint))]
+    if estimates_sigma2:
+        order.append(p)
+    return joint[np.ix_(order, order)]
+
+
+def expected(field: AutoregressiveField, beta: Array, drift: Array, free: list[int], estimates_sigma2: bool) -> Array:
+    """The covariance of the estimates that `observed` covers, from the expected information."""
+    p = len(beta)
+    process = field.process
+    # The mean's part: the whitened derivatives of μ in β and ρ.
+    by_rho = field.trend @ drift
+    if RHO in free:
+        by_rho = process.w @ field.lattice.w.solve(process.rho, field.trend @ beta) + by_rho
+    derivatives = np.column_stack([field.filtered_trend, by_rho - process.lam * (process.m @ by_rho)])
+    r = triangle(field.project(derivatives)) / np.sqrt(field.sigma2)
+    root = triangular_inverse(r[:p, :p])
+    information = _covariance_information(field, free)
+    slopes = np.zeros((p, len(information)))
+    if RHO in free:
+        information[0, 0] += r[p, p] ** 2
+        slopes[:, 0] = -root @ r[:p, p]
+    k = len(free) + 1 if estimates_sigma2 else len(free)
+    return assemble(root @ root.T, slopes[:, :k], information[:k, :k])
+
+
+def _filter_slopes(field: AutoregressiveField, free: list[int]) -> list[Sparse]:
+    """The derivative of A = (I − λM)(I − ρW) in each free parameter."""
+    process = field.process
+    slopes = []
+    if RHO in free:
+        slopes.append(-(process.error_filter(identity(field.size)) @ process.w))
+    if LAMBDA in free:
+        filtered_m = process.m - process.rho * (process.m @ process.w) if process.rho else process.m
+        slopes.append(-filtered_m)
+    return slopes
+
+
+def _covariance_information(field: AutoregressiveField, free: list[int]) -> Array:
+    """½ tr(Σ Qⱼ Σ Qₖ) for the free spatial parameters and log σ².
+
+    It equals ½ tr(Σ Qⱼₖ) − ½ ∂ⱼ∂ₖ log |Q|, which needs Σ only where Qⱼₖ has entries.
+    """
+    process = field.process
+    a = field.filter
+    k = len(free)
+    information = np.zeros((k + 1, k + 1))
+    information[k, k] = field.size / 2
+    slopes = _filter_slopes(field, free)
+    # Each of these and its transpose add up to a second derivative of A'A.
+    halves = {(i, j): slopes[i].T @ slopes[j] for i, j in combinations_with_replacement(range(k), 2)}
+    if k == 2:
+        halves[0, 1] = halves[0, 1] + a.T @ (process.m @ process.w)
+    if k:
+        wanted: Sparse = sum(pattern(half) for half in halves.values())
+        elements = Inverse(a.T @ a).elements(wanted + wanted.T)
+        for (i, j), half in halves.items():
+            information[i, j] = trace_product(elements, half)
+            information[j, i] = information[i, j]
+    for i, parameter in enumerate(free):
+        if parameter == RHO:
+            first, second = field.lattice.w.logdet_derivatives(process.rho)
+        else:
+            first, second = field.lattice.m.logdet_derivatives(process.lam)
+        information[i, i] -= second
+        information[i, k] = -first
+        information[k, i] = -first
+    if len(field.hidden):
+        changes = [(slope.T @ a + a.T @ slope) / field.sigma2 for slope in slopes]
+        information -= _lost_information(field, [*changes, -field.precision])
+    return information
+
+
+def _lost_information(field: AutoregressiveField, changes: list[Sparse]) -> Array:
+    """The information lost with the missing responses. `changes` holds the precision's derivatives Qⱼ.
+
+    It is tr(K Qₖ (Σ − K/2) Qⱼ), with K the covariance of the missing responses given the others.
+    """
+    lost = np.zeros((len(changes), len(changes)))
+    for part in track(list(batches(np.full(len(field.hidden), field.size), 2e6)), "Information"):
+        units = selector(field.hidden[part], field.size).T.toarray()
+        given = field.hidden_solve(units)
+        right = [change @ given for change in changes]
+        for j, change in enumerate(changes):
+            moved = change @ units
+            left = field.dot(moved) - field.hidden_solve(moved) / 2
+            lost[j] += [np.vdot(left, other) for other in right]
+    return lost

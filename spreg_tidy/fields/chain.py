@@ -1,0 +1,224 @@
+"""The Vecchia approximation as a chain of regressions, each of one row on its nearest earlier ones."""
+
+from collections.abc import Callable, Iterator, Sequence
+from dataclasses import dataclass
+from typing import TypeVar
+
+import numpy as np
+import scipy.sparse as sp
+
+from .._typing import Array, Sparse
+from ..covariances.kernel import Kernel
+from ..covariances.nearness import nearness_under
+from ..covariances.pairs import Neighbourhoods
+from ..covariances.sites import Sites
+from ..errors import SingularError, check_choice, check_count
+from ..linalg.blas import one_thread
+from ..linalg.ordering import Ordering, order_points
+from ..linalg.sparse import scale_rows, selector
+from ..linalg.threads import in_chunks
+
+Result = TypeVar("Result")
+EXACT_VARIANCES = 3000  # targets; with more, ancestors of negligible weight are not followed
+PAIRS_AT_ONCE = 100_000  # enough to make Python's overhead small, and few enough to stay in cache
+
+
+@dataclass(frozen=True)
+class Vecchia:
+    """Condition each site on its nearest earlier sites. Time and memory are linear in their number.
+
+    Parameters
+    ----------
+    neighbors
+        How many. With as many as there are sites, the fit is exact.
+    ordering
+        `"maxmin"`, where each site is the farthest from all before it, or `"random"`.
+    prediction_neighbors
+        How many for a target, among the data and the earlier targets; by default twice `neighbors`.
+    seed
+        For the random ordering.
+    """
+
+    neighbors: int = 30
+    ordering: str = "maxmin"
+    prediction_neighbors: int | None = None
+    seed: int = 0
+
+    def __post_init__(self) -> None:
+        check_count("neighbors", self.neighbors)
+        check_count("prediction_neighbors", self.for_prediction)
+        check_count("seed", self.seed, 0)
+        check_choice("ordering", self.ordering, ("maxmin", "random"))
+
+    @property
+    def for_prediction(self) -> int:
+        """The number of neighbours that a target is conditioned on."""
+        return 2 * self.neighbors if self.prediction_neighbors is None else self.prediction_neighbors
+
+    @property
+    def label(self) -> str:
+        """The approximation's name in a summary."""
+        return f"Vecchia, {self.neighbors}, {self.ordering}"
+
+    def order(self, points: Array, level: Array | None) -> Ordering:
+        """Order some sites, and find each one's earlier neighbours. `fit` calls this for you.
+
+        Parameters
+        ----------
+        points
+            The coordinates, with a row per site.
+        level
+            Each site's level of the partition, or None. Sites in different levels are never neighbours.
+
+        Returns
+        -------
+        Ordering
+            The order and the neighbours.
+        """
+        given = np.zeros(len(points), bool)
+        return order_points(points, level, given, self.neighbors, self.ordering, np.random.default_rng(self.seed))
+
+
+def order_under(kernel: Kernel, sites: Sites, options: Vecchia) -> Ordering:
+    """Order some sites, with the neighbours that are nearest under the kernel itself."""
+    return options.order(nearness_under(kernel, sites).points(sites, sites), sites.groups.partition)
+
+
+class Regressions:
+    """Some rows of an ordering, each regressed on its neighbours.
+
+    Attributes
+    ----------
+    members
+        Members × rows: each row's neighbours, with −1 for those that it lacks, and then its own point.
+    factors
+        The Cholesky factor L of each row's members, laid out as in `_vecchia`.
+    innovation_weights
+        Members × rows: the last row of L⁻¹, which takes the members' values to the row's standardised innovation.
+    derivatives
+        Those of the members' covariance, in the `wanted` parameters.
+    """
+
+    def __init__(
+        self, kernel: Kernel, sites: Sites, diagonal: Array, ordering: Ordering, rows: slice, wanted: Sequence[str] = ()
+    ) -> None:
+        from . import _vecchia
+
+        self._kernels = _vecchia
+        self.members = np.ascontiguousarray(np.vstack([ordering.neighbours[rows].T, ordering.points[rows]]))
+        self.factors, self.derivatives = kernel.evaluate(Neighbourhoods(sites, self.members), wanted)
+        # A lacking neighbour is independent of the others, so any variance will do for it.
+        if not _vecchia.factorise(self.factors, np.where(self.members < 0, 1.0, diagonal[self.members])):
+            raise SingularError(
+                "A neighbourhood's covariance is not positive definite. Allow a nugget, or choose another cov."
+            )
+        last = np.zeros(self.members.shape)
+        last[-1] = 1.0
+        self.innovation_weights = self.whiten(last, transpose=True)
+
+    def whiten(self, vectors: Array, transpose: bool = False) -> Array:
+        """L⁻¹v, or L⁻ᵀv, for each row's factor and vector."""
+        solve = self._kernels.solve_upper if transpose else self._kernels.solve_lower
+        return solve(self.factors, vectors)
+
+    def slope_times_weights(self, name: str) -> Array:
+        """The derivative of the members' covariance in one parameter, times the innovation's weights."""
+        return self._kernels.symmetric_product(self.derivatives[name], self.innovation_weights)
+
+    def weighted(self, weights: Array, values: Array) -> Array:
+        """Columns × rows: the weighted sum of the members' values, which are columns × members × rows."""
+        return self._kernels.weighted_sums(weights, values)
+
+
+def in_batches(work: Callable[[Iterator[slice]], Result], ordering: Ordering, label: str) -> list[Result]:
+    """Share the rows of an ordering among the cores. Each call of `work` gets some batches that fit in the cache."""
+    width = ordering.neighbours.shape[1] + 1
+    size = max(PAIRS_AT_ONCE // (width * (width + 1) // 2), 1)
+    if size > 8:
+        size -= size % 8  # whole vectors
+
+    def chunk(start: int, stop: int) -> Result:
+        return work(slice(first, min(first + size, stop)) for first in range(start, stop, size))
+
+    with one_thread():
+        return in_chunks(chunk, len(ordering.points), label, 16 * size)
+
+
+class Chain:
+    """y = By + e on the rows of an ordering, with independent innovations e.
+
+    Attributes
+    ----------
+    weights
+        The entries of B, for each row's neighbours.
+    variance
+        That of each row's innovation.
+    """
+
+    def __init__(self, kernel: Kernel, sites: Sites, diagonal: Array, ordering: Ordering) -> None:
+        self.ordering = ordering
+        self.size = len(sites)
+        self.weights = np.empty(ordering.neighbours.shape)
+        self.variance = np.empty(len(ordering.points))
+
+        def work(batches: Iterator[slice]) -> None:
+            for rows in batches:
+                weights = Regressions(kernel, sites, diagonal, ordering, rows).innovation_weights
+                self.weights[rows] = (weights[:-1] / -weights[-1]).T
+                self.variance[rows] = weights[-1] ** -2.0
+
+        in_batches(work, ordering, "Conditioning")
+
+    def propagate(self, v: Array, transpose: bool = False) -> Array:
+        """Replace v by (I − B)⁻¹v, or by (I − B)⁻ᵀv."""
+        from . import _chain
+
+        ordering = self.ordering
+        _chain.propagate(ordering.points, ordering.neighbours, self.weights, ordering.sequence, v, transpose)
+        return v
+
+    def root(self) -> Sparse:
+        """The matrix U for which U'U is the precision. Its rows are in the order of their points."""
+        neighbours = self.ordering.neighbours
+        points = self.ordering.points
+        starts = np.arange(len(points) + 1) * neighbours.shape[1]
+        entries = (self.weights.ravel(), np.maximum(neighbours, 0).ravel(), starts)
+        regression = sp.csr_array(entries, shape=(len(points), self.size))
+        return scale_rows(selector(points, self.size) - regression, self.variance**-0.5)[np.argsort(points)]
+
+    def variances(self) -> Array:
+        """The variance of each row's point given the points that have no row, in the order of the points."""
+        from . import _chain
+
+        ordering = self.ordering
+        turn_of = np.argsort(ordering.sequence)
+        turn_of_point = np.full(self.size + 1, -1, np.int32)  # its last entry answers for a lacking neighbour
+        turn_of_point[ordering.points] = turn_of
+        turns = turn_of_point[ordering.neighbours]
+        floor = 0.0 if len(turn_of) <= EXACT_VARIANCES else 2e-4
+
+        def work(start: int, stop: int) -> Array:
+            rows = np.arange(start, stop)
+            return _chain.variances(rows, turns, self.weights, self.variance, turn_of, ordering.sequence, floor)
+
+        return np.concatenate(in_chunks(work, len(turn_of), "Variances"))[np.argsort(ordering.points)]
+
+
+def draw_by_chain(
+    kernel: Kernel, sites: Sites, diagonal: Array, options: Vecchia, rng: np.random.Generator, size: int
+) -> Array:
+    """Sites × `size` draws: each spatial term by a chain of its own, and `diagonal` and the random effects exactly."""
+    draws = np.zeros((len(sites), size))
+    unloaded = Sites(sites.coordinates, sites.groups, sites.columns)
+    for term in kernel.spatial:
+        alone = kernel.only(term.without_slope())
+        jitter = np.full(len(sites), 1e-8 * alone.sill + 1e-300)
+        chain = Chain(alone, unloaded, jitter, order_under(alone, unloaded, options))
+        innovations = np.empty(draws.shape)
+        innovations[chain.ordering.points] = np.sqrt(chain.variance)[:, None] * rng.standard_normal(draws.shape)
+        draws += sites.loading(term.variance)[:, None] * chain.propagate(innovations)
+    draws += (np.sqrt(diagonal) * rng.standard_normal((size, len(sites)))).T
+    for name in sites.groups.random:
+        design = sites.groups.design(name)
+        draws += design @ (np.sqrt(kernel.values[name]) * rng.standard_normal((size, design.shape[1]))).T
+    return draws

@@ -1,1 +1,0 @@
-"""Posteriors: priors, samplers, and what results read from the draws."""

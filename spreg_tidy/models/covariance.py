@@ -1,0 +1,220 @@
+"""What the linear and generalised models for points and areas share."""
+
+import copy
+from collections.abc import Mapping, Sequence
+from typing import Any
+
+import numpy as np
+import pandas as pd
+from numpy.typing import ArrayLike
+
+from .._typing import Seed
+from ..covariances.areas import COVARIANCES
+from ..covariances.component import Summand
+from ..covariances.functions import correlation_function
+from ..covariances.terms import CovarianceLike, Expression
+from ..errors import InputError, check_choice, check_count, check_flag, examples, generator
+from ..families import Family
+from ..fields.form import ModelForm
+from ..fields.points import APPROXIMATE
+from ..inputs import frames, neighbours
+from ..inputs.coordinates import Coordinates
+from ..inputs.covariance_columns import CovarianceColumns
+from ..inputs.groups import Grouping
+from ..inputs.neighbours import Neighbours
+from ..inputs.rules import LinkRule
+from ..inputs.source import Source
+from ..inputs.table import Table
+from ..memory import room_for_draws
+from ..parameters import NUGGET
+from ..specifications.approximations import chosen_approximation
+from ..specifications.areas import ArealSpecification
+from ..specifications.covariance import CovarianceSpecification
+from ..specifications.lagged import lagged_columns
+from ..specifications.points import PointSpecification
+from ..tidiers.augment import simulation_frame
+from .base import Endog, Model, PerRow
+
+
+class CovarianceModel(Model):
+    """A regression whose errors have a spatial covariance.
+
+    A generalised model sets `_family` and `_trials` before the constructor for points or areas runs.
+    """
+
+    _family: Family | None = None
+    _trials: PerRow = None
+
+    def _read_table(
+        self, source: Source, random: str | None, partition: str | None, offset: PerRow
+    ) -> tuple[Table, Grouping]:
+        """The table, to which every number and label that the rows need has been declared."""
+        table = Table(source)
+        is_exposure = self._family is not None and not self._family.has_trials
+        table.add_numbers("offset", offset, source.scope, "offset", optional=is_exposure)
+        grouping = Grouping(table, random, partition, source.scope)
+        if self._family is not None:
+            table.add_numbers("trials", self._trials, source.scope, "trials", optional=True)
+            self._trials = None  # the table has its own copy
+        return table, grouping
+
+    def _finish(self, specification: CovarianceSpecification, **arguments: object) -> None:
+        specification.check_responses()
+        declared = specification.table.declared
+        if self._family is not None:
+            arguments |= {"family": self._family.name, "trials": declared.get("trials")}
+        self._adopt(specification, offset=declared.get("offset"), **arguments)
+
+    @classmethod
+    def simulate_from(
+        cls,
+        data: pd.DataFrame,
+        params: Mapping[str, float],
+        *,
+        mean: PerRow = 0.0,
+        size: int = 1,
+        seed: Seed = None,
+        **options: Any,
+    ) -> pd.DataFrame:
+        """Draw responses from given parameters, with no fit.
+
+        Parameters
+        ----------
+        data
+            The places, with any columns that `mean` and the options use.
+        params
+            The covariance parameters, named as for `fixed=`. `ie` defaults to 0.
+        mean
+            A number, a value per row, or an expression in the data's columns.
+        size
+            The number of draws.
+        seed
+            A whole number or a numpy Generator. The same seed gives the same result.
+        **options
+            Any arguments of this class's `from_formula` but `fixed` and `offset`, such as `cov`, `coords`, `w` or
+            `random`.
+
+        Returns
+        -------
+        DataFrame
+            A row per row of `data`, and the columns `sim_1`, `sim_2`, ….
+        """
+        check_count("size", size)
+        data = frames.as_frame(data, "data").assign(_simulated=0.0)
+        model = cls._from_formula("_simulated ~ 0", data, fixed={NUGGET: 0.0, **params}, offset=mean, **options)
+        specification = model.__spreg_specification__()
+        assert isinstance(specification, CovarianceSpecification)
+        if specification.free_names:
+            lacking = examples(specification.free_names, 20)
+            raise InputError(f"To simulate, every parameter needs a value. Add {lacking} to params.")
+        if isinstance(specification, PointSpecification) and not specification.covariance.random:
+            specification = specification.approximated(chosen_approximation(None, len(specification.sites), False))
+        with room_for_draws("size=", size, len(data)):
+            draws = np.full((len(data), size), np.nan)
+            draws[specification.table.rows] = specification.draw(
+                specification.fixed, np.zeros(0), generator(seed), size
+            )
+            return simulation_frame(draws, data.index)
+
+
+class PointModel(CovarianceModel):
+    """What the linear and generalised models for points share."""
+
+    _memory_advice = APPROXIMATE
+
+    def __init__(
+        self,
+        endog: Endog,
+        exog: ArrayLike | None,
+        cov: CovarianceLike = "exponential",
+        *,
+        coords: Sequence[str] | PerRow = None,
+        random: str | None = None,
+        partition: str | None = None,
+        anisotropy: bool = False,
+        fixed: Mapping[str, float] | None = None,
+        start: Mapping[str, float] | None = None,
+        offset: PerRow = None,
+        missing: str = "keep",
+    ) -> None:
+        check_flag("anisotropy", anisotropy, "To set the ellipse, pass fixed={'rotate': ..., 'scale': ...}.")
+        source = self._source(endog, exog)
+        expression = Expression(cov, bool(anisotropy))
+        table, grouping = self._read_table(source, random, partition, offset)
+        coordinates = Coordinates(table, coords, source.scope, optional=not expression.uses_coordinates)
+        columns = CovarianceColumns(table, [*expression.columns, *expression.slopes.values()], source.scope)
+        table.select(missing, geometry=coordinates.from_geometry)
+        self._finish(
+            PointSpecification(
+                table, grouping, self._family, coordinates, columns, expression, fixed=fixed, start=start
+            ),
+            cov=expression.written if isinstance(cov, Summand) else correlation_function(cov),
+            coords=[value for key, value in table.declared.items() if key.startswith("coords")] or None,
+            random=copy.copy(random),
+            partition=partition,
+            anisotropy=anisotropy,
+            missing=missing,
+        )
+
+
+class ArealModel(CovarianceModel):
+    """What the linear and generalised models for areas share."""
+
+    def __init__(
+        self,
+        endog: Endog,
+        exog: ArrayLike | None,
+        w: object = None,
+        *,
+        cov: str = "car",
+        standardize: str | None = "row",
+        nugget: bool = False,
+        negative_range: bool = False,
+        durbin: Sequence[str] | bool = False,
+        random: str | None = None,
+        partition: str | None = None,
+        fixed: Mapping[str, float] | None = None,
+        start: Mapping[str, float] | None = None,
+        offset: PerRow = None,
+        missing: str = "keep",
+        match: str = "auto",
+    ) -> None:
+        check_flag("nugget", nugget, "To set the nugget, pass fixed={'ie': ...}.")
+        if isinstance(cov, Summand):
+            raise InputError(f"cov={cov!r} depends on distances, and this model has links. Use PointLM or PointGLM.")
+        if isinstance(cov, str):
+            cov = cov.lower()
+        check_choice("cov", cov, COVARIANCES)
+        table, grouping = self._read_table(self._source(endog, exog), random, partition, offset)
+        source = neighbours.choose(w, table)
+        neighbours.check_match(match, [source])
+        table.select(missing, geometry=isinstance(source, LinkRule))
+        weights = Neighbours(source, table, standardize, match=match)
+        weights.warn_of_copies()
+        weights.warn_of_islands("a variance of their own, `extra`" if cov in ("car", "sar") else "no neighbour's help")
+        lagged = lagged_columns(table, durbin if durbin else False, standardize)
+        specification = ArealSpecification(
+            table,
+            grouping,
+            self._family,
+            weights,
+            ModelForm(False, False, standardize, np.arange(table.x.shape[1]), lagged),
+            cov=cov,
+            nugget=nugget,
+            negative_range=negative_range,
+            fixed=fixed,
+            start=start,
+        )
+        self._finish(
+            specification,
+            w=weights.source,
+            cov=cov,
+            standardize=standardize,
+            nugget=nugget,
+            negative_range=negative_range,
+            durbin=copy.copy(durbin),
+            random=copy.copy(random),
+            partition=partition,
+            missing=missing,
+            match=match,
+        )

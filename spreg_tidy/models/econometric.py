@@ -1,0 +1,411 @@
+"""The econometric model classes."""
+
+import copy
+from collections.abc import Hashable, Mapping, Sequence
+from typing import ClassVar, Self
+
+import numpy as np
+import pandas as pd
+import scipy.sparse as sp
+from numpy.typing import ArrayLike
+
+from .._typing import Seed
+from ..errors import InputError, check_choice, warn_unused
+from ..estimators.bayes.priors import Priors
+from ..fields.autoregressive import Lattice
+from ..fields.form import ModelForm
+from ..inputs import neighbours
+from ..inputs.groups import RandomTerm, parse_random
+from ..inputs.neighbours import Neighbours
+from ..inputs.panel import Panel
+from ..inputs.rules import LinkRule
+from ..inputs.table import Table
+from ..inputs.weights import Graph
+from ..results.econometric import EconometricResults
+from ..specifications.econometric import LatticeSpecification, PanelSpecification
+from ..specifications.lagged import STYLES, lagged_columns
+from ..specifications.panel_effects import EFFECTS, PanelEffects
+from .base import Endog, Model, formula_constructor
+
+
+def _declare_panel(table: Table, entity: Hashable, time: Hashable, effects: str, missing: str) -> None:
+    if entity is None or time is None:
+        raise InputError("A panel needs both entity= and time=. Pass the name of a column for each.")
+    if missing == "drop":
+        raise InputError("missing='drop' would leave gaps in the panel. The default keeps those rows, exactly.")
+    check_choice("effects", effects, EFFECTS)
+    table.add_labels(entity)
+    table.add_labels(time)
+
+
+class EconometricModel(Model):
+    """y = ρWy + Xβ + WXγ + u, with u = λMu + ε and ε ~ N(0, σ²I). Each subclass has some of these parts."""
+
+    _lag: ClassVar[bool] = False
+    _error: ClassVar[bool] = False
+    _durbin: ClassVar[bool] = False
+
+    def __init__(
+        self,
+        endog: Endog,
+        exog: ArrayLike | None,
+        w: object = None,
+        *,
+        standardize: str | None = "row",
+        missing: str = "keep",
+        durbin: Sequence[str] | bool | None = None,
+        w_error: object = None,
+        fixed: Mapping[str, float] | None = None,
+        entity: Hashable | None = None,
+        time: Hashable | None = None,
+        effects: str | None = None,
+        match: str = "auto",
+    ) -> None:
+        table = Table(self._source(endog, exog))
+        if self._formula_has_random_entities(table, entity, effects):
+            effects = "random"
+        is_panel = any(argument is not None for argument in (entity, time, effects))
+        if is_panel:
+            _declare_panel(table, entity, time, effects or "individual", missing)
+        if durbin is None:
+            durbin = self._durbin
+        sources = self._weight_sources(table, w, w_error, durbin is not False)
+        neighbours.check_match(match, sources.values())
+        check_choice("standardize", standardize, STYLES)
+        has_polygons = table.all_places is not None and table.all_places.polygonal
+        if not sources and standardize != "row" and not has_polygons:
+            warn_unused(f"standardize={standardize!r}", "it concerns the weights, and this model has none")
+        table.select(missing, geometry=any(isinstance(source, LinkRule) for source in sources.values()))
+
+        panel = Panel(table, entity, time) if is_panel else None
+        units = table if panel is None else panel.cross_section(table)
+        weights = [Neighbours(source, units, standardize, name, match) for name, source in sources.items()]
+        for one in weights:
+            one.warn_of_copies()
+            one.warn_of_islands("a spatial lag of zero")
+        links = [one.links for one in weights] or [sp.csr_array((len(units.x), len(units.x)))]
+        plain = np.arange(table.x.shape[1])
+        form = ModelForm(self._lag, self._error, standardize, plain, lagged_columns(table, durbin, standardize))
+        if panel is None:
+            specification = LatticeSpecification(table, Lattice(form, table.x, *links), weights, fixed)
+        else:
+            entities = Lattice(form, table.x[panel.cells[0]], *links)
+            specification = PanelSpecification(
+                table, entities, weights, fixed, panel, PanelEffects(effects or "individual")
+            )
+        self._adopt(
+            specification,
+            **{one.name: one.source for one in weights},
+            standardize=standardize,
+            missing=missing,
+            durbin=copy.copy(durbin),
+            entity=entity,
+            time=time,
+            effects=effects,
+            match=match,
+        )
+
+    def _weight_sources(self, table: Table, w: object, w_error: object, has_lags: bool) -> dict[str, Graph | LinkRule]:
+        """The graph or the rule for each set of weights that the model has."""
+        if w_error is not None and not self._error:
+            raise InputError(f"{type(self).__name__} has no spatial error for w_error to shape. Use SEM or SAC.")
+        if w is None and not self._lag and not has_lags:
+            w = w_error
+        sources = {}
+        if self._lag or self._error or has_lags or w is not None:
+            sources["w"] = neighbours.choose(w, table)
+        if w_error is not None:
+            sources["w_error"] = neighbours.choose(w_error, table, "w_error")
+        return sources
+
+    @classmethod
+    @formula_constructor
+    def from_formula(  # type: ignore[empty-body]
+        cls,
+        formula: str,
+        data: pd.DataFrame,
+        w: object = None,
+        *,
+        standardize: str | None = "row",
+        missing: str = "keep",
+        durbin: Sequence[str] | bool | None = None,
+        w_error: object = None,
+        fixed: Mapping[str, float] | None = None,
+        entity: Hashable | None = None,
+        time: Hashable | None = None,
+        effects: str | None = None,
+        match: str = "auto",
+    ) -> Self:
+        """Build the model from a formula and a data frame.
+
+        Parameters
+        ----------
+        formula
+            A patsy formula, such as `"y ~ x1 + log(x2) + C(g)"`. A name that is no column is looked up where you call
+            this.
+        data
+            A DataFrame or a GeoDataFrame. The model keeps a copy of it.
+        w
+            The weights: `"queen"` (the default for polygons), `"rook"`, a rule from `spreg_tidy.weights` such as
+            `KNN(6)`, a libpysal `Graph` or `W`, a sparse or dense matrix, or the path of a GAL or GWT file.
+        standardize
+            How the links are scaled: `"row"` makes each row sum to one, `"spectral"` makes the largest eigenvalue one,
+            and None leaves them as they are.
+        missing
+            What becomes of rows that lack only the response. `"keep"` leaves them in the model, so that they can be
+            predicted and stay among their neighbours. `"drop"` removes them, and `"raise"` refuses them.
+        durbin
+            The terms whose spatial lags are covariates too, or True for all. The lag of `x` is named `W_x`.
+        w_error
+            The weights M of the error, where they differ from W.
+        fixed
+            Values for `"rho"`, `"lambda"` or `"sigma2"`, which are then not estimated.
+        entity, time
+            For a panel: the columns that tell each row's unit and period. The weights then link the entities.
+        effects
+            For a panel: `"individual"` (the default), `"time"`, `"twoways"` or `"random"`.
+        match
+            How ready-made weights meet the rows: `"label"` pairs their ids with the index, and `"position"` takes both
+            in the order that they have. With `"auto"`, geometry decides where those differ, and a warning says if it
+            cannot.
+
+        Returns
+        -------
+        model
+            The model, which holds its data. Its `fit` method estimates it.
+
+        Examples
+        --------
+        >>> import spreg_tidy as st
+        >>> df = st.datasets.load("columbus")
+        >>> res = st.SAC.from_formula("CRIME ~ INC + HOVAL", df, "queen").fit()
+        >>> res.params.round(2).to_dict()
+        {'Intercept': 47.92, 'INC': -1.04, 'HOVAL': -0.28, 'rho': 0.37, 'lambda': 0.15}
+        """
+
+    def _formula_has_random_entities(self, table: Table, entity: Hashable | None, effects: str | None) -> bool:
+        """Of R's special terms, these models have only a panel's random intercept. Refuse any other."""
+        name = type(self).__name__
+        parts = table.parts
+        if parts.offsets:
+            raise InputError(
+                f"The formula has offset({parts.offsets[0]}), and {name} takes no offset. ArealLM, PointLM, ArealGLM "
+                "and PointGLM do, in the formula or as offset=. Use one of those, or enter it here as a covariate."
+            )
+        terms = parse_random(parts.random) if parts.random else []
+        if terms and (terms != [RandomTerm("1", (str(entity),))] or effects not in (None, "random")):
+            raise InputError(
+                f"The formula has {' + '.join(parts.random)}, and the only random effect that {name} has is an "
+                "intercept for each entity of a panel: pass entity=, time= and effects='random'. ArealLM and PointLM "
+                "take any random terms, in the formula or as random=. For fixed effects, write C(g)."
+            )
+        return bool(terms)
+
+    def fit(
+        self,
+        method: str = "ml",
+        *,
+        cov_type: str | None = None,
+        endogenous: Sequence[str] | str = (),
+        instruments: Sequence[str] | str = (),
+        w_lags: int = 2,
+        draws: int = 4000,
+        chains: int = 4,
+        seed: Seed = None,
+        priors: Priors = None,
+    ) -> EconometricResults:
+        """Estimate the parameters.
+
+        Parameters
+        ----------
+        method
+            `"ml"` (maximum likelihood), `"gmm"` (moments) or `"bayes"`.
+        cov_type
+            The information behind standard errors: `"expected"` (the default up to 10,000 units) or `"observed"`. For
+            `"gmm"`: `"nonrobust"` (the default) or `"robust"`, which allows unequal variances.
+        endogenous
+            For `"gmm"`: the terms of the formula that are endogenous.
+        instruments
+            For `"gmm"`: the columns that instrument them, or the right side of a formula.
+        w_lags
+            For `"gmm"`: the highest power of W among the instruments for Wy.
+        draws
+            For `"bayes"`: the number of draws to keep, over all the chains.
+        chains
+            For `"bayes"`: the number of chains.
+        seed
+            For `"bayes"`: a whole number or a numpy Generator. The same seed gives the same draws.
+        priors
+            For `"bayes"`: scipy distributions by parameter name, such as `{"x": stats.norm(0, 1)}`.
+
+        Returns
+        -------
+        EconometricResults
+            The estimates and what follows from them. For a panel they are `PanelResults`.
+
+        Examples
+        --------
+        >>> import spreg_tidy as st
+        >>> df = st.datasets.load("columbus")
+        >>> model = st.SAR.from_formula("CRIME ~ INC + HOVAL", df)
+        >>> [model.fit(method).params["rho"].round(2).item() for method in ("ml", "gmm")]
+        [0.42, 0.46]
+        """
+        return self._fitted(
+            EconometricResults,
+            method=method,
+            cov_type=cov_type,
+            endogenous=endogenous,
+            instruments=instruments,
+            w_lags=w_lags,
+            draws=draws,
+            chains=chains,
+            seed=seed,
+            priors=priors,
+        )
+
+
+class OLS(EconometricModel):
+    """The linear model y = Xβ + ε.
+
+    Weights are optional, and serve the specification tests.
+
+    Parameters
+    ----------
+    endog
+        The response, as an array or a Series.
+    exog
+        The design, as an array or a DataFrame. It must bring its own constant column.
+    w, standardize, missing, durbin, w_error, fixed, entity, time, effects, match
+        As in `from_formula`, which takes a formula and a frame in place of the arrays.
+    """
+
+    _title = "linear model"
+
+
+class SLX(EconometricModel):
+    """The model with spatially lagged covariates, y = Xβ + WXγ + ε.
+
+    Parameters
+    ----------
+    endog
+        The response, as an array or a Series.
+    exog
+        The design, as an array or a DataFrame. It must bring its own constant column.
+    w, standardize, missing, durbin, w_error, fixed, entity, time, effects, match
+        As in `from_formula`, which takes a formula and a frame in place of the arrays.
+    """
+
+    _title = "spatially lagged covariates"
+    _durbin = True
+
+
+class SAR(EconometricModel):
+    """The spatial lag model, y = ρWy + Xβ + ε.
+
+    Parameters
+    ----------
+    endog
+        The response, as an array or a Series.
+    exog
+        The design, as an array or a DataFrame. It must bring its own constant column.
+    w, standardize, missing, durbin, w_error, fixed, entity, time, effects, match
+        As in `from_formula`, which takes a formula and a frame in place of the arrays.
+    """
+
+    _title = "spatial lag model"
+    _lag = True
+
+
+class SDM(EconometricModel):
+    """The spatial Durbin model, y = ρWy + Xβ + WXγ + ε.
+
+    Parameters
+    ----------
+    endog
+        The response, as an array or a Series.
+    exog
+        The design, as an array or a DataFrame. It must bring its own constant column.
+    w, standardize, missing, durbin, w_error, fixed, entity, time, effects, match
+        As in `from_formula`, which takes a formula and a frame in place of the arrays.
+    """
+
+    _title = "spatial Durbin model"
+    _lag = True
+    _durbin = True
+
+
+class SEM(EconometricModel):
+    """The spatial error model, y = Xβ + u, with u = λMu + ε.
+
+    Parameters
+    ----------
+    endog
+        The response, as an array or a Series.
+    exog
+        The design, as an array or a DataFrame. It must bring its own constant column.
+    w, standardize, missing, durbin, w_error, fixed, entity, time, effects, match
+        As in `from_formula`, which takes a formula and a frame in place of the arrays.
+    """
+
+    _title = "spatial error model"
+    _error = True
+
+
+class SDEM(EconometricModel):
+    """The spatial Durbin error model, y = Xβ + WXγ + u, with u = λMu + ε.
+
+    Parameters
+    ----------
+    endog
+        The response, as an array or a Series.
+    exog
+        The design, as an array or a DataFrame. It must bring its own constant column.
+    w, standardize, missing, durbin, w_error, fixed, entity, time, effects, match
+        As in `from_formula`, which takes a formula and a frame in place of the arrays.
+    """
+
+    _title = "spatial Durbin error model"
+    _error = True
+    _durbin = True
+
+
+class SAC(EconometricModel):
+    """The model with a spatial lag and a spatial error, y = ρWy + Xβ + u, with u = λMu + ε.
+
+    Parameters
+    ----------
+    endog
+        The response, as an array or a Series.
+    exog
+        The design, as an array or a DataFrame. It must bring its own constant column.
+    w, standardize, missing, durbin, w_error, fixed, entity, time, effects, match
+        As in `from_formula`, which takes a formula and a frame in place of the arrays.
+    """
+
+    _title = "spatial lag and error model"
+    _lag = True
+    _error = True
+
+
+class GNS(EconometricModel):
+    """The general nesting model, y = ρWy + Xβ + WXγ + u, with u = λMu + ε.
+
+    Parameters
+    ----------
+    endog
+        The response, as an array or a Series.
+    exog
+        The design, as an array or a DataFrame. It must bring its own constant column.
+    w, standardize, missing, durbin, w_error, fixed, entity, time, effects, match
+        As in `from_formula`, which takes a formula and a frame in place of the arrays.
+    """
+
+    _title = "general nesting spatial model"
+    _lag = True
+    _error = True
+    _durbin = True
+
+
+SXM = SDEM
+SMC = GNS

@@ -1,1 +1,0 @@
-"""OLS, SLX, SAR, SDM, SEM, SDEM, SAC and GNS: one general model with terms switched off."""

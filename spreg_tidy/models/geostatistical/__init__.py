@@ -1,1 +1,0 @@
-"""Regression with a spatial covariance, for points and for areas."""

@@ -1,0 +1,174 @@
+"""The fit of a generalised model."""
+
+from collections.abc import Hashable
+from dataclasses import replace
+from functools import cached_property
+
+import numpy as np
+import pandas as pd
+
+from .._typing import Array
+from ..covariances.nesting import NestedPart
+from ..errors import InputError, check_choice, warn
+from ..estimators.covariance.generalised import LaplaceApproximation, latent_variance
+from ..estimators.covariance.objective import Objective
+from ..families import Family, NegativeBinomial, Observations
+from ..fields.gls import Gls, Regression
+from ..linalg.dense import leverage
+from ..predictors.engine import Forecast, Plan
+from ..tidiers.augment import beside
+from ..tidiers.nesting import NestingStructure
+from .covariance_fit import CovarianceFit
+from .fit import Whitened, fingerprint
+
+LOW_COUNT = 5.0
+
+
+class GeneralisedFit(CovarianceFit):
+    """Its field observes the working data at the mode of the latent values, with their noise."""
+
+    @cached_property
+    def _observations(self) -> Observations:
+        """The observed rows, under the family at the estimates."""
+        observations = self.specification.observations
+        return replace(observations, family=observations.family.at(self.estimates.theta))
+
+    @property
+    def latent(self) -> Array:
+        return self.estimates.arrays["mode"]
+
+    @property
+    def link(self) -> Array:
+        """The observed rows' linear predictor, with their effects and offset."""
+        return self.latent + self._observations.offset
+
+    # Fields and plans.
+
+    @cached_property
+    def _working(self) -> tuple[Array, Array]:
+        return self._observations.working(self.estimates.theta, self.latent)
+
+    @property
+    def field_values(self) -> Array:
+        values = np.full(len(self.table.y), np.nan)
+        values[self.table.observed] = self._working[0]
+        return values
+
+    @property
+    def noise(self) -> Array:
+        return self._working[1]
+
+    def _placed_plan(self, newdata: pd.DataFrame | None, w: object, y_obs: object, units: str) -> Plan:
+        if y_obs is not None:
+            raise InputError("A generalised model cannot take y_obs=: other counts move its mode. Fit it to them.")
+        return super()._placed_plan(newdata, w, None, units)
+
+    def family_for(self, plan: Plan) -> Family:
+        rows = plan.rows
+        trials = np.ones(len(rows.frame))
+        trials[rows.rows] = self.specification.trials(rows)
+        return self._observations.family.with_trials(trials)
+
+    # The observed rows.
+
+    @property
+    def fitted_values(self) -> Array:
+        return self.trend
+
+    @property
+    def residuals(self) -> Array:
+        return self._observations.y - self._observations.family.mean(self.link)
+
+    @property
+    def pearson_residuals(self) -> Array:
+        return self.residuals / np.sqrt(self._observations.family.variance(self.link))
+
+    @property
+    def _row_deviances(self) -> Array:
+        return self._observations.family.deviances(self._observations.y, self.link)
+
+    @property
+    def deviance(self) -> float:
+        return float(self._row_deviances.sum())
+
+    @cached_property
+    def deviances(self) -> tuple[float, float]:
+        """Those of the working model. The family's own are both small, since the effects absorb what a mean leaves."""
+        designs = (self.specification.observed_design, np.ones((self.nobs, 1)))
+        fitted, null = (Gls.under(self.field, Regression(design, self._working[0])).deviance for design in designs)
+        return fitted, null
+
+    @cached_property
+    def whitened(self) -> Whitened:
+        """The deviance residuals, and the leverage of an ordinary GLM."""
+        family = self._observations.family
+        root_weights = family.slope(self.link) / np.sqrt(family.variance(self.link))
+        residuals = np.sign(self.residuals) * np.sqrt(np.maximum(self._row_deviances, 0))
+        return Whitened(residuals, leverage(root_weights[:, None] * self.specification.observed_design))
+
+    def _fitted_and_residuals(self) -> tuple[Array, Array]:
+        return self.link, self.whitened.residuals
+
+    def residuals_of_kind(self, kind: str) -> pd.Series:
+        check_choice("kind", kind, ("deviance", "response", "pearson", "standardized"))
+        return self.series(self.whitened.residuals) if kind == "deviance" else super().residuals_of_kind(kind)
+
+    def _smoothed_link(self) -> Forecast:
+        """Each observed row's latent value, given its own response too."""
+        if self.posterior is not None:
+            draws = self.posterior.latent
+            return Forecast(self.table.data, None, draws.mean(axis=0), None, sample=draws)
+        # A typical row's own count may tell less of its link than five Poisson cases would.
+        if self.estimates.free and np.median(self.noise) > 1 / LOW_COUNT:
+            warn(
+                "With counts this low the variances are poorly known, and these limits, which take them as known, "
+                "cover less often than they should. Those of fit('bayes') allow for it."
+            )
+        from_others = np.asarray(self.leave_one_out(None, False).se)
+        return Forecast(self.table.data, None, self.latent, (1 / self.noise + from_others**-2.0) ** -0.5)
+
+    def smoothed(self, level: float, with_offset: bool) -> pd.DataFrame:
+        link = self._smoothed_link()
+        family = self._observations.family if with_offset else self._observations.family.with_trials(1.0)
+        offset = self._observations.offset if with_offset else 0.0
+        lower, upper = link.limits(level)
+        columns = {".fitted": link.fitted, ".lower": lower, ".upper": upper}
+        rows = self.table.data.iloc[self.table.rows[self.table.observed]]
+        return beside(self, rows, {name: family.mean(eta + offset) for name, eta in columns.items()}, False)
+
+    # Tables, tests and profiles.
+
+    def facts(self) -> dict[str, object]:
+        return {"Family": self._observations.family.name, **super().facts()}
+
+    def cautions(self, level: float) -> list[str]:
+        notes = super().cautions(level)
+        if self.posterior is None and "dispersion" in self.estimates.free and np.mean(self._observations.y == 0) > 0.4:
+            notes.append(
+                "With so many zeros the dispersion is poorly known, and the coefficients' limits are too narrow unless "
+                "the rows are many. Those of fit('bayes') allow for it."
+            )
+        return [*notes, "Counts are whole numbers, so their prediction intervals may cover more often than they say."]
+
+    def _objective(self, design: Array, offset: Array | float) -> tuple[Objective, float]:
+        assert isinstance(self.estimator, LaplaceApproximation)
+        shifted = replace(self._observations, offset=self._observations.offset + offset)
+        return self.estimator.objective(self.specification, shifted, design), latent_variance(self.specification)
+
+    def nesting_structure(self) -> NestingStructure:
+        plain = super().nesting_structure()
+        if not isinstance(self.family, NegativeBinomial):
+            return plain
+        # The Poisson is the negative binomial whose inverse dispersion is zero.
+        held = self.specification.fixed.get("dispersion")
+        part = NestedPart("nbinomial", {"dispersion": None if held is None else 1 / held}, switch="dispersion")
+        return replace(plain, parts={**plain.parts, "overdispersion": part})
+
+    def comparable(self) -> dict[str, Hashable]:
+        # A fit from a file of format 1 has no such fact, and its ML value is not a likelihood.
+        coefficients = self.estimates.facts.get("Coefficients") if self.estimates.method == "ml" else None
+        return super().comparable() | {
+            "their trials": fingerprint(self.specification.trials(self.table.units.take(self.table.observed))),
+            "their kind of response": self._observations.family.kind,
+            "their choice of coefficients=": coefficients,
+        }

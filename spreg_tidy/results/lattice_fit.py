@@ -1,0 +1,245 @@
+"""The fit of an econometric model."""
+
+from functools import cached_property
+
+import numpy as np
+import pandas as pd
+
+from .._typing import Array, Sparse
+from ..covariances.nesting import NestedPart
+from ..estimators.econometric.methods import MethodOfMoments
+from ..estimators.econometric.ml import highest_likelihood
+from ..estimators.econometric.search import EDGE, NAMES
+from ..fields.autoregressive import AutoregressiveField, Lattice
+from ..linalg.dense import leverage
+from ..linalg.resolvent import Resolvent
+from ..parameters import NUGGET, Theta, Values
+from ..predictors.engine import Plan, PlugIn
+from ..predictors.variances import standard_errors
+from ..specifications.econometric import LatticeSpecification
+from ..specifications.lagged import STYLES
+from ..tidiers.nesting import NestingStructure
+from ..tidiers.tables import positive_limits, wald_table
+from . import specification_tests
+from .fit import BaseFit, Whitened
+from .impacts import ImpactInputs
+from .likelihood_profile import Profile
+from .planning.lattice import LatticePlanner, field_on
+
+
+class LatticeFit(BaseFit):
+    """Its residuals are the innovations ε̂."""
+
+    specification: LatticeSpecification
+    field: AutoregressiveField
+
+    @property
+    def lattice(self) -> Lattice:
+        return self.specification.lattice
+
+    @property
+    def _resolvents(self) -> dict[str, Resolvent]:
+        return {"rho": self.lattice.w, "lambda": self.lattice.m}
+
+    @property
+    def spatial_names(self) -> list[str]:
+        return self.specification.spatial_names
+
+    @property
+    def variance_names(self) -> list[str]:
+        return ["sigma2"]
+
+    @property
+    def scale(self) -> float:
+        return self.estimates.theta["sigma2"]
+
+    @property
+    def cov_type(self) -> str:
+        if isinstance(self.estimator, MethodOfMoments):
+            return "nonrobust" if self.estimator.cov_type is None else self.estimator.cov_type
+        return self.estimates.facts.get("Information", "posterior")
+
+    # Fields and plans.
+
+    def new_field(self, theta: Values) -> AutoregressiveField:
+        return AutoregressiveField(self.lattice, theta["rho"], theta["lambda"], theta["sigma2"], self.table.observed)
+
+    def _require_valid(self) -> None:
+        """Moment estimates can fall outside the range where the model has a distribution."""
+        self.lattice.check(self.estimates.theta["rho"], self.estimates.theta["lambda"])
+
+    @cached_property
+    def plug_in(self) -> PlugIn:
+        estimates = self.estimates
+        uncertain = [name for name in estimates.covered if name in NAMES]
+        steps = {name: 1e-4 * self._resolvents[name].margin(estimates.theta[name]) for name in uncertain}
+        drift = {} if estimates.drift is None else {"rho": estimates.drift}
+        return PlugIn(estimates.beta, estimates.theta, estimates.covariance(uncertain), steps, drift)
+
+    def own_plan(self, units: Array) -> Plan:
+        self._require_valid()
+        return super().own_plan(units)
+
+    def _placed_plan(self, newdata: pd.DataFrame | None, w: object, y_obs: object, units: str) -> Plan:
+        self._require_valid()
+        return LatticePlanner(self, self.lattice).plan(newdata, w, y_obs, units)
+
+    def simulate(self, rng: np.random.Generator, size: int) -> Array:
+        self._require_valid()
+        return (self.field.mean @ self.estimates.beta)[:, None] + self.field.draw(rng, size)
+
+    # The observed rows.
+
+    @cached_property
+    def _innovations(self) -> Array:
+        """Those of every unit, with missing responses at their conditional means."""
+        field = self.field
+        return field.project(field.filter @ np.nan_to_num(self.table.y) - field.filtered_trend @ self.estimates.beta)
+
+    @property
+    def residuals(self) -> Array:
+        return self._innovations[self.table.observed]
+
+    @property
+    def pearson_residuals(self) -> Array:
+        return self.residuals / np.sqrt(self.scale)
+
+    @cached_property
+    def whitened(self) -> Whitened:
+        field = self.field
+        seen = self.table.observed
+        hat = leverage(field.project(field.filtered_trend))[seen]
+        # A missing neighbour takes a share of an innovation's variance, as leverage does.
+        absorbed = field.hidden_inverse.sandwich(field.filter[seen][:, field.hidden]) / self.scale
+        remaining = np.maximum(1 - hat - absorbed, 1e-300) / np.maximum(1 - hat, 1e-300)
+        return Whitened(self.pearson_residuals / np.sqrt(remaining), hat)
+
+    @cached_property
+    def deviances(self) -> tuple[float, float]:
+        y = self.table.y
+        columns = np.c_[np.nan_to_num(y - np.nanmean(y)), np.ones(len(y))]
+        centred, ones = self.field.project(self.field.filter @ columns).T
+        null = centred - ones * (ones @ centred) / (ones @ ones)
+        return float(self._innovations @ self._innovations) / self.scale, float(null @ null) / self.scale
+
+    # Tables.
+
+    def parameter_names(self, kind: str) -> list[str]:
+        return [*self.spatial_names, "sigma2"] if kind == "spcov" else []
+
+    def _coefficient_table(self, level: float) -> pd.DataFrame:
+        return self._within_range(super()._coefficient_table(level))
+
+    def _parameter_table(self, names: list[str], level: float) -> pd.DataFrame:
+        estimates = self.estimates
+        errors = standard_errors(estimates.covariance(names))[len(estimates.beta) :]
+        table = wald_table(names, np.array([estimates.theta[name] for name in names]), errors, level)
+        table = positive_limits(table, ~np.isin(names, NAMES), level)
+        # The estimate of σ² divides by n and so is too low. Its limits are centred on the unbiased one.
+        unbiasing = self.nobs / max(self.nobs - len(self.params), 1)
+        table.loc[table["term"] == "sigma2", ["conf_low", "conf_high"]] *= unbiasing
+        return self._within_range(table)
+
+    def _within_range(self, table: pd.DataFrame) -> pd.DataFrame:
+        """Cut the limits of ρ and λ to their ranges. An estimate by moments that lies outside keeps its limits."""
+        for name, resolvent in self._resolvents.items():
+            if name in self.estimates.covered and resolvent.margin(self.estimates.theta[name]) > 0:
+                row = table["term"] == name
+                table.loc[row, "conf_high"] = table["conf_high"].clip(upper=resolvent.upper)
+                if (table["conf_low"][row] < -resolvent.upper).any():  # the lower bound is dear, and no nearer to 0
+                    table.loc[row, "conf_low"] = table["conf_low"].clip(lower=resolvent.lower)
+        return table
+
+    def facts(self) -> dict[str, object]:
+        specification = self.specification
+        return {
+            "Weights": STYLES[specification.form.style] if specification.weights else "",
+            "Fixed": ", ".join(specification.fixed),
+            "Sigma-squared": self.scale,
+        }
+
+    def cautions(self, level: float) -> list[str]:
+        notes = []
+        if self.posterior is None and self.nobs < 20 * len(self.params):
+            notes.append(
+                f"With {self.nobs} rows for {len(self.params)} estimates, tests from the normal distribution reject "
+                "a little too often, and limits are a little too narrow."
+            )
+        if self.estimates.method == "ml" and set(NAMES) <= set(self.estimates.covered):
+            cov = self.estimates.covariance(list(NAMES))[-2:, -2:]
+            if cov[0, 1] ** 2 > 0.25 * cov[0, 0] * cov[1, 1]:
+                notes.append(
+                    "The estimates of rho and lambda are hard to tell apart, so their limits, and those of indirect "
+                    "and total impacts, are too narrow. profile_intervals() gives better ones for rho and lambda."
+                )
+        return notes
+
+    @property
+    def _entity_rows(self) -> Array:
+        """For each row of W, the units that it stands for."""
+        return np.arange(len(self.table.rows))[:, None]
+
+    def impact_inputs(self) -> ImpactInputs:
+        self._require_valid()
+        return ImpactInputs(
+            self.specification.form,
+            self.lattice.w,
+            self.table,
+            self._entity_rows,
+            self.estimates,
+            self.posterior,
+            self.degrees_of_freedom,
+        )
+
+    # Tests and profiles.
+
+    def _among_rows(self, links: Sparse) -> Sparse:
+        """Weights as they link the units of the table."""
+        return links
+
+    def nesting_structure(self) -> NestingStructure:
+        table = self.table
+        fixed = self.specification.fixed
+        parts = {"nugget": NestedPart("independent", {NUGGET: fixed.get("sigma2")})}
+        for title, name in (("spatial lag", "rho"), ("spatial error", "lambda")):
+            if name in self.spatial_names and fixed.get(name) != 0:
+                links = self._among_rows(self._resolvents[name].w)
+                parts[title] = NestedPart(name, {name: fixed.get(name)}, links, switch=name, boundaries={})
+        return NestingStructure(table.index, table.observed, self.specification.design, np.zeros(len(table.y)), parts)
+
+    def highest_likelihood(self, design: Array, offset: Array) -> float:
+        return highest_likelihood(self.lattice.with_design(design), self.table.y, self.specification.fixed, offset)
+
+    def _likelihood_holding(self, held: Theta) -> float:
+        """The highest log-likelihood with more parameters fixed."""
+        return highest_likelihood(self.lattice, self.table.y, self.specification.fixed | held)
+
+    def profile(self, name: str) -> Profile:
+        resolvent = self._resolvents[name]
+        estimate = self.estimates.theta[name]
+        se = float(standard_errors(self.estimates.covariance([name]))[-1])
+        # The true lower bound is dear on a large graph, and matters only to an interval that nears it.
+        is_far_from_lower = se > 0 and estimate - 20 * se > -0.85 * resolvent.upper
+        lower = -resolvent.upper if is_far_from_lower else resolvent.lower
+        clearance = EDGE * (resolvent.upper - lower)
+        return Profile(
+            lambda value: self._likelihood_holding({name: value}),
+            estimate,
+            se,
+            lower + clearance,
+            resolvent.upper - clearance,
+        )
+
+    def specification_tests(self) -> pd.DataFrame:
+        field = self.field
+        if not self.specification.weights:  # least squares on polygons: the default weights serve
+            field = field_on(self.specification.on_default_weights(), self.estimates.theta, field.observed)
+        has_endogenous = isinstance(self.estimator, MethodOfMoments) and len(self.estimator.endogenous) > 0
+        return specification_tests.specification_tests(
+            field,
+            self.table.y,
+            self._innovations,
+            self.estimates,
+            self.specification.fixed,
+            exogenous=not has_endogenous,
+        )

@@ -1,0 +1,143 @@
+"""The fields of a panel's periods, each with the entity effects that the other periods tell."""
+
+from collections.abc import Mapping
+from functools import cached_property
+
+import numpy as np
+import scipy.sparse as sp
+
+from .._typing import Array, Sparse
+from ..errors import InputError
+from ..fields.autoregressive import Lattice
+from ..fields.base import Process
+from ..fields.panel import PeriodField
+from ..linalg.inverse import Inverse
+from ..linalg.sparse import identity, selector
+from ..specifications.panel_effects import PanelEffects, in_each_period
+
+
+class Periods:
+    """A panel at one value of its parameters.
+
+    The effects are linear in β, so they are held as designs with one more column, whose coefficient is 1.
+    """
+
+    def __init__(
+        self, lattice: Lattice, design: Array, y: Array, effects: PanelEffects, theta: Mapping[str, float]
+    ) -> None:
+        lattice.check(theta["rho"], theta["lambda"])
+        self._lattice = lattice
+        self._design = design
+        self._y = y
+        self._effects = effects
+        self._theta = theta
+        self.process = Process(lattice.w.w, lattice.m.w, theta["rho"], theta["lambda"])
+        self._error_filter = self.process.error_filter(identity(len(y)))
+        self._by_entity = effects.by_entity and (effects.kind != "random" or theta["ratio"] > 0)
+        self._prior_precision = 1 / theta["ratio"] if self._by_entity and effects.kind == "random" else 0.0
+        self._effect_precisions: dict[int, Inverse] = {}
+
+    def _effect_precision(self, periods: int) -> Inverse:
+        """The entity effects' precision from so many periods, times σ²."""
+        if periods not in self._effect_precisions:
+            from_data = periods * (self._error_filter.T @ self._error_filter)
+            precision = from_data + self._prior_precision * identity(len(self._y))
+            self._effect_precisions[periods] = Inverse(precision.tocsr())
+        return self._effect_precisions[periods]
+
+    def _times_error_precision(self, v: Array) -> Array:
+        """(I − λM)'(I − λM)v."""
+        return self._error_filter.T @ (self._error_filter @ v)
+
+    @cached_property
+    def residuals(self) -> Array:
+        """(I − ρW)y − Zβ as entities × periods × columns, with missing responses at their best predictions."""
+        y = self._y
+        entities, periods = y.shape
+        lag_filter: Sparse = identity(entities) - self.process.rho * self.process.w
+        residuals = np.concatenate([-self._design, (lag_filter @ np.nan_to_num(y))[..., None]], axis=2)
+        hidden = np.flatnonzero(np.isnan(y))
+        if not len(hidden):
+            return residuals
+        # One sparse least-squares problem, over the missing responses and the effects.
+        missing_columns = sp.kron(lag_filter, identity(periods), format="csr") @ selector(hidden, y.size).T
+        blocks = [missing_columns]
+        penalties = [np.zeros(len(hidden))]
+        if self._by_entity:
+            blocks.append(sp.kron(identity(entities), np.ones((periods, 1))))
+            penalties.append(np.full(entities, self._prior_precision))
+        if self._effects.by_period:
+            dummies = sp.kron(np.ones((entities, 1)), identity(periods), format="csr")
+            if self._by_entity:  # beside entity effects, the first period's is zero
+                dummies = dummies[:, 1:]
+            blocks.append(dummies)
+            penalties.append(np.zeros(dummies.shape[1]))
+        whiten = sp.kron(self._error_filter, identity(periods), format="csr")
+        flat = residuals.reshape(y.size, -1)
+        system = whiten @ sp.hstack(blocks, format="csr")
+        normal = Inverse(sp.csr_array(system.T @ system + sp.diags_array(np.concatenate(penalties))))
+        solution = normal.factor.solve(system.T @ (whiten @ flat))
+        return (flat - missing_columns @ solution[: len(hidden)]).reshape(residuals.shape)
+
+    @cached_property
+    def period_effects(self) -> Array:
+        """The periods' effects as periods × columns, which are zero if the model has none."""
+        if not self._effects.by_period:
+            return 0 * self.residuals[0]
+        weights = self._times_error_precision(np.ones(len(self._y)))
+        return np.tensordot(weights / weights.sum(), self.residuals, 1)
+
+    @cached_property
+    def _entity_totals(self) -> Array:
+        """Each entity's sum over the periods of its residuals less the period effects."""
+        return self.residuals.sum(axis=1) - self.period_effects.sum(axis=0)
+
+    def entity_effects(self, without: int = -1) -> tuple[Array, Sparse | None]:
+        """The entities' effects as entities × columns, and their precision times σ².
+
+        They are estimated from every period but `without`, or from all if that is −1.
+        """
+        totals = self._entity_totals
+        if not self._by_entity:
+            return 0 * totals, None
+        periods = self._y.shape[1]
+        if without >= 0:
+            totals = totals - (self.residuals[:, without] - self.period_effects[without])
+            periods -= 1
+        precision = self._effect_precision(periods)
+        if not self._prior_precision:
+            return totals / periods, precision.matrix
+        return precision.factor.solve(self._times_error_precision(totals)), precision.matrix
+
+    def field(self, period: int, design: Array, y: Array) -> PeriodField:
+        """The field of one period, with this design and these responses. `period` is −1 for a new one."""
+        effects, effect_precision = self.entity_effects(period)
+        seen = ~np.isnan(y)
+        trend = np.pad(design, ((0, 0), (0, 1)))
+        covariates = np.pad(self._lattice.form.without_lags(design), ((0, 0), (0, 1)))
+
+        def build(effects: Array) -> PeriodField:
+            mean = self._lattice.w.solve(self.process.rho, trend + effects)
+            designs = (trend + effects, covariates + effects, mean)
+            return PeriodField(self.process, self._theta["sigma2"], designs, effect_precision, seen)
+
+        if not self._effects.by_period:
+            return build(effects)
+        if period >= 0:
+            return build(effects + self.period_effects[period])
+        if not seen.any():
+            raise InputError(
+                "A new period's own effect is unknown. Pass some responses in y_obs=, or use effects='individual'."
+            )
+        # The new period's effect comes from the generalised least-squares mean of its residuals.
+        field = build(effects)
+        residuals = -field.mean[field.observed]
+        residuals[:, -1] += y[seen]
+        weights = field.solve(np.ones(seen.sum()))
+        return build(effects + (1 - self.process.rho) * (weights @ residuals) / weights.sum())
+
+    def innovations(self, beta: Array) -> Array:
+        """The estimates of ε, as entities × periods."""
+        entity_effects, _ = self.entity_effects()
+        errors = (self.residuals - self.period_effects - entity_effects[:, None]) @ beta
+        return in_each_period(self._error_filter, errors)

@@ -1,0 +1,208 @@
+"""Plans for models on a graph: what the rows of new data are, and how they join it."""
+
+from abc import ABC, abstractmethod
+from collections.abc import Callable, Iterator
+from dataclasses import dataclass
+from typing import Generic, TypeVar
+
+import numpy as np
+import pandas as pd
+
+from ..._typing import Array, Sparse
+from ...errors import InputError, count, examples, warn_unused
+from ...fields.base import Field
+from ...inputs import units as identity
+from ...inputs.neighbours import Extension
+from ...inputs.table import Rows
+from ...parameters import Values
+from ...predictors.base import Predictor, Task
+from ...predictors.engine import Caveat, Part, Plan
+from ...progress import track
+from ..fit import BaseFit
+
+Layout = TypeVar("Layout")  # all that a field needs but its parameters and responses
+
+
+def blank_rows_warning(labels: pd.Index) -> str:
+    return (
+        f"newdata lacks a covariate or geometry in {count(len(labels), 'row')} ({examples(labels)}). Such a row gets "
+        "NaN, and it also changes its neighbours' predictions: a new unit is left out of the graph, and a unit of the "
+        "fit keeps the fit's covariates. Fill in those values, or drop the rows to accept that."
+    )
+
+
+@dataclass(frozen=True)
+class Units(Generic[Layout]):
+    """Some units with their layout, their responses less any offset, and their labels."""
+
+    layout: Layout
+    y: Array
+    labels: pd.Index
+
+
+class GraphPlanner(ABC, Generic[Layout]):
+    """Makes one plan. Each kind of model says how units and links become a field.
+
+    Units are numbered as in `inputs.units.Identity`: the fit's n, then the new ones.
+
+    Parameters
+    ----------
+    linked
+        False if the units are independent, so that it does not matter which they are.
+    """
+
+    def __init__(self, fit: BaseFit, linked: bool) -> None:
+        self.fit = fit
+        self.table = fit.table
+        self.extensions: list[Extension] = []
+        self._weights = fit.specification.weights
+        self._linked = linked
+
+    @abstractmethod
+    def layout(self, x: Array, links: list[Sparse], rows: list[Rows]) -> Layout:
+        """The layout of the units in `rows`, in that order. Without `links` they have none."""
+
+    @abstractmethod
+    def field(self, layout: Layout, theta: Values, observed: Array) -> Field:
+        """The field, whose first nodes are the units."""
+
+    def one_at_a_time(self, base: Units[Layout], x: Array, positions: Array) -> Iterator[Part] | None:
+        """Parts in which each new unit joins `base` alone, if this kind of model has a fast way."""
+        return None
+
+    def plan(self, newdata: pd.DataFrame | None, w: object, y_obs: object, units: str) -> Plan:
+        table = self.table
+        rows = table.read(newdata)
+        if not self._linked:
+            for name, argument in (("w=", w), ("y_obs=", y_obs)):
+                if argument is not None:
+                    warn_unused(name, "in this model no row tells anything about another")
+            return self._independent(rows)
+        given = list(w) if isinstance(w, tuple) else [w] + [None] * (len(self._weights) - 1)
+        if len(given) != len(self._weights):
+            raise InputError("w= is a tuple, which stands for (w, w_error), but this model has one set of weights.")
+        has_geometry = rows.places is not None and table.places is not None
+        is_anonymous = identity.is_reset(rows.frame) and not has_geometry
+        if units == "auto" and is_anonymous and self._weights[0].adds_every_row(rows, given[0]):
+            units = "new"
+        who = identity.identify(table, rows, units, not self.fit.has_local_mean)
+        has_own_units = bool((who.unit < len(table.rows)).any())
+        regions = [
+            weights.elsewhere(rows, one, has_own_units) for weights, one in zip(self._weights, given, strict=True)
+        ]
+        if regions[0] is None:
+            return self._joining(rows, who, given, y_obs)
+        if regions[-1] is None:
+            raise InputError("This model has its own w_error. For another region, pass w=(w, w_error).")
+        return self._another_region(rows, regions, y_obs)
+
+    def _independent(self, rows: Rows) -> Plan:
+        """The fit's units come along, for predictors that name them."""
+        table = self.table
+        every = np.arange(len(rows.x))
+
+        def parts(joint: bool) -> list[Part]:
+            layout = self.layout(np.vstack([table.x, rows.x]), [], [table.units, rows])
+            y = np.r_[self.fit.field_values, np.full(len(every), np.nan)]
+            return [self._part(Units(layout, y, table.index.append(rows.index)), len(table.y) + every, every)]
+
+        return Plan(rows, every, parts, self.fit.features, table.numbers("offset", rows))
+
+    def _another_region(self, rows: Rows, links: list[Sparse], y_obs: object) -> Plan:
+        every = np.arange(len(rows.x))
+        offset = self.table.numbers("offset", rows)
+        y = np.full(len(every), np.nan)
+        if y_obs is not None:
+            y = identity.observations(y_obs, self.table, rows, every, y, fit_labels=False)
+
+        def parts(joint: bool) -> list[Part]:
+            return [self._part(Units(self.layout(rows.x, links, [rows]), y - offset, rows.index), every, every)]
+
+        why_no_responses = "newdata is another region" if y_obs is None else None
+        plan = Plan(rows, every, parts, self.fit.features, offset, why_no_responses)
+        return plan.noting(self._blank_rows(rows, lambda predictor: True))
+
+    def _joining(self, rows: Rows, who: identity.Identity, given: list[object], y_obs: object) -> Plan:
+        """The rows are the fit's own units, perhaps with other covariates, or new units that join them."""
+        table = self.table
+        offset = table.numbers("offset", rows)
+        self._new = rows.take(who.new)
+        added = len(self._new.x)
+        self.extensions = [
+            weights.extend(self._new, one, who.fresh) for weights, one in zip(self._weights, given, strict=True)
+        ]
+        self._x = np.vstack([table.x, self._new.x])
+        self._x[who.unit[who.changed]] = rows.x[who.changed]
+        is_scenario = bool(who.changed.any())
+        self._y = np.full(len(self._x), np.nan)
+        if not is_scenario:
+            self._y[: len(table.x)] = self.fit.field_values
+        if y_obs is not None:
+            offsets = np.r_[self.fit.specification.offset, offset[who.new]]
+            self._y = identity.observations(y_obs, table, rows, who.unit, self._y + offsets, fit_labels=True) - offsets
+        self._labels = table.index.append(self._new.index) if added else table.index
+        self._targets, target = np.unique(who.unit, return_inverse=True)
+
+        why_no_responses = (
+            "newdata changes the covariates of the fit's units" if is_scenario and y_obs is None else None
+        )
+        plan = Plan(rows, target, self._parts, self.fit.features, offset, why_no_responses)
+        if not is_scenario and not added:
+            return plan
+        return plan.noting(
+            self._blank_rows(rows, lambda predictor: is_scenario or predictor.joint or y_obs is not None)
+        )
+
+    def _blank_rows(self, rows: Rows, affects: Callable[[Predictor], bool]) -> Caveat:
+        """A row that lacks a covariate is left out of the graph, or out of the scenario."""
+        is_blank = np.ones(len(rows.frame), bool)
+        is_blank[rows.rows] = False
+        if rows.frame.index.equals(self.table.data.index):  # the rows that the fit dropped were never in its graph
+            is_blank[np.delete(np.arange(len(is_blank)), self.table.rows)] = False
+        labels = rows.frame.index[is_blank]
+
+        def caveat(predictor: Predictor) -> str | None:
+            uses_neighbours = predictor.condset == "XWy" or (predictor.condset == "XW" and not self.fit.has_local_mean)
+            return blank_rows_warning(labels) if len(labels) and uses_neighbours and affects(predictor) else None
+
+        return caveat
+
+    def _part(self, units: Units[Layout], nodes: Array, positions: Array) -> Part:
+        """The targets at these `positions` in the plan, which are these `nodes` among the units."""
+
+        def task(theta: Values) -> Task:
+            return Task(self.field(units.layout, theta, ~np.isnan(units.y)), nodes, units.labels, self.fit.field_basis)
+
+        return Part(positions, task, units.y)
+
+    def _with(self, new: Array) -> Units[Layout]:
+        """The fit's units and the chosen new ones."""
+        n = len(self.table.rows)
+        units = np.r_[np.arange(n), n + new]
+        links = [extension.joint(new) if len(new) else extension.base for extension in self.extensions]
+        layout = self.layout(self._x[units], links, [self.table.units, self._new.take(new)])
+        return Units(layout, self._y[units], self._labels[units])
+
+    def _parts(self, joint: bool) -> Iterator[Part]:
+        n = len(self.table.rows)
+        targets = self._targets
+        all_new = np.arange(len(self._new.x))
+        if not np.isnan(self._y[n:]).all():  # new units with known responses are part of the data
+            yield self._part(self._with(all_new), targets, np.arange(len(targets)))
+            return
+        old = np.flatnonzero(targets < n)
+        new = np.flatnonzero(targets >= n)
+        base = self._with(np.arange(0)) if len(old) or not joint else None
+        if base is not None and len(old):
+            yield self._part(base, targets[old], old)
+        if not len(new):
+            return
+        if base is None or joint:
+            yield self._part(self._with(all_new), targets[new], new)
+            return
+        parts = self.one_at_a_time(base, self._x[targets[new]], new)
+        if parts is not None:
+            yield from parts
+            return
+        for position in track(new, "Predicting"):
+            yield self._part(self._with(targets[[position]] - n), np.array([n]), np.array([position]))

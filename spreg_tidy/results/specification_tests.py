@@ -1,0 +1,249 @@
+"""Specification tests for the econometric models."""
+
+from collections.abc import Callable, Iterator
+from dataclasses import replace
+from typing import NamedTuple
+
+import numpy as np
+import pandas as pd
+from scipy.linalg import qr
+from scipy.special import chdtrc, ndtr
+
+from .._typing import Array, Sparse
+from ..estimates import Estimates
+from ..estimators.econometric import information
+from ..estimators.econometric.likelihood import ConcentratedLikelihood
+from ..estimators.econometric.ml import highest_likelihood
+from ..estimators.econometric.search import NAMES
+from ..fields.autoregressive import AutoregressiveField, Lattice
+from ..linalg.basis import Basis, distinct_columns
+from ..linalg.dense import independent_columns, triangle, triangular_inverse
+from ..linalg.resolvent import standardized
+from ..linalg.sparse import submatrix
+from ..tidiers.anova import wald
+
+
+class Test(NamedTuple):
+    """One row of the table of specification tests."""
+
+    test: str
+    null: str
+    statistic: float
+    df: float = np.nan  # NaN for a standard normal statistic
+    estimate: float = np.nan
+    bartlett: float = 1.0  # the statistic times this is nearer to χ²
+
+
+def specification_tests(
+    field: AutoregressiveField,
+    y: Array,
+    innovations: Array,
+    estimates: Estimates,
+    fixed: dict[str, float],
+    exogenous: bool,
+) -> pd.DataFrame:
+    """The table of every test that applies to a fit.
+
+    Unless the covariates are `exogenous`, least squares is inconsistent, and the tests that rest on it are left out.
+    """
+    lattice = field.lattice
+    seen = field.observed
+    tests: list[Test] = []
+    links = submatrix(lattice.w_links, np.flatnonzero(seen))
+    if links.nnz:  # these have no exact form with missing responses, so they use the observed units' graph
+        w = standardized(links, lattice.form.style)
+        m = w
+        if lattice.m_links is not None:
+            m = standardized(submatrix(lattice.m_links, np.flatnonzero(seen)), lattice.form.style)
+        moran = _moran(m, innovations[seen], field.filtered_trend[seen])
+        tests += _residual_tests(moran, field, y, estimates, exogenous)
+        if exogenous:
+            tests += _lagrange(w, m, lattice.design[seen], y[seen])
+    if estimates.method == "ml":
+        tests += ratios(estimates, lambda zeros: highest_likelihood(lattice, y, fixed | zeros))
+        if not fixed:
+            tests += _common_factor(lattice, y, estimates)
+    tests += walds(estimates)
+    if lattice.form.error and not lattice.form.lag and len(estimates.beta) and estimates.method == "ml":
+        tests.append(_hausman(field, y, estimates))
+    tests += _breusch_pagan(innovations[seen], field.filtered_trend[seen], lattice.form.basis.tolerance)
+    if "anselin_kelejian" in estimates.arrays:
+        statistic = float(estimates.arrays["anselin_kelejian"])
+        tests.append(Test("anselin_kelejian", "the instrumented fit needs no lambda", statistic, df=1))
+    return table(tests)
+
+
+def table(tests: list[Test]) -> pd.DataFrame:
+    """The tests as a data frame, with their p-values."""
+    out = pd.DataFrame(tests, columns=Test._fields)
+    statistic = out["statistic"].to_numpy(float)
+    df = out["df"].to_numpy(float)
+    normal_p = 2 * ndtr(-np.abs(statistic))
+    chi_squared_p = chdtrc(df, np.maximum(statistic * out["bartlett"], 0))
+    out["p_value"] = np.where(np.isnan(df), normal_p, chi_squared_p)
+    return out[["test", "statistic", "df", "p_value", "estimate", "null"]]
+
+
+def _basis(x: Array) -> Array:
+    """An orthonormal basis of the columns of x."""
+    return qr(x, mode="economic")[0] if x.size else x
+
+
+def _moran(w: Sparse, e: Array, x: Array) -> Test:
+    """Moran's I, standardised by its exact moments as a regression residual (Cliff and Ord)."""
+    n, p = x.shape
+    s = (w + w.T) / 2
+    q = _basis(x)
+    lagged = s @ q
+    inner = q.T @ lagged
+    mean = -np.trace(inner) / (n - p)
+    square = (s.data**2).sum() - 2 * (lagged**2).sum() + (inner**2).sum()
+    variance = (2 * square + np.trace(inner) ** 2) / ((n - p) * (n - p + 2)) - mean**2
+    ratio = e @ (s @ e) / (e @ e)
+    z = (ratio - mean) / np.sqrt(variance) if variance > 0 else np.nan
+    return Test("moran", "the residuals are not autocorrelated", z, estimate=ratio * n / w.sum())
+
+
+def _residual_tests(
+    moran: Test, field: AutoregressiveField, y: Array, estimates: Estimates, exogenous: bool
+) -> list[Test]:
+    """Moran's I with whatever tests of the residuals' autocorrelation are valid for this fit.
+
+    Estimating ρ or λ takes most of the autocorrelation out of the residuals, so Cliff and Ord's moments fail.
+    """
+    estimated = [name for name in NAMES if name in estimates.free]
+    if not estimated and exogenous:
+        return [moran]
+    if estimated != ["rho"] or estimates.method != "ml" or estimates.theta["lambda"]:
+        return [moran._replace(statistic=np.nan, null="none: I only describes the residuals of this fit")]
+    z = _score_of_error(field, y, estimates)
+    return [moran._replace(statistic=z), Test("lm_residual", "the lag model needs no lambda", z**2, df=1)]
+
+
+def _score_of_error(field: AutoregressiveField, y: Array, estimates: Estimates) -> float:
+    """The signed root of Anselin's Lagrange multiplier test of λ = 0 in a lag model."""
+    rho = estimates.theta["rho"]
+    lattice = field.lattice.with_form(replace(field.lattice.form, error=True))
+    estimates_sigma2 = "sigma2" in estimates.free
+    likelihood = ConcentratedLikelihood(lattice, y, None if estimates_sigma2 else estimates.theta["sigma2"])
+    step = 1e-5 * lattice.m.margin(0.0)
+    score = (likelihood(rho, step) - likelihood(rho, -step)) / (2 * step)  # log |I − λM| is flat at 0
+    free = [information.RHO, information.LAMBDA]
+    cov = information.expected(field, estimates.beta, likelihood.drift, free, estimates_sigma2)
+    return float(score * np.sqrt(cov[len(estimates.beta) + 1, len(estimates.beta) + 1]))
+
+
+def _lagrange(w: Sparse, m: Sparse, x: Array, y: Array) -> list[Test]:
+    """Score tests at the least-squares fit (Anselin, Bera, Florax and Yoon)."""
+    q = _basis(x)
+    fitted = q @ (q.T @ y)
+    e = y - fitted
+    sigma2 = e @ e / len(y)
+    lagged_fit = w @ fitted
+    lagged_fit -= q @ (q.T @ lagged_fit)
+    lag_score = e @ (lagged_fit + w @ e) / sigma2
+    error_score = e @ (m @ e) / sigma2
+    lag_information = w.multiply(w + w.T).sum() + lagged_fit @ lagged_fit / sigma2
+    error_information = m.multiply(m + m.T).sum()
+    cross_information = w.multiply(m + m.T).sum()
+    unshared = 1 - cross_information**2 / (lag_information * error_information)
+    if unshared <= 1e-12:  # the data cannot tell a lag from an error
+        unshared = np.nan
+    lag = lag_score**2 / lag_information
+    error = error_score**2 / error_information
+    adjusted_lag_score = lag_score - cross_information / error_information * error_score
+    adjusted_error_score = error_score - cross_information / lag_information * lag_score
+    robust_lag = adjusted_lag_score**2 / (lag_information * unshared)
+    robust_error = adjusted_error_score**2 / (error_information * unshared)
+    return [
+        Test("lm_lag", "least squares needs no rho", lag, df=1),
+        Test("lm_error", "least squares needs no lambda", error, df=1),
+        Test("robust_lm_lag", "it needs no rho, even with some lambda", robust_lag, df=1),
+        Test("robust_lm_error", "it needs no lambda, even with some rho", robust_error, df=1),
+        Test("sarma", "it needs neither", robust_lag + error, df=2),
+    ]
+
+
+def _groups(estimates: Estimates) -> list[list[str]]:
+    """The sets of spatial parameters to test: each estimated one alone, and then both together."""
+    free = [name for name in NAMES if name in estimates.covered]
+    groups = [[name] for name in free]
+    if len(free) == 2:
+        groups.append(free)
+    return groups
+
+
+def walds(estimates: Estimates) -> Iterator[Test]:
+    """Wald tests of ρ and λ."""
+    p = len(estimates.beta)
+    for names in _groups(estimates):
+        values = np.array([estimates.theta[name] for name in names])
+        statistic = wald(values, estimates.covariance(names)[p:, p:], np.eye(len(names)))
+        caution = "; this test rejects too often in small samples" if len(names) == 2 else ""
+        yield Test("wald_" + "_".join(names), " = ".join([*names, "0"]) + caution, statistic, len(names))
+
+
+def ratios(estimates: Estimates, held: Callable[[dict[str, float]], float]) -> Iterator[Test]:
+    """Likelihood-ratio tests of ρ and λ. `held` gives the highest log-likelihood with more parameters fixed."""
+    for names in _groups(estimates):
+        restricted = held(dict.fromkeys(names, 0.0))
+        yield Test("lr_" + "_".join(names), " = ".join([*names, "0"]), 2 * (estimates.llf - restricted), len(names))
+
+
+def _columns_with_lags(lattice: Lattice, y: Array) -> Array:
+    """The columns of X whose lags a full Durbin model can estimate."""
+    form = lattice.form
+    candidates = form.plain
+    if form.style == "row":  # a constant is its own lag
+        candidates = candidates[np.ptp(lattice.x[:, candidates], axis=0) > 0]
+    design = lattice.with_form(replace(form, lagged=candidates)).columns()[~np.isnan(y)]
+    is_distinct = distinct_columns(design, triangle(design))
+    return candidates[is_distinct[len(form.plain) :]]
+
+
+def _common_factor(lattice: Lattice, y: Array, estimates: Estimates) -> Iterator[Test]:
+    """The likelihood-ratio test of the error model within the Durbin model, if the fit is one of the two.
+
+    The error model is the Durbin model with γ = −ρβ, provided that every covariate is lagged.
+    """
+    form = lattice.form
+    if form.lag == form.error or lattice.m_links is not None:
+        return
+    lagged = _columns_with_lags(lattice, y)
+    if not len(lagged):
+        return
+    if form.lag and np.array_equal(form.lagged, lagged):
+        other = replace(form, lag=False, error=True, lagged=lagged[:0])
+    elif form.error and not len(form.lagged):
+        other = replace(form, lag=True, error=False, lagged=lagged)
+    else:
+        return
+    other = replace(other, known_basis=Basis.of(lattice.with_form(other).columns()))
+    other_llf = highest_likelihood(lattice.with_form(other), y, {})
+    gain = estimates.llf - other_llf if form.lag else other_llf - estimates.llf
+    yield Test("common_factor", "the Durbin model reduces to the error model", 2 * gain, df=len(lagged))
+
+
+def _hausman(field: AutoregressiveField, y: Array, estimates: Estimates) -> Test:
+    """Least squares against the error model's own estimates (Pace and LeSage)."""
+    x = np.where(field.observed[:, None], field.trend, 0.0)
+    r = triangle(x)
+    q = x @ triangular_inverse(r)  # in this basis the least-squares estimate is q'y
+    difference = q.T @ (np.nan_to_num(y) - x @ estimates.beta)
+    difference_cov = q.T @ field.dot(q) - np.linalg.inv(q[field.observed].T @ field.solve(q[field.observed]))
+    values, vectors = np.linalg.eigh(difference_cov / field.sigma2)
+    differs = values > 1e-10  # in other directions the two estimators coincide
+    statistic = np.nan
+    if differs.any():
+        statistic = ((vectors.T @ difference)[differs] ** 2 / values[differs]).sum() / field.sigma2
+    return Test("hausman", "least squares estimates the same coefficients", statistic, df=differs.sum())
+
+
+def _breusch_pagan(e: Array, x: Array, tolerance: float) -> Iterator[Test]:
+    """Breusch and Pagan's test of equal variances, in Koenker's studentised form, which does not need normal errors."""
+    x = np.column_stack([np.ones(len(e)), x])
+    q = _basis(x[:, independent_columns(x, tolerance)])
+    squares = e**2 - np.mean(e**2)
+    if q.shape[1] > 1:
+        statistic = len(e) * ((q.T @ squares) ** 2).sum() / (squares @ squares)
+        yield Test("breusch_pagan", "the innovations have one variance", statistic, q.shape[1] - 1)

@@ -1,0 +1,35 @@
+"""What goes on a fit's summary."""
+
+from ..tidiers.summary import Summary
+from .fit import BaseFit
+
+_POSTERIOR_HEADINGS = {"coef": "mean", "estimate": "mean", "std err": "sd"}
+
+
+def summary_of(fit: BaseFit, model_name: str, level: float) -> Summary:
+    table = fit.table
+    estimates = fit.estimates
+    facts: dict[str, object] = {"Observations": fit.nobs}
+    left_out = {"Missing responses": len(table.rows) - fit.nobs, "Rows dropped": len(table.data) - len(table.rows)}
+    facts |= {name: rows if rows else "" for name, rows in left_out.items()}
+    facts |= {"Method": estimates.method.upper(), **estimates.facts, **fit.facts()}
+    notes = [*estimates.notes, *fit.cautions(level)]
+    for weights in fit.specification.weights:
+        facts |= weights.facts
+        notes += weights.notes
+    criteria = fit.criteria()
+    facts |= {
+        "Converged": "yes" if estimates.converged else "no",
+        "Log-likelihood": fit.llf,
+        "AIC": criteria["aic"],
+        "AICc": criteria["aicc"],
+        "BIC": criteria["bic"],
+        "Pseudo R-squared": fit.pseudo_r_squared,
+    }
+    tables = fit.summary_tables(level)
+    if fit.posterior is not None:
+        diagnostics = fit.posterior.diagnostics()
+        tables = [
+            one.rename(columns=_POSTERIOR_HEADINGS).join(diagnostics).rename_axis(one.index.name) for one in tables
+        ]
+    return Summary(f"{model_name}: {fit.specification.title}", table.formula, facts, tables, notes)

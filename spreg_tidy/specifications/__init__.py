@@ -1,0 +1,1 @@
+"""Specifications: a model's data, design and parts, without any estimates."""
