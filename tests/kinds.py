@@ -57,10 +57,25 @@ def _counts(model, fit=None, **options):
     return lambda right, data: model.from_formula(f"cases ~ {right}", data, **options).fit(**(fit or {}))
 
 
+def _long_range(data):
+    return 0.4 * np.ptp(data.centroid.x)
+
+
+def _slopes(right, data):
+    fixed = {"c1.time_range": 20, "c2.de": 0.05 / data["x"].var(), "c2.range": _long_range(data)}
+    return _gaussian(st.PointLM, Spatial() * Temporal("day") + Spatial(by="x"), fixed=fixed)(right, data)
+
+
+def _nested_counts(right, data):
+    options = {
+        "cov": Spatial("gaussian") + Spatial(),
+        "fixed": {"c2.de": 0.05, "c2.range": _long_range(data), "ie": 0.01},
+    }
+    return _counts(st.PointGLM, {"approximation": st.Vecchia(10)}, **options, **EXPOSURE)(right, data)
+
+
 PANEL = {"entity": "area", "time": "year"}
 EXPOSURE = {"offset": "log(people)"}
-SLOPES = {"c1.time_range": 20, "c2.de": 0.05, "c2.range": 8000}
-NESTED = {"c2.de": 0.05, "c2.range": 8000, "ie": 0.01}
 KINDS = {
     "least squares": _gaussian(st.OLS),
     "lag": _gaussian(st.SAR),
@@ -77,14 +92,12 @@ KINDS = {
     "vecchia": _gaussian(st.PointLM, fit={"approximation": st.Vecchia(10)}),
     "local index": _gaussian(st.PointLM, fit={"approximation": st.LocalIndex("group")}),
     "robust": _gaussian(st.PointLM, fit={"tuning": 2}),
-    "slopes": _gaussian(st.PointLM, Spatial() * Temporal("day") + Spatial(by="x"), fixed=SLOPES),
+    "slopes": _slopes,
     "areas": _gaussian(st.ArealLM),
     "bayes areas": _gaussian(st.ArealLM, fit={"method": "bayes", **BAYES}),
     "areal counts": _counts(st.ArealGLM, cov="icar", **EXPOSURE),
     "point proportions": _counts(st.PointGLM, family="binomial", trials="people", fixed={"ie": 0.01}),
-    "nested counts": _counts(
-        st.PointGLM, {"approximation": st.Vecchia(10)}, cov=Spatial("gaussian") + Spatial(), fixed=NESTED, **EXPOSURE
-    ),
+    "nested counts": _nested_counts,
     "bayes counts": _counts(
         st.ArealGLM, {"method": "bayes", **BAYES, "draws": 60}, cov="none", random="group", **EXPOSURE
     ),

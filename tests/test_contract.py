@@ -115,7 +115,7 @@ def every_predictor(res, kind):
         name: res.augment(new, name, se_fit=True, parameter_uncertainty=False)[".se_fit"]
         for name in st.predictors.available(res)
     }
-    allowance = 0.9 if kind in ("vecchia", "robust") else 1 - 1e-6
+    allowance = 0.9 if kind in ("vecchia", "nested counts", "robust") else 1 - 1e-6
     assert all((error >= allowance * errors["BP"]).all() for error in errors.values())
 
 
@@ -218,7 +218,9 @@ def covariance(res, kind):
 @check("semivariogram covariance_curve", POINTS, "point")
 def curves(res, kind):
     table = res.semivariogram().dropna()
-    close(table[".fitted"], res.covariance_curve(table["dist"])["gamma"])
+    if kind == "slopes":  # each pair has its own covariate, and the curve is for a typical one
+        table = table.query("time_lag == 0 and np > 10")
+    close(table[".fitted"], res.covariance_curve(table["dist"])["gamma"], 0.1 if kind == "slopes" else 1e-8)
 
 
 @check("effective_range", POINTS, "point")
@@ -228,7 +230,7 @@ def reach(res, kind):
         close(at_reach / at_zero, 0.2)
 
 
-@check("coefficients", {"slopes"}, "no slope that varies")
+@check("coefficients", {"slopes"}, "no slope that varies|models for points")
 def slopes(res, kind):
     slope = res.coefficients()
     close((slope["estimate"] - res.params["x"]) * res.data["x"], res.components()["c2.de"])

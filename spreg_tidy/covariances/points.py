@@ -125,7 +125,8 @@ class PointStructure(CovarianceStructure):
                 outward=lambda value, theta: value * theta[NUGGET],
                 inward=lambda value, theta: value / (self.nugget(theta) or variance),
             )
-        nugget = Axis.logarithmic(self._floor(fixed) or 1e-10 * variance, 1e6 * variance)
+        least = self._floor(fixed) or 1e-10 * variance
+        nugget = Axis.logarithmic(least, 1e6 * max(variance, least))
         return axes | {NUGGET: replace(nugget, inward=lambda value, theta: self.nugget(theta))}
 
     def starts(self, fixed: Values) -> list[list[Theta]]:

@@ -97,7 +97,7 @@ class CovarianceResults(Results):
         >>> cov = Spatial() + Spatial(by="AGE")
         >>> res = st.PointLM.from_formula("log(PRICE) ~ AGE", sales, cov, fixed={"c2.range": 30}).fit()
         >>> res.coefficients()["estimate"].agg(["min", "max"]).round(2).tolist()
-        [-0.03, 0.01]
+        [-0.02, 0.01]
         """
         check_level(level)
         return decomposition.varying_slopes(self._fit, newdata, level)
