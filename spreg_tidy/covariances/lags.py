@@ -68,16 +68,16 @@ class Lags:
 
     def radial_semivariance(self, distances: Array, time_lags: Array | None = None) -> Array:
         """A faster `semivariance` along the long axis, for a covariance that `is_radial`."""
-        total = np.zeros(len(distances))
+        total = np.full(len(distances), float(self.kernel.sill))
         for term in self.kernel.spatial:
-            correlation = np.ones(len(distances))
+            covariance: Array | float = self.kernel.values[term.variance]
             for factor in term.factors:
                 assert isinstance(factor.component, Radial)
                 lags = distances if factor.component.uses_coordinates else time_lags
                 if lags is not None:
                     distance = Distance(factor.component.function, None, factor.own_values(self.kernel.values))
-                    correlation *= distance.function(lags / np.exp(distance.log_length), distance.extra)
-            total += self.kernel.values[term.variance] * (1 - correlation)
+                    covariance = covariance * distance.function(lags * np.exp(-distance.log_length), distance.extra)
+            total -= covariance
         return total
 
     @property

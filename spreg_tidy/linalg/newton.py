@@ -2,7 +2,7 @@
 
 from collections.abc import Callable
 from dataclasses import dataclass
-from itertools import combinations
+from itertools import combinations, pairwise
 
 import numpy as np
 
@@ -142,6 +142,7 @@ def solve_equations(score: Score, x: Array, lower: Array, upper: Array, toleranc
     """
     evaluated: dict[bytes, tuple[float, Array, Array]] = {}  # the function, the equations and their slope
     origin = x  # of the step under way
+    path: list[tuple[Array, Array]] = []  # the latest origins, with their equations
 
     def function(point: Array) -> float:
         if point.tobytes() not in evaluated:
@@ -156,11 +157,15 @@ def solve_equations(score: Score, x: Array, lower: Array, upper: Array, toleranc
         latest = evaluated[point.tobytes()]
         evaluated.clear()
         evaluated[point.tobytes()] = latest
-        return latest[1:]
+        _, gradient, slope = latest
+        path.append((point, gradient))
+        for (before, gradient_before), (after, gradient_after) in pairwise(path[-len(x) - 1 :]):
+            slope = _corrected(slope, after - before, gradient_after - gradient_before)
+        return gradient, slope
 
     if not len(x):
         return Minimum(x, 0.0, np.zeros((0, 0)), converged=True)
-    return minimise(function, x, lower, upper, start_step, tolerance)
+    return minimise(function, x, lower, upper, start_step, tolerance, exact_hessian=True)
 
 
 def _next_radius(radius: float, step_length: float, achieved: float, predicted: float) -> float:

@@ -62,18 +62,30 @@ class Influence:
         return nugget * (a / g - 1) / g
 
     def effects(self, gamma: Array, nugget: float, x: Array, y: Array, weights: Array) -> RobustEffects:
-        """Solve by reweighted least squares from the given `weights`. `gamma` is the effects' covariance Γ."""
+        """Solve from the given `weights`. `gamma` is the effects' covariance Γ.
+
+        Each step replaces ψ by a line through its value at each row's error. Far from the solution that line passes
+        through the origin, which is reweighted least squares and safe. Near it the line is the tangent, which is fast.
+        """
+        unit = self.tuning * np.sqrt(nugget)
+        errors = np.full(len(y), np.inf)  # in that unit
+        slopes = weights
+        roots = np.zeros(len(y))  # where the lines cross zero
         previous_change = np.inf
         for _ in range(500):
-            solved = DenseCholesky(gamma + np.diag(nugget / weights)).solve(np.column_stack([x, y]))
+            solved = DenseCholesky(gamma + np.diag(nugget / slopes)).solve(np.column_stack([x, y - unit * roots]))
             beta = np.linalg.solve(x.T @ solved[:, :-1], x.T @ solved[:, -1])
             u = solved @ np.r_[-beta, 1.0]
-            size = np.maximum(np.abs(u * np.sqrt(nugget) / weights) / self.tuning, 1e-12)
-            change = np.abs(np.tanh(size) / size - weights).max()
+            previous_errors = errors
+            errors = roots + u * nugget / slopes / unit
+            size = np.maximum(np.abs(errors), 1e-12)
             weights = np.tanh(size) / size
-            if change < 1e-12 or previous_change <= change < 1e-9:  # the latter is rounding
+            change = (np.abs(errors - previous_errors) / (1 + size)).max()
+            if change < 1e-10 or previous_change <= change < 1e-8:  # the latter is rounding
                 break
             previous_change = change
+            slopes = np.maximum(1 - np.tanh(size) ** 2, 1e-3 * weights) if change < 0.1 else weights
+            roots = errors - np.tanh(errors) / slopes
         return RobustEffects(beta, u, weights)
 
 
@@ -90,6 +102,8 @@ class Equations:
         self._x = regression.basis
         self._y = regression.residuals
         self._weights = np.ones(n)  # each solution starts from the last
+        self._information = np.zeros((0, 0))
+        self._information_at: Theta = {}
 
     def effects(self, theta: Theta) -> tuple[Array, RobustEffects]:
         """Γ, and the effects under it."""
@@ -102,7 +116,8 @@ class Equations:
     def projections(self, theta: Theta, gamma: Array) -> tuple[Array, Array]:
         """Under the working covariance: the matrix B that gives β from y, and P = Σ⁻¹(I − XB)."""
         nugget = self._influence.working_nugget(self._covariance.nugget(theta))
-        inverse = np.linalg.inv(gamma + nugget * np.eye(len(gamma)))
+        lower = DenseCholesky(gamma + nugget * np.eye(len(gamma))).inverse(destroy=True)
+        inverse = lower + np.tril(lower, -1).T
         to_beta = np.linalg.solve(self._x.T @ inverse @ self._x, self._x.T @ inverse)
         return to_beta, inverse - inverse @ self._x @ to_beta
 
@@ -116,10 +131,17 @@ class Equations:
         excess = self._influence.excess(self._covariance.nugget(theta))
         slopes = self._covariance.kernel(theta).derivatives(names, self._sites, self._sites)
         slopes[NUGGET] = np.eye(len(gamma))
-        shortfall = projection + excess * projection @ projection - np.outer(effects.u, effects.u)
-        projected = [projection @ slopes[name] for name in names]
-        information = np.array([[np.vdot(a, b.T) for b in projected] for a in projected])
-        return np.array([np.vdot(shortfall, slopes[name]) for name in names]) / 2, information / 2
+        shortfall = projection + excess * (projection @ projection.T) - np.outer(effects.u, effects.u)
+        equations = np.array([np.vdot(shortfall, slopes[name]) for name in names]) / 2
+        if not self._has_information_near(theta, names):  # it only guides the steps, and is the costliest part
+            projected = [projection if name == NUGGET else projection @ slopes[name] for name in names]
+            self._information = np.array([[np.vdot(a, b.T) for b in projected] for a in projected]) / 2
+            self._information_at = {name: theta[name] for name in names}
+        return equations, self._information
+
+    def _has_information_near(self, theta: Theta, names: list[str]) -> bool:
+        known = self._information_at
+        return list(known) == names and all(abs(theta[name] - known[name]) < 0.02 * abs(known[name]) for name in names)
 
 
 def _start(specification: PointSpecification, regression: Regression, search: CovarianceSearch) -> Theta:

@@ -26,8 +26,8 @@ class PairStrip(NamedTuple):
     distance: Array
 
 
-def distinct_pairs(points: Array, sites: Sites) -> Iterator[PairStrip]:
-    """The pairs within a partition level that differ in their points or in a column, a strip at a time."""
+def _marked_pairs(points: Array, sites: Sites) -> Iterator[tuple[int, Array, Array]]:
+    """For each strip of rows: where it starts, its distances to the rows up to its end, and which pairs count."""
     partition = sites.groups.partition
     for rows, columns in track(list(panels(len(points))), "Pairs"):
         distance = cdist(points[rows], points[columns])
@@ -37,8 +37,15 @@ def distinct_pairs(points: Array, sites: Sites) -> Iterator[PairStrip]:
         keep &= np.arange(columns.stop) < np.arange(rows.start, rows.stop)[:, None]
         if partition is not None:
             keep &= partition[rows, None] == partition[columns]
-        first, second = np.nonzero(keep)
-        yield PairStrip(first + rows.start, second, distance[keep])
+        yield rows.start, distance, keep
+
+
+def distinct_pairs(points: Array, sites: Sites, cutoff: float = np.inf) -> Iterator[PairStrip]:
+    """The pairs within a partition level that differ in their points or in a column, a strip at a time."""
+    for start, distance, keep in _marked_pairs(points, sites):
+        kept = np.flatnonzero(keep & (distance <= cutoff))
+        first = kept // keep.shape[1]
+        yield PairStrip(first + start, kept - first * keep.shape[1], distance.ravel()[kept])
 
 
 def model_semivariances(kernel: Kernel, sites: Sites, first: Array, second: Array) -> Array:
@@ -125,7 +132,7 @@ def _cutoff(points: Array, sites: Sites, classes: Classes) -> float:
         return 1.0  # every pair is at distance zero
     cutoff = classes.cutoff
     if cutoff is None:
-        cutoff = max(strip.distance.max(initial=0.0) for strip in distinct_pairs(points, sites)) / 2
+        cutoff = max(distance[keep].max(initial=0.0) for _, distance, keep in _marked_pairs(points, sites)) / 2
     if not cutoff > 0:
         raise InputError(f"The semivariogram's cutoff is {cutoff}. It needs distinct sites and a positive cutoff.")
     return float(cutoff)
@@ -149,19 +156,18 @@ def empirical(
     require_memory(10.0 * np.prod(shape, dtype=float), f"A semivariogram of {classes.bins:,} bins", "Pass fewer bins=.")
     edges = np.linspace(0, _cutoff(points, sites, classes), classes.bins + 1)
     sums = {name: np.zeros(shape) for name in ("np", "dist", "gamma", "time_dist", ".fitted")}
-    for first, second, distance in distinct_pairs(points, sites):
-        keep = distance <= edges[-1]
+    for first, second, distance in distinct_pairs(points, sites, edges[-1]):
         cell = np.searchsorted(edges, distance)
         values = {"dist": distance}
         if times is not None:
             values["time_dist"] = np.abs(sites.columns[times.column][first] - sites.columns[times.column][second])
             lag_class = np.searchsorted(times.edges, values["time_dist"], side="right") - 1
-            keep &= (lag_class >= 0) & (lag_class < shape[1])
+            keep = (lag_class >= 0) & (lag_class < shape[1])
             cell += lag_class * shape[2]
-        first = first[keep]
-        second = second[keep]
-        cell = cell[keep]
-        values = {name: column[keep] for name, column in values.items()}
+            first = first[keep]
+            second = second[keep]
+            cell = cell[keep]
+            values = {name: column[keep] for name, column in values.items()}
         values["np"] = np.ones(len(first))
         values["gamma"] = np.abs(residuals[first] - residuals[second]) ** (0.5 if robust else 2)
         if model is not None:
