@@ -17,6 +17,7 @@ import shapely
 from scipy import stats
 
 import spreg_tidy as st
+from spreg_tidy.covariances import Spatial, Temporal
 from spreg_tidy.storage.archive import VERSION
 
 FOLDER = Path(__file__).parent / "saved"
@@ -126,6 +127,9 @@ def on_first_rows(model, formula, data, *arguments, **options):
     return model.from_formula(formula, data[:32], *arguments, **options).fit()
 
 
+NESTED = Spatial("matern", anisotropy=True) + Spatial("gaussian", by="x", name="slope")
+RANGES = {"c1.range": 3, "c1.extra": 1.5, "c1.rotate": 1, "c1.scale": 0.5, "slope.de": 0.1, "slope.range": 4}
+
 # Input that format 1 reads in one way and later formats in another, or lacks: the new rows, and the fit.
 READINGS = {
     "gaps-queen": (gapped, lambda: on_first_rows(st.SAR, "y ~ x", gapped(), "queen")),
@@ -152,6 +156,17 @@ READINGS = {
     "dated-levels": (dated, lambda: on_first_rows(st.SEM, "y ~ x + C(day)", dated())),
     "instrument-constant": (cells, instrumented),
     "array-offset": (cells, lambda: on_first_rows(st.PointLM, "y ~ 1", cells(), offset=DATA["x"].to_numpy())),
+    "nested-slope": (cells, lambda: on_first_rows(st.PointLM, "y ~ x", cells(), NESTED, fixed=RANGES)),
+    "space-time": (
+        dated,
+        lambda: st.PointLM.from_formula("y ~ x", dated()[:32], Spatial() * Temporal("day")).fit(
+            approximation=st.Vecchia(8)
+        ),
+    ),
+    "vecchia-counts": (
+        cells,
+        lambda: st.PointGLM.from_formula("count ~ x", DATA, cov=NESTED, fixed=RANGES).fit(approximation=st.Vecchia(8)),
+    ),
     "count-posterior": (
         cells,
         lambda: st.ArealGLM.from_formula("count ~ x", DATA).fit("bayes", draws=40, chains=2, seed=0),
