@@ -1,11 +1,14 @@
 """Large point data: the choice of defaults, the satellite competition beside GPBoost, and a million sites."""
 
+import json
+
 import numpy as np
 import pandas as pd
 from common import DATA, isolated, main, report, timed
 from scipy.spatial import KDTree
 
 import spreg_tidy as st
+from spreg_tidy.covariances import Spatial
 
 XY = {"coords": ["lon", "lat"]}
 
@@ -40,15 +43,23 @@ def defaults():
     report("Vecchia's neighbours, on simulated gaps", rows[1:])  # the first run loads the kernels
 
 
+def mirrored_clouds(data):
+    """Three marks on the training rows, each of those that a mirror image of the clouds would hide."""
+    sites = data[XY["coords"]].to_numpy()
+    is_test = data["test"].to_numpy() == 1
+    middle = (sites.min(axis=0) + sites.max(axis=0)) / 2
+    for flip in ([-1, 1], [1, -1], [-1, -1]):
+        yield KDTree(middle + (sites[is_test] - middle) * flip).query(sites[~is_test])[0] < 0.006
+
+
 def training_folds():
     """The satellite's training rows alone, with the clouds mirrored onto them as gaps."""
     if not DATA.exists():
         return print("The satellite data is absent: set SPREG_TIDY_REFERENCE.")
-    data, rows = pd.read_csv(DATA / "satellite.csv.gz"), []
-    train, clouds = data[data["test"] == 0], data.loc[data["test"] == 1, XY["coords"]].to_numpy()
-    middle = (data[XY["coords"]].min() + data[XY["coords"]].max()).to_numpy() / 2
-    for flip in ([-1, 1], [1, -1], [-1, -1]):
-        gap = KDTree(middle + (clouds - middle) * flip).query(train[XY["coords"]])[0] < 0.006
+    data = pd.read_csv(DATA / "satellite.csv.gz")
+    train = data[data["test"] == 0]
+    rows = []
+    for gap in mirrored_clouds(data):
         for m, k in ((20, 40), (30, 30), (30, 60), (30, 120)):
             found = ours("temp ~ lon + lat", train[~gap], train[gap], st.Vecchia(m, prediction_neighbors=k))
             rows.append({"neighbors": m, "for prediction": k} | found)
@@ -83,6 +94,55 @@ def satellite():
     report(f"Satellite temperatures: {ratio:.1f} times as fast as GPBoost", rows)
 
 
+NESTED = Spatial("matern", anisotropy=True) + Spatial("exponential", anisotropy=True)
+CANDIDATES = {
+    "exponential": Spatial("exponential", anisotropy=True),
+    "Matérn": Spatial("matern", anisotropy=True),
+    "Matérn + exponential": NESTED,
+}
+
+
+def root_mean_square(values):
+    return float(np.sqrt(np.mean(np.square(values))))
+
+
+def nested():
+    """Choose a mean and a covariance on the training rows, and only then score that one model on the test rows.
+
+    The choice is the lowest error in the mirrored clouds, among the models whose leave-one-out error is within 5% of
+    the lowest.
+    """
+    if not DATA.exists():
+        return print("The satellite data is absent: set SPREG_TIDY_REFERENCE.")
+    data = pd.read_csv(DATA / "satellite.csv.gz")
+    train = data[data["test"] == 0]
+    test = data[data["test"] == 1]
+
+    exact = json.loads((DATA.parent / "satellite_exact.json").read_text())
+    held = st.PointLM.from_formula(exact["formula"], train, NESTED, fixed=exact["fixed"], **XY).fit()
+    gap = root_mean_square(held.predict(test)[exact["rows"]] - exact["fitted"])
+    report("Vecchia beside exact kriging", [{"RMS difference": gap}])
+
+    fits = []
+    rows = []
+    for formula in ("temp ~ 1", "temp ~ lon + lat"):
+        for name, cov in CANDIDATES.items():
+            seconds, res = timed(st.PointLM.from_formula(formula, train, cov, **XY).fit, 1)
+            errors = []
+            for is_gap in mirrored_clouds(data):
+                rest = st.PointLM.from_formula(formula, train[~is_gap], cov, fixed=res.spcov, **XY)
+                errors.append(root_mean_square(rest.predict(train[is_gap]) - train["temp"][is_gap]))
+            fits.append(res)
+            found = {"leave-one-out": np.sqrt(res.loocv()), "mirrored clouds": np.mean(errors)}
+            rows.append({"mean": formula, "cov": name, "fit (s)": seconds, **found})
+    table = pd.DataFrame(rows)
+    report("Candidates, on the training rows", table)
+    best = table["mirrored clouds"][table["leave-one-out"] < 1.05 * table["leave-one-out"].min()].idxmin()
+    out = fits[best].augment(test, se_fit=True)
+    print(fits[best].spcov.to_string())
+    report("The chosen model, on the test rows", [rows[best] | scores(test["temp"], out[".fitted"], out[".se_fit"])])
+
+
 def _sized(n):
     data = simulated(2 * n)
     return {"sites, and targets": n} | ours("y ~ lon", data[:n], data[n:])
@@ -95,4 +155,4 @@ def million():
 
 
 if __name__ == "__main__":
-    main(defaults, training_folds, satellite, million)
+    main(defaults, training_folds, satellite, nested, million)
