@@ -32,6 +32,7 @@ nav:
       - inference.md
       - moments-and-panels.md
       - geostatistics.md
+      - covariances.md
       - counts-and-bayes.md
       - validation.md
       - explorer.md

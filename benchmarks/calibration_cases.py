@@ -4,10 +4,22 @@ from collections.abc import Callable
 from dataclasses import dataclass
 
 import numpy as np
-from calibration_kit import areal_root, covariates, field_at_sites, multiplier, says, trend, triangulation, warns
+from calibration_kit import (
+    areal_root,
+    covariates,
+    field_at_sites,
+    field_over,
+    multiplier,
+    says,
+    trend,
+    triangulation,
+    warns,
+)
+from scipy.spatial.distance import cdist
 from scipy.special import expit
 
 import spreg_tidy as st
+from spreg_tidy.covariances import Spatial, Temporal
 
 FORMULA = "y ~ x + z + C(g)"
 SITES = {"coords": ["east", "north"]}
@@ -301,6 +313,39 @@ def other_point_estimators(rng, record):
         res = model.fit(**options)
         record.test(f"{name}, coefficient", res.pvalues["z"])
         record.predictions(f"{name}, prediction", res.augment(new, interval="prediction"), new["y"])
+
+
+@case("A varying slope", 200, False)
+def varying_slope(rng, record):
+    """200 sites with the same covariance, and a slope of x that varies with de 0.3 and range 0.3."""
+    data = covariates(rng, 230)
+    data["signal"] = field_at_sites(rng, data, 1.0, 0.25)
+    data["slope"] = 1 + field_over(rng, cdist(data[SITES["coords"]], data[SITES["coords"]]) / 0.3, 0.3)
+    data["signal"] += data["slope"] * data["x"]
+    data["y"] = data["signal"] + np.sqrt(0.2) * rng.normal(size=230)
+    new = data[200:]
+    res = st.PointLM.from_formula("y ~ x + z", data[:200], Spatial() + Spatial(by="x"), **SITES).fit()
+    record.convergence(res)
+    record.test("coefficient", res.pvalues["z"])
+    record.estimates(res.tidy(conf_int=True), {"x": 1.0}, "mean slope of", says(res, "mean slope"))
+    slopes = res.coefficients(new)
+    record.interval("`coefficients`", slopes["conf_low"], slopes["conf_high"], new["slope"])
+    kriging(record, res, new)
+
+
+@case("Space and time", 200, False)
+def space_and_time(rng, record):
+    """40 sites on 6 days, with de 1, ie 0.2, range 0.25 and time_range 3. The seventh day is forecast."""
+    data = covariates(rng, 280).assign(day=np.arange(280) // 40)
+    data[SITES["coords"]] = np.tile(rng.random((40, 2)), (7, 1))
+    apart = cdist(data[SITES["coords"]], data[SITES["coords"]]) / 0.25 + cdist(data[["day"]], data[["day"]]) / 3
+    data["signal"] = trend(data, 0.0) + field_over(rng, apart, 1.0)
+    data["y"] = data["signal"] + np.sqrt(0.2) * rng.normal(size=280)
+    res = st.PointLM.from_formula(FORMULA, data[:240], Spatial() * Temporal("day"), **SITES).fit()
+    record.convergence(res)
+    coefficients(record, res)
+    kriging(record, res, data[240:])
+    record.estimates(res.tidy("spcov", conf_int=True), {"range": 0.25, "time_range": 3}, caution=says(res, ROUGH))
 
 
 @case("Robust kriging", 300)

@@ -104,5 +104,10 @@ def field_at_sites(rng, data, de, length):
     """Adds the coordinates `east` and `north` to the data, and returns a draw of an exponential field there."""
     sites = rng.random((len(data), 2))
     data["east"], data["north"] = sites.T
-    sigma = de * np.exp(-cdist(sites, sites) / length) + 1e-10 * np.eye(len(data))
-    return np.linalg.cholesky(sigma) @ rng.normal(size=len(data))
+    return field_over(rng, cdist(sites, sites) / length, de)
+
+
+def field_over(rng, apart, de):
+    """A draw of an exponential field, for a matrix of distances in units of the range."""
+    sigma = de * np.exp(-apart) + 1e-10 * np.eye(len(apart))
+    return np.linalg.cholesky(sigma) @ rng.normal(size=len(apart))

@@ -289,7 +289,6 @@ class ArealLM(ArealModel):
         fixed
             Values of parameters that are then not estimated: the spatial variance `de`, the nugget `ie`, the
             autoregressive `range`, the islands' variance `extra`, or the variance of a random term such as `"1 | a"`.
-            In a sum of covariances each name follows its term's, as in `"c2.range"`.
         start
             Starting values for the search, named as for `fixed`.
         offset

@@ -175,10 +175,16 @@ class CovarianceFit(BaseFit):
         }
 
     def cautions(self, level: float) -> list[str]:
-        if self.posterior is not None:
-            return []
-        table = self._all_parameters(level)
         notes = []
+        if isinstance(self.specification, PointSpecification):
+            notes += [
+                f"The slope of {by} varies, and coefficients() gives it at each row. The table has its mean slope, "
+                "whose limits are too narrow if the slope changes slowly over the map."
+                for by in dict.fromkeys(self.specification.expression.slopes.values())
+            ]
+        if self.posterior is not None:
+            return notes
+        table = self._all_parameters(level)
         unbounded = table["term"][np.isinf(table["conf_high"])]
         if len(unbounded):
             notes.append(

@@ -292,7 +292,10 @@ class BaseFit(ABC):
     @property
     def pseudo_r_squared(self) -> float:
         deviance, null = self.deviances
-        return 1 - deviance / null if null > 0 else np.nan
+        if not null > 0:
+            return np.nan
+        share = 1 - deviance / null
+        return 0.0 if abs(share) < 1e-12 else share  # a constant mean explains nothing, whatever the rounding
 
     def statistics(self) -> dict[str, Any]:
         estimates = self.estimates
