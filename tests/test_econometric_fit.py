@@ -96,6 +96,18 @@ def test_large_data_search_equals_small_data_search(rho, one_way, monkeypatch):
     assert large.llf == pytest.approx(Dense.like(large, links, None, data).loglik(data["y"].to_numpy()), abs=1e-7)
 
 
+def test_the_search_ends_at_the_same_mode_on_exact_determinants(monkeypatch):
+    """It falls back on them where the corrections of its approximate ones do not settle."""
+    rng = np.random.default_rng(2)
+    links = delaunay(rng, 300)[1]
+    model = st.SAC.from_formula("y ~ x1 + x2", sac_data(rng, links, 0.5, 0.3), links)
+    expected = model.fit()
+    monkeypatch.setattr("spreg_tidy.estimators.econometric.search.CORRECTIONS", 0)
+    res = model.fit()
+    assert res.converged
+    close(res.params, expected.params, 1e-6)
+
+
 def test_ols_is_least_squares(columbus):
     peer = smf.ols("CRIME ~ INC + HOVAL", columbus).fit()
     res = st.OLS.from_formula("CRIME ~ INC + HOVAL", columbus.drop(columns="geometry")).fit()

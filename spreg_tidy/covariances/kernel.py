@@ -25,7 +25,7 @@ class SameGroup(Component):
         assert isinstance(pairs, MatchedPairs)
         first_level, second_level = pairs.ends(lambda sites: sites.groups.random[self.term][0])
         first_slope, second_slope = pairs.ends(lambda sites: sites.groups.random[self.term][1])
-        return (first_level == second_level) * (first_slope * second_slope)
+        return np.where(first_level == second_level, first_slope * second_slope, 0.0)
 
 
 @dataclass(frozen=True)
@@ -199,7 +199,7 @@ class Kernel:
 
     def evaluate(self, pairs: MatchedPairs, wanted: Sequence[str] = ()) -> tuple[Array, dict[str, Array]]:
         """The covariance of some pairs without any nugget, and its derivatives in the `wanted` parameters."""
-        first, *others = (*self.spatial, *self.random)
+        first, *others = self.spatial + self.random
         total, derivatives = first.evaluate(pairs, self.values, wanted)
         for term in others:
             covariance, slopes = term.evaluate(pairs, self.values, wanted)

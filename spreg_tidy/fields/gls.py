@@ -77,7 +77,7 @@ class Gls:
 
     @property
     def information_logdet(self) -> float:
-        """log |X'Σ⁻¹X|."""
+        """The log-determinant of X'Σ⁻¹X, which REML adds."""
         return float(np.linalg.slogdet(self.gram[:-1, :-1])[1]) + self.regression.log_jacobian
 
     def _degrees_of_freedom(self, reml: bool) -> int:

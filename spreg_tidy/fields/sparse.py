@@ -28,7 +28,7 @@ class SparseField(JointField):
 
     @cached_property
     def potential(self) -> Array:
-        """The design of Qμ."""
+        """The design, in the coefficients, of the precision times the mean."""
         return self.precision @ self.mean
 
     @cached_property

@@ -1,16 +1,33 @@
 """Where the rows of a point model lie."""
 
-from collections.abc import Mapping
-from typing import Any
+from typing import NamedTuple
 
 import numpy as np
 import pandas as pd
 import shapely
+from numpy.typing import ArrayLike
 
-from .._typing import Array
+from .._typing import Array, Scope
 from ..errors import InputError, NoPlaceError
 from .geometry import Places
 from .table import Rows, Table
+
+
+class _Axes(NamedTuple):
+    origin: Array
+    directions: Array
+
+
+def _columns(coords: ArrayLike) -> list[ArrayLike]:
+    """The names or the values that `coords=` gives, one for each axis."""
+    if isinstance(coords, str):
+        return [coords]
+    if isinstance(coords, pd.DataFrame | pd.Series):
+        return [values for _, values in pd.DataFrame(coords).items()]
+    array = np.atleast_1d(coords)
+    if array.ndim == 1 and all(isinstance(name, str) for name in array):
+        return array.tolist()
+    return list(array.reshape(len(array), -1).T)
 
 
 class Coordinates:
@@ -20,24 +37,17 @@ class Coordinates:
     then chords, and anisotropy still has its compass.
     """
 
-    def __init__(self, table: Table, coords: Any, scope: Mapping[str, Any], optional: bool) -> None:
+    def __init__(self, table: Table, coords: ArrayLike | None, scope: Scope, optional: bool) -> None:
         self._optional = optional  # without a spatial covariance, no row needs a site
         self._keys: list[str] = []
         self.from_geometry = coords is None and table.all_places is not None
         self.geographic = self.from_geometry and table.all_places is not None and table.all_places.geographic
-        self._frame: tuple[Array, Array] | None = None
+        self._axes: _Axes | None = None
         if coords is None:
             if not self.from_geometry and not optional:
                 raise InputError("A point model needs coordinates. Pass a GeoDataFrame, or coords=['x', 'y'].")
             return
-        if isinstance(coords, str):
-            columns: list[Any] = [coords]
-        elif isinstance(coords, pd.DataFrame | pd.Series):
-            columns = [values for _, values in pd.DataFrame(coords).items()]
-        elif np.ndim(coords) == 1 and all(isinstance(name, str) for name in coords):
-            columns = list(coords)
-        else:
-            columns = list(np.reshape(coords, (np.shape(coords)[:1] or (1,)) + (-1,)).T)
+        columns = _columns(coords)
         if not 1 <= len(columns) <= 3:
             raise InputError(f"coords has {len(columns)} columns. Pass one to three, as in coords=['x', 'y'].")
         for axis, values in zip("xyz", columns, strict=False):
@@ -60,21 +70,22 @@ class Coordinates:
         """The first call, on the fit's rows, sets the origin."""
         if not self.from_geometry:
             raw = np.column_stack([table.numbers(key, rows) for key in self._keys or ["none"]])
-        elif rows.places is None and self._optional and self._frame is not None:
-            return np.zeros((len(rows.rows), len(self._frame[0])))
+        elif rows.places is None and self._optional and self._axes is not None:
+            return np.zeros((len(rows.rows), len(self._axes.origin)))
         elif rows.places is None:
             raise NoPlaceError("The fit's sites came from its geometry, and newdata has none. Pass a GeoDataFrame.")
         else:
             raw = rows.places.coordinates
-        if self._frame is None:
+        if self._axes is None:
             origin = raw.mean(axis=0)
-            self._frame = origin, _compass(origin) if self.geographic else np.eye(len(origin))
-        return (raw - self._frame[0]) @ self._frame[1]
+            self._axes = _Axes(origin, _compass(origin) if self.geographic else np.eye(len(origin)))
+        return (raw - self._axes.origin) @ self._axes.directions
 
 
 def _compass(centre: Array) -> Array:
     """Columns that point east, north and up."""
-    lon, lat = np.arctan2(centre[1], centre[0]), np.arctan2(centre[2], np.hypot(*centre[:2]))
+    lon = np.arctan2(centre[1], centre[0])
+    lat = np.arctan2(centre[2], np.hypot(*centre[:2]))
     east = np.array([-np.sin(lon), np.cos(lon), 0.0])
     up = np.array([np.cos(lat) * np.cos(lon), np.cos(lat) * np.sin(lon), np.sin(lat)])
     return np.column_stack([east, np.cross(up, east), up])

@@ -1,14 +1,12 @@
 """Random-effect terms and partition factors."""
 
 import re
-from collections.abc import Mapping
 from dataclasses import dataclass
-from typing import Any
 
 import numpy as np
 import pandas as pd
 
-from .._typing import Array
+from .._typing import Array, Scope
 from ..errors import DataWarning, InputError, InputTypeError, count, examples, warn
 from . import frames
 from .r_syntax import split
@@ -17,7 +15,9 @@ from .table import Rows, Table
 
 @dataclass(frozen=True)
 class RandomTerm:
-    slope: str  # "1" for an intercept
+    """One independent random effect: a slope, which is "1" for an intercept, for each combination of some factors."""
+
+    slope: str
     factors: tuple[str, ...]
 
     @property
@@ -26,11 +26,12 @@ class RandomTerm:
 
 
 def _bare(name: str) -> str:
+    """The column within Q('…'), C(…) or factor(…)."""
     quoted = re.fullmatch(r"""Q\((['"])(.*)\1\)|(?:C|factor|as\.factor)\(([\w.]+)\)""", name)
     return (quoted[2] or quoted[3]) if quoted else name
 
 
-def parse_random(random: Any) -> list[RandomTerm]:
+def parse_random(random: object) -> list[RandomTerm]:
     """Terms from `"g"`, `"(1 | a/b)"`, `"(x | g)"` or `"(x - 1 | g)"`, joined by +."""
     if random is None:
         return []
@@ -38,19 +39,29 @@ def parse_random(random: Any) -> list[RandomTerm]:
         random = " + ".join(random)
     if not isinstance(random, str):
         raise InputTypeError(f"random is a {type(random).__name__}. Pass text such as '(1 | site) + (x | year)'.")
-    text, terms = random.strip().removeprefix("~").strip().replace("||", "|"), []
-    for part in [f"({text})"] if len(split(text, "|")) == 2 else split(text, "+"):
+    text = random.strip().removeprefix("~").strip().replace("||", "|")
+    is_one_bare_term = len(split(text, "|")) == 2
+    terms = []
+    for part in [f"({text})"] if is_one_bare_term else split(text, "+"):
         sides = split(part[1:-1], "|") if part.startswith("(") and part.endswith(")") else ["1", part]
         if len(sides) != 2 or not all(sides):
             raise InputError(f"random has the term {part!r}, which cannot be read. Write it as in '(1 | g)'.")
-        left, minus = re.subn(r"-\s*1\s*(?=\+|$)", "", sides[0])
-        slopes = split(left, "+")
-        slopes = ["1"] * (not minus and "0" not in slopes) + [s for s in slopes if s not in ("", "0", "1")]
+        slopes = _slopes(sides[0])
         factors: tuple[str, ...] = ()
         for nested in split(sides[1], "/"):
             factors += tuple(_bare(name) for name in split(nested, ":"))
             terms += [RandomTerm(slope, factors) for slope in slopes]
     return list(dict.fromkeys(terms))
+
+
+def _slopes(written: str) -> list[str]:
+    """The slopes to the left of a bar. An intercept comes first, unless `- 1` or `0` removes it."""
+    rest, removals = re.subn(r"-\s*1\s*(?=\+|$)", "", written)
+    parts = split(rest, "+")
+    slopes = [part for part in parts if part not in ("", "0", "1")]
+    if removals or "0" in parts:
+        return slopes
+    return ["1", *slopes]
 
 
 def _from_formula(written: tuple[str, ...]) -> list[RandomTerm]:
@@ -70,7 +81,7 @@ def _from_formula(written: tuple[str, ...]) -> list[RandomTerm]:
 class Grouping:
     """Declares the columns that random effects and a partition need, and numbers their levels."""
 
-    def __init__(self, table: Table, random: Any, partition: Any, scope: Mapping[str, Any]) -> None:
+    def __init__(self, table: Table, random: object, partition: object, scope: Scope) -> None:
         self.terms = list(dict.fromkeys(parse_random(random) + _from_formula(table.parts.random)))
         if partition is not None and not isinstance(partition, str):
             raise InputTypeError(f"partition is a {type(partition).__name__}. Pass the name of a column.")
@@ -90,21 +101,20 @@ class Grouping:
 
     def read(self, table: Table, batches: list[Rows]) -> tuple[Array | None, dict[str, tuple[Array, Array]]]:
         """The partition's codes and each term's codes and slopes, for the batches end to end."""
-        random = {
-            term.name: (
-                codes(term.factors, batches),
-                np.concatenate([table.numbers(term.name, b, 1.0) for b in batches]),
-            )
-            for term in self.terms
-        }
-        return codes(self.partition, batches) if self.partition else None, random
+        random = {}
+        for term in self.terms:
+            slopes = np.concatenate([table.numbers(term.name, batch, 1.0) for batch in batches])
+            random[term.name] = (codes(term.factors, batches), slopes)
+        partition = codes(self.partition, batches) if self.partition else None
+        return partition, random
 
 
 def codes(factors: tuple[str, ...], batches: list[Rows]) -> Array:
     """One number for each combination of levels. Later batches may bring levels of their own."""
     combined = np.zeros(sum(len(batch.rows) for batch in batches), np.int64)
     for name in factors:
-        known, parts = pd.Index([]), []
+        known = pd.Index([])
+        parts = []
         for batch in batches:
             found, levels = pd.factorize(batch.frame[name].iloc[batch.rows].astype(np.dtype(object)))
             levels = pd.Index(list(levels))
@@ -131,23 +141,24 @@ def _warn_of_lost_zeros(name: str, unseen: pd.Index, known: pd.Index) -> None:
         )
 
 
-def row_labels(table: Table, values: Any, name: str) -> Array:
+def row_labels(table: Table, given: object, name: str) -> Array:
     """One label per observed row, from a column name, a Series, or a value per row."""
     rows = table.rows[table.observed]
-    if isinstance(values, str):
-        values = frames.column(table.data, values, "the data")
-    if np.ndim(values) != 1:
+    values = frames.column(table.data, given, "the data") if isinstance(given, str) else given
+    if np.asarray(values, object).ndim != 1:
         raise InputTypeError(
             f"{name} is a {type(values).__name__}. Pass a label per row, a column name, or one of its options."
         )
     if isinstance(values, pd.Series) and not values.index.equals(table.data.index):
         frames.refuse_duplicates(values.index, name, "Give one label per row.")
         values = values.reindex(table.data.index)
-    if len(values) not in (len(table.data), len(rows)):
+    labels = np.asarray(values)
+    if len(labels) not in (len(table.data), len(rows)):
         raise InputError(
-            f"{name} has {count(len(values), 'label')} for {count(len(table.data), 'row')}. Give one each."
+            f"{name} has {count(len(labels), 'label')} for {count(len(table.data), 'row')}. Give one each."
         )
-    labels = np.asarray(values)[rows] if len(values) == len(table.data) else np.asarray(values)
+    if len(labels) == len(table.data):
+        labels = labels[rows]
     if pd.isna(labels).any():
         raise InputError(f"{name} has no label for {count(pd.isna(labels).sum(), 'observed row')}. Give each one.")
     return labels

@@ -63,7 +63,7 @@ def scaled_inverse(a: Array, tolerance: float = 1e-12) -> Array:
 
 
 def quadratic_rows(rows: Array, a: Array) -> Array:
-    """diag(rows a rows')."""
+    """The quadratic form of each row in the matrix `a`."""
     return ((rows @ a) * rows).sum(axis=1)
 
 

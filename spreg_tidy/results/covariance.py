@@ -140,7 +140,7 @@ class CovarianceResults(Results):
             The greatest distance between the sites of a pair. The default is half the greatest of all, and
             `attrs["cutoff"]` has the one that was used.
         robust
-            Whether to use Cressie and Hawkins' estimator, which outliers sway less.
+            Whether to use Cressie and Hawkins' estimator, which resists outliers.
         max_sites
             With more sites than this, a random sample of so many is used.
         seed

@@ -263,7 +263,7 @@ class BaseFit(ABC):
         names = self.spatial_names
         is_estimated = np.r_[np.ones(len(estimates.beta), bool), np.isin(names, estimates.covered)]
         # Repeated restrictions count once, and those on fixed parameters not at all.
-        distinct = independent_columns((rows * is_estimated).T)
+        distinct = independent_columns(np.where(is_estimated, rows, 0.0).T)
         gap = (rows @ self.params.to_numpy() - values)[distinct]
         slopes = rows[distinct] @ estimates.to_reported(self.specification.basis, names)
         statistic = wald(gap, estimates.covariance(names), slopes)

@@ -46,7 +46,7 @@ class Periods:
         return self._effect_precisions[periods]
 
     def _times_error_precision(self, v: Array) -> Array:
-        """(I − λM)'(I − λM)v."""
+        """Multiply v by (I − λM)'(I − λM)."""
         return self._error_filter.T @ (self._error_filter @ v)
 
     @cached_property

@@ -166,7 +166,7 @@ class _Equation:
         return _Solution(regression.coefficients, lam=lam, sigma2=sigma2, cov=cov, innovations=e, influence=influence)
 
     def _filtered(self, v: Array, lam: float) -> Array:
-        """(I − λM)v."""
+        """Multiply v by I − λM, which removes the errors' correlation."""
         return v - lam * (self.m.w @ v) if lam else v
 
     def _regress(self, lam: float) -> tuple[TwoStageLeastSquares, Array]:
