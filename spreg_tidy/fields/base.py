@@ -205,6 +205,10 @@ class JointField(Field):
         """The diagonal of the observed nodes' precision."""
         return 1 / self.condition(np.flatnonzero(self.observed)).variance()
 
+    def sharpness(self) -> Array:
+        """Another name for `precision_diagonal`, which a user's own predictor may call."""
+        return self.precision_diagonal()
+
     def whiten(self, v: Array) -> Array:
         """The symmetric root of the observed nodes' precision, times v."""
         return square_root(self.solve, v)

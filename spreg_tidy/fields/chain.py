@@ -204,19 +204,24 @@ class Chain:
         return np.concatenate(in_chunks(work, len(turn_of), "Variances"))[np.argsort(ordering.points)]
 
 
+def chains_by_term(kernel: Kernel, sites: Sites, options: Vecchia) -> Iterator[tuple[Array, Chain]]:
+    """For each spatial term: the rows' loadings on it, and a chain with the neighbours that suit it alone."""
+    unloaded = Sites(sites.coordinates, sites.groups, sites.columns)
+    for term in kernel.spatial:
+        alone = kernel.only(term.without_slope())
+        jitter = np.full(len(sites), 1e-8 * alone.sill + 1e-300)
+        yield sites.loading(term.variance), Chain(alone, unloaded, jitter, order_under(alone, unloaded, options))
+
+
 def draw_by_chain(
     kernel: Kernel, sites: Sites, diagonal: Array, options: Vecchia, rng: np.random.Generator, size: int
 ) -> Array:
     """Sites × `size` draws: each spatial term by a chain of its own, and `diagonal` and the random effects exactly."""
     draws = np.zeros((len(sites), size))
-    unloaded = Sites(sites.coordinates, sites.groups, sites.columns)
-    for term in kernel.spatial:
-        alone = kernel.only(term.without_slope())
-        jitter = np.full(len(sites), 1e-8 * alone.sill + 1e-300)
-        chain = Chain(alone, unloaded, jitter, order_under(alone, unloaded, options))
+    for loadings, chain in chains_by_term(kernel, sites, options):
         innovations = np.empty(draws.shape)
         innovations[chain.ordering.points] = np.sqrt(chain.variance)[:, None] * rng.standard_normal(draws.shape)
-        draws += sites.loading(term.variance)[:, None] * chain.propagate(innovations)
+        draws += loadings[:, None] * chain.propagate(innovations)
     draws += (np.sqrt(diagonal) * rng.standard_normal((size, len(sites)))).T
     for name in sites.groups.random:
         design = sites.groups.design(name)

@@ -11,10 +11,12 @@ from ..linalg.inverse import Inverse
 from ..linalg.ordering import Ordering, order_points
 from ..linalg.sparse import diagonal, grown, selector
 from .base import Affine
-from .chain import Chain, Vecchia, draw_by_chain, order_under
+from .chain import Chain, Vecchia, chains_by_term, draw_by_chain, order_under
 from .noisy import NoisyField
 from .points import PointField
 from .sparse import SparseField
+
+EXACT_COMBINATIONS = 10_000  # rows; with more, the covariance of their combinations comes from a chain for each term
 
 
 class VecchiaField(PointField):
@@ -68,6 +70,18 @@ class VecchiaField(PointField):
 
     def draw(self, rng: np.random.Generator, size: int) -> Array:
         return draw_by_chain(self.kernel, self.sites, self.diagonal, self.options, rng, size)
+
+    def unapproximated_covariance(self, weights: Array) -> Array:
+        """The covariance of some combinations of the observed rows, under the kernel itself."""
+        if len(self.known) <= EXACT_COMBINATIONS:
+            spread = self.on_all_rows(weights)
+            return spread.T @ self.dot(spread)
+        covariance = weights.T @ (self.diagonal[self.observed, None] * weights)
+        for loadings, chain in chains_by_term(self.kernel, self.known, self.options):
+            on_innovations = chain.propagate(np.ascontiguousarray(loadings[:, None] * weights), transpose=True)
+            scaled = np.sqrt(chain.variance)[:, None] * on_innovations[chain.ordering.points]
+            covariance += scaled.T @ scaled
+        return covariance
 
     @property
     def _jitter(self) -> float:

@@ -4,12 +4,16 @@ from abc import abstractmethod
 from dataclasses import dataclass, replace
 from typing import Self
 
+from ..._typing import Array
 from ...errors import quietly
 from ...estimates import Estimates
+from ...fields.chain import Vecchia
+from ...fields.vecchia import VecchiaField
 from ...specifications.approximations import Approximation, chosen_approximation
 from ...specifications.covariance import CovarianceSpecification
 from ...specifications.points import PointSpecification
 from ..base import Estimator
+from .sandwich import with_sandwich
 
 
 @dataclass(frozen=True)
@@ -31,6 +35,10 @@ class Approximating(Estimator[CovarianceSpecification]):
     def _estimate(self, specification: CovarianceSpecification) -> Estimates:
         """Fit a model that is under its approximation already."""
 
+    def _noise(self, specification: CovarianceSpecification, estimates: Estimates) -> Array | None:
+        """The variance that the observed rows have on top of the covariance."""
+        return None
+
     def estimate(self, specification: CovarianceSpecification) -> Estimates:
         if self.approximation is None or not isinstance(specification, PointSpecification):
             return self._estimate(specification)
@@ -40,4 +48,8 @@ class Approximating(Estimator[CovarianceSpecification]):
                 theta = self._estimate(model).theta
             model = model.approximated(self.approximation, theta).holding(model.fixed, start=theta)
         estimates = self._estimate(model)
+        if isinstance(self.approximation, Vecchia) and model.expression.plain is None:
+            field = model.field(estimates.theta).with_noise(self._noise(model, estimates))
+            assert isinstance(field, VecchiaField)
+            estimates = with_sandwich(estimates, field, model.observed_design)
         return replace(estimates, arrays=estimates.arrays | model.nearness_arrays())

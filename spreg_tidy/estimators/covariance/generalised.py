@@ -69,6 +69,9 @@ class LaplaceApproximation(Approximating):
             return MarginalLaplace(specification, observations, x)
         return JointLaplace(specification, observations, x, reml=self.method == "reml")
 
+    def _noise(self, specification: CovarianceSpecification, estimates: Estimates) -> Array:
+        return specification.observations.working(estimates.theta, estimates.arrays["mode"])[1]
+
     def estimate(self, specification: CovarianceSpecification) -> Estimates:
         check_counts(specification)
         refuse_separation(specification)
