@@ -20,6 +20,7 @@ from ..memory import require_memory
 from ..parameters import TINY, Axis, ModelParameter, Values, Variance
 
 MOST_EIGENVECTORS = 200
+LEAST_OF_ISLANDS = 1e-5  # an island that is fitted more closely would drown the other rows in rounding
 LEAST_VARIANCE = 1e-7  # as a share of the data's; a sparse precision cannot hold a variance of zero
 CLEARANCE = 1e-5  # the search keeps this far from the ends of an autocorrelation's range
 
@@ -157,7 +158,7 @@ class Autoregression(Effect):
             Autocorrelation("range", -np.inf, top, resolvent=self.resolvent, may_be_negative=negative_range),
         ]
         if (self.islands & observed).any():  # only an observed island can tell its variance; otherwise they take de
-            parameters.append(Variance("extra", lower=TINY, least=LEAST_VARIANCE))
+            parameters.append(Variance("extra", lower=TINY, least=LEAST_OF_ISLANDS))
         return parameters
 
     def coefficients(self, theta: Values) -> list[float]:

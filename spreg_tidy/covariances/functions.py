@@ -3,6 +3,7 @@
 from collections.abc import Callable
 from dataclasses import dataclass
 from functools import cached_property, lru_cache
+from typing import Self, SupportsIndex
 
 import numpy as np
 from scipy import special
@@ -55,10 +56,13 @@ class Covariance:
             return -1.0
         return extra if self == BUILT_IN["pexponential"] else 1.0
 
-    def __reduce__(self) -> tuple[object, ...]:
+    def __reduce_ex__(self, protocol: SupportsIndex) -> str | tuple[object, ...]:
         if self in BUILT_IN.values():
             return correlation_function, (self.name,)
-        return Covariance, (self.name, self.correlation, self.extra, self.dimensions, self.rugged)
+        return super().__reduce_ex__(protocol)
+
+    def __deepcopy__(self, memo: object) -> Self:
+        return self  # it never changes, and the user's function may not bear copying
 
 
 def _polynomial(*coefficients: float) -> Callable[[Array], Array]:

@@ -46,18 +46,24 @@ class Factor:
 
     def check(self, sites: Sites, theta: Values) -> None:
         """Refuse a component whose values on these sites are no covariance matrix."""
-        matrix = self.evaluate(AllPairs(sites, sites), theta, ())[0]
+        matrix = self._among(sites, theta)
         size = np.abs(matrix).max()
+        two = np.array([0, len(sites) // 2])
         if not np.isfinite(size):
             fault = "is not finite for some pairs, which may include a row with itself"
         elif np.abs(matrix - matrix.T).max() > 1e-8 * size:
             fault = "differs when the two rows of a pair change places"
+        elif not np.abs(matrix[np.ix_(two, two)] - self._among(sites.take(two), theta)).max() <= 1e-8 * size:
+            fault = "gives a pair another value when other pairs come with it, and they come in batches"
         elif np.linalg.eigvalsh(matrix)[0] < -1e-6 * size:
             fault = "is not positive semidefinite, so that some variances would be negative"
         else:
             return
         at = f" at {self.own_values(theta)}" if self.names else ""
         raise InputError(f"{type(self.component).__name__}.correlation{at} {fault}. Check its formula and its bounds.")
+
+    def _among(self, sites: Sites, theta: Values) -> Array:
+        return self.evaluate(AllPairs(sites, sites), theta, ())[0]
 
     def own_values(self, theta: Values) -> Theta:
         return {name: theta[self.prefix + name] for name in self.names}

@@ -9,6 +9,7 @@ import numpy as np
 from .._typing import Array
 from ..errors import examples, warn_unused
 from ..parameters import NUGGET, Axis, ModelParameter, Theta, Values, Variance
+from . import messages
 from .component import settings_of
 from .kernel import Factor, Kernel, Term, random_term
 from .lags import Lags
@@ -230,17 +231,29 @@ class PointStructure(CovarianceStructure):
         nearest = [lags.semivariance(distance, lags.long_axis, steps)[0] for distance, steps in lags.nearest_steps()]
         return bool(min(nearest, default=np.inf) < 50 * FLOOR * largest)
 
-    def _vanishes(self, term: Term, theta: Values) -> bool:
-        """Whether a term correlates even the nearest rows too weakly to matter beside the rest of their variation."""
+    def _is_negligible(self, term: Term, theta: Values, between_rows: bool) -> bool:
+        """Whether a term's variance, or its covariance between the nearest rows, is lost in the other variation."""
         own = self.lags(theta, term)
         others = [other for other in self.terms if other is not term]
         for distance, steps in own.nearest_steps() or [(np.zeros(1), {})]:
             variation = own.kernel.sill + theta[NUGGET]
             if others:
                 variation += self.lags(theta, *others).semivariance(distance, own.long_axis, steps)[0]
-            if abs(own.covariance(distance, own.long_axis, steps)[0]) >= 2e-3 * variation and own.kernel.sill > 0:
+            size = abs(own.covariance(distance, own.long_axis, steps)[0]) if between_rows else own.kernel.sill
+            if size >= 2e-3 * variation and own.kernel.sill > 0:
                 return False
         return True
+
+    def _has_repeats(self, term: Term) -> bool:
+        """Whether many rows share all that the term's correlation reads, as the visits to one site do."""
+        sites = self.observed_sites
+        components = [factor.component for factor in term.factors]
+        inputs = [sites.columns[name] for component in components for name in component.columns]
+        if any(component.uses_coordinates for component in components):
+            inputs += list(sites.coordinates.T)
+        if sites.groups.partition is not None:
+            inputs.append(sites.groups.partition)
+        return bool(inputs) and len(np.unique(np.column_stack(inputs), axis=0)) < 0.9 * len(sites)
 
     def _is_erratic_slope(self, term: Term, theta: Values, free: Collection[str]) -> bool:
         """Whether a varying slope is estimated to differ so fast that neighbouring rows hardly share it."""
@@ -251,6 +264,22 @@ class PointStructure(CovarianceStructure):
         nearest = [own.covariance(distance, own.long_axis, steps)[0] for distance, steps in own.nearest_steps()]
         return bool(max(nearest, default=np.inf) < 0.3 * own.kernel.sill)
 
+    def _term_remark(self, term: Term, theta: Values, free: Collection[str]) -> Remark | None:
+        """What to say of a term that is next to nothing, or that correlates no two places."""
+        if term.variance not in free:
+            return None
+        names = _own_names(term)
+        if self._is_negligible(term, theta, between_rows=False):
+            return Remark(messages.vanished(term), names)
+        is_uncorrelated = self._is_negligible(term, theta, between_rows=True)
+        if not is_uncorrelated and not self._is_erratic_slope(term, theta, free):
+            return None
+        if self._has_repeats(term):
+            return Remark(messages.group_effect(term), names) if is_uncorrelated else None
+        if term.by is None:
+            return Remark(messages.vanished(term), names)
+        return Remark(messages.erratic(term), names if is_uncorrelated else ())
+
     def remarks(self, theta: Values, free: Collection[str]) -> list[Remark]:
         scales = {*self.spatial_variances, *[parameter.name for parameter in self._of_kind(Range)]}
         if NUGGET not in free and scales & set(free) and self._floor_matters(theta):
@@ -259,17 +288,16 @@ class PointStructure(CovarianceStructure):
                 f"{theta[NUGGET]:g}, and prediction errors leave that variance out. Let ie be estimated."
             )
             return [Remark(message)]
-        vanished = [term for term in self.terms if term.variance in free and self._vanishes(term, theta)]
-        if len(vanished) == len(self.terms):
+        of_terms = [self._term_remark(term, theta, free) for term in self.terms]
+        remarks = [remark for remark in of_terms if remark is not None]
+        if [remark.message for remark in remarks] == [messages.vanished(term) for term in self.terms]:
             return [Remark(PURE_NUGGET, self.spatial)]
-        remarks = [Remark(_vanished_message(term), _own_names(term)) for term in vanished]
-        idle = {name for term in vanished for name in _own_names(term)}
-        for term in self.terms:
-            if term not in vanished and self._is_erratic_slope(term, theta, free):
-                remarks.append(Remark(_erratic_message(term)))
+        idle = {name for remark in remarks for name in remark.explains}
         for parameter in self._of_kind(Range):
             if parameter.name in free and parameter.name not in idle and parameter.is_remote(theta):
-                remarks.append(Remark(self._remote_message(parameter.name), [parameter.name]))
+                remarks.append(
+                    Remark(messages.remote(parameter.name, self.expression.plain is not None), [parameter.name])
+                )
         for terms in self._interchangeable(set(self.spatial) - set(free) | idle):
             if np.diff(np.log(sorted(self._length(term, theta) for term in terms))).min() < 0.1:
                 message = (
@@ -278,17 +306,6 @@ class PointStructure(CovarianceStructure):
                 )
                 remarks.append(Remark(message))
         return remarks
-
-    def _remote_message(self, name: str) -> str:
-        if self.expression.plain is not None:
-            return (
-                "The range lies far beyond the data, on the boundary of this model: the semivariogram has no sill, so "
-                "de, the range and the intercept are poorly known. Predictions stand. A trend may be missing."
-            )
-        return (
-            f"{name} lies far beyond the data, on the boundary of this model: that correlation hardly falls among the "
-            "rows, so its parameters are poorly known. Predictions stand. A simpler cov, or a trend, may do as well."
-        )
 
     def is_remote(self, name: str, theta: Values) -> bool:
         parameter = self.parameters.get(name)
@@ -346,18 +363,3 @@ def _form(term: Term) -> list[object]:
     stem = f"{term.label}."
     factors = [(_factor_form(factor), list(factor.component.columns)) for factor in term.factors]
     return [term.by, factors, [name.removeprefix(stem) for name in term.names]]
-
-
-def _vanished_message(term: Term) -> str:
-    if term.by is not None:
-        finding = f"The slope of {term.by} shows no pattern in the term {term.label}"
-    else:
-        finding = f"The term {term.label} adds next to nothing beyond a nugget"
-    return f"{finding}, which is on the boundary of this model, so its parameters mean little. Leave it out of cov=."
-
-
-def _erratic_message(term: Term) -> str:
-    return (
-        f"Even neighbouring rows hardly share the slope of {term.by}, so that term may stand for a variance that grows "
-        f"with {term.by}, and its map for noise. Look at the residuals, or fix that term's range at a longer one."
-    )

@@ -11,7 +11,7 @@ from ..parameters import ModelParameter, Parameter, Values
 from .component import Component
 from .functions import BUILT_IN, INDEPENDENT, Covariance, correlation_function
 from .pairs import STEP, MatchedPairs, Pairs
-from .radial_parameters import Angle, AxisRatio, Range
+from .radial_parameters import Angle, AxisRatio, Range, Shape
 from .sites import Extent, Sites
 
 CIRCLE = {"rotate": 0.0, "scale": 1.0}  # the ellipse of a correlation without anisotropy
@@ -100,7 +100,7 @@ class Radial(Component):
         parameters: list[ModelParameter] = [Range("range", function=self.function, extent=extent)]
         if self.function.extra is not None:
             lower, start, upper = self.function.extra
-            parameters.append(ModelParameter("extra", lower, upper, (start,)))
+            parameters.append(Shape("extra", lower, upper, (start,)))
         return parameters
 
     def correlation(self, pairs: Pairs, values: Values) -> Array:

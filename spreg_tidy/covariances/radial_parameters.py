@@ -60,6 +60,22 @@ class Range(ModelParameter):
 
 
 @dataclass(frozen=True)
+class Shape(ModelParameter):
+    """A function's shape, which is searched on the logarithmic scale even if its lower bound is zero."""
+
+    @property
+    def is_logarithmic(self) -> bool:
+        return self.lower >= 0
+
+    @property
+    def estimation_bounds(self) -> tuple[float, float]:
+        return self.lower or 1e-9, self.upper
+
+    def axis(self, fixed: Values, variance: float) -> Axis:
+        return Axis.logarithmic(*self.estimation_bounds) if self.is_logarithmic else super().axis(fixed, variance)
+
+
+@dataclass(frozen=True)
 class Angle(ModelParameter):
     """The direction of an ellipse's long axis, which repeats after half a turn."""
 

@@ -66,6 +66,11 @@ class Extent:
         sample = self._distinct[:: len(self._distinct) // 5000 + 1]
         return float(np.median(KDTree(self._distinct).query(sample, [2])[0]))
 
+    @property
+    def is_evenly_spaced(self) -> bool:
+        """Whether the values of a column come in steps, as days and months do, though some may be skipped."""
+        return bool(np.diff(self._distinct[:, 0]).min() > 0.8 * self.spacing)
+
     @cached_property
     def diameter(self) -> float:
         """Twice the greatest distance from the centre."""

@@ -147,7 +147,7 @@ def slopes_in(table: Table, key: str, rows: Rows) -> Array:
         designs.append(table.terms.matrix(frame, moved.rows, "newdata"))
         numbers.append(table.numbers(key, moved))
     run = (numbers[1] - numbers[0])[:, None]
-    return np.where(run == 0, np.nan, designs[1] - designs[0]) / np.where(run == 0, 1.0, run)
+    return np.where(run == 0, affine, (designs[1] - designs[0]) / np.where(run == 0, 1.0, run))
 
 
 def _neighbouring_values(values: Array, share: float = 1.0) -> tuple[Array, Array]:

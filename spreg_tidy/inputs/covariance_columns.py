@@ -8,6 +8,7 @@ import pandas as pd
 from .._typing import Array, Scope
 from ..errors import InputError
 from . import frames
+from .r_syntax import split
 from .table import Rows, Table
 
 _DAY = pd.Timedelta(days=1)
@@ -36,11 +37,35 @@ class CovarianceColumns:
                     f"cov reads {name!r}, which holds text or categories, and it needs numbers or dates. Convert it "
                     f"with pd.to_numeric or pd.to_datetime. For groups, see random= and partition=."
                 )
+            elif values is None and (name.startswith("C(") or len(split(name, ":")) > 1):
+                raise InputError(
+                    f"cov reads {name!r}, which is a term of a formula, and it needs one number for each row. Write a "
+                    "product as 'x * z', and one level of a factor as \"g == 'a'\"."
+                )
             else:
                 table.add_numbers(column_key(name), name, scope, "cov")
 
     def is_dated(self, name: str) -> bool:
         return name in self._calendars
+
+    def holds_dates(self, name: str) -> bool:
+        """Whether it holds moments, and not durations or numbers."""
+        return self._calendars.get(name, "").startswith("dates")
+
+    def lags(self, name: str, given: object) -> Array:
+        """Some lags in one of them. Those in dates may be durations."""
+        values = pd.Series(np.ravel(np.array(given)))
+        calendar = _calendar(values)
+        if calendar == "durations" and self.is_dated(name):
+            lags = (pd.to_timedelta(values) / _DAY).to_numpy(float)
+        elif calendar is None:
+            lags = frames.numbers(values, "time_lags")
+        else:
+            unit = "days, or durations" if self.is_dated(name) else f"the units of {name!r}"
+            raise InputError(f"time_lags holds {calendar}. Pass numbers in {unit}.")
+        if not len(lags) or not (lags >= 0).all():
+            raise InputError(f"time_lags={given!r} are not lags. Pass numbers, 0 or more, such as [0, 1, 2].")
+        return lags
 
     def read(self, table: Table, name: str, batches: Sequence[Rows]) -> Array:
         """The values of one of them, for the batches end to end."""

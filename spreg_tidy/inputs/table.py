@@ -270,6 +270,11 @@ class Table:
         return str(self._lhs.columns[0])
 
     @property
+    def response_columns(self) -> list[Hashable]:
+        """The columns of the data that make the response."""
+        return list(self._lhs.columns)
+
+    @property
     def columns(self) -> list[Hashable]:
         """Every column of the data that the model uses."""
         used = [name for terms in self._all_terms for name in terms.columns]

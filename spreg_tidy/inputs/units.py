@@ -234,14 +234,22 @@ def _by_point(table: Table, rows: Rows, unit: Array, declared_same: bool) -> Arr
     """Once the index is reset, a row is the unit at its point if its covariates, or a whole column, prove it."""
     assert table.places is not None and rows.places is not None
     found = _among_copies(table, rows.x, table.places.find(rows.places))
+    return np.where(unit < 0, found if declared_same else proven(table, rows, found), unit)
+
+
+def proven(table: Table, rows: Rows, found: Array) -> Array:
+    """The units that were found at the rows' points, with −1 unless the covariates or a whole column confirm them."""
     at_point = np.flatnonzero(found >= 0)
-    is_one_to_one = 0 < len(np.unique(found[at_point])) == len(at_point)
-    all_proven = declared_same or (is_one_to_one and _compare_columns(table, rows.take(at_point), found[at_point])[0])
-    is_distinctive = _chance_of_equality(table.x, found[at_point]) == 0
-    is_proven = all_proven | (is_distinctive & same_values(rows.x[at_point], table.x[found[at_point]]))
-    proven = at_point[is_proven & (unit[at_point] < 0)]
-    unit[proven] = found[proven]
-    return unit
+    if not len(at_point):
+        return found
+    units = found[at_point]
+    is_one_to_one = len(np.unique(units)) == len(at_point)
+    if is_one_to_one and _compare_columns(table, rows.take(at_point), units)[0]:
+        return found
+    is_proven = (_chance_of_equality(table.x, units) == 0) & same_values(rows.x[at_point], table.x[units])
+    confirmed = found.copy()
+    confirmed[at_point[~is_proven]] = -1
+    return confirmed
 
 
 def _among_copies(table: Table, x: Array, found: Array) -> Array:

@@ -2,14 +2,15 @@
 
 import copy
 from abc import ABC, abstractmethod
-from collections.abc import Callable
-from functools import cached_property, wraps
+from collections.abc import Callable, Sequence
+from functools import cached_property, partial, wraps
 from typing import Any, ClassVar, Self, TypeAlias, TypeVar, cast
 
 import pandas as pd
 from numpy.typing import ArrayLike
 
-from ..errors import NotAvailableError, count
+from ..errors import InputError, NotAvailableError, count, examples
+from ..estimators.base import Estimator
 from ..estimators.choice import choose_estimator
 from ..inputs.expressions import caller_scope
 from ..inputs.frames import as_frame
@@ -19,7 +20,7 @@ from ..memory import explained_shortage
 from ..results.base import Results
 from ..results.fit import BaseFit
 from ..results.kinds import results_of
-from ..specifications.base import Specification
+from ..specifications.base import Labels, Specification
 
 Endog: TypeAlias = ArrayLike | Source  # `from_formula` and `load` hand the constructor a Source in place of the arrays
 PerRow: TypeAlias = str | ArrayLike | None  # a column, an expression in columns, or an array
@@ -78,7 +79,7 @@ class Model(ABC):
         specification.title = self._title
         specification.arguments = arguments
         self._specification = specification
-        self.exog_names = specification.names
+        specification.labels = Labels(specification.names, specification.names)
 
     @abstractmethod
     def fit(self) -> Results:
@@ -96,6 +97,8 @@ class Model(ABC):
             estimator = choose_estimator(specification, options)
             results = results_of(self, specification, estimator, estimator.estimate(specification))
         assert isinstance(results, kind)
+        if not type(self).fit.__module__.startswith("spreg_tidy."):
+            results.__spreg_fit__().own_fit = partial(_by_own_fit, self)
         return results
 
     @cached_property
@@ -120,6 +123,18 @@ class Model(ABC):
         return self._specification.table.formula
 
     @property
+    def exog_names(self) -> list[str]:
+        """The names of the coefficients. As in statsmodels, you may put others in their place."""
+        return self._specification.labels.shown
+
+    @exog_names.setter
+    def exog_names(self, names: Sequence[str]) -> None:
+        shown = self._specification.labels.shown
+        if len(names) != len(shown) or isinstance(names, str):
+            raise InputError(f"exog_names needs a list of {count(len(shown), 'name')}, and got {examples(names)}.")
+        shown[:] = names
+
+    @property
     def endog_names(self) -> str:
         """The name of the response."""
         return self._specification.table.response_name
@@ -142,7 +157,13 @@ def formula_constructor(declaration: Method) -> Method:
 
 
 def respecified(model: Model, specification: Specification) -> Model:
-    """A copy of the model with the specification of a saved fit, which may hold other values and another basis."""
+    """A copy of the model with the specification of a saved fit or of a fold."""
     other = copy.copy(model)
+    vars(other).pop("_default_results", None)
     other._specification = specification  # noqa: SLF001 (a method for this would be a public member of every model)
     return other
+
+
+def _by_own_fit(model: Model, specification: Specification, estimator: Estimator[Any]) -> BaseFit:
+    options = {name: value for name, value in estimator.options.items() if value is not None}
+    return respecified(model, specification).fit(**options).__spreg_fit__()

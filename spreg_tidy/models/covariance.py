@@ -101,7 +101,8 @@ class CovarianceModel(Model):
         """
         check_count("size", size)
         data = frames.as_frame(data, "data").assign(_simulated=0.0)
-        model = cls._from_formula("_simulated ~ 0", data, fixed={NUGGET: 0.0, **params}, offset=mean, **options)
+        from_formula = getattr(cls, "from_formula")  # noqa: B009 (each family declares its own, and so may a user's)
+        model = from_formula("_simulated ~ 0", data, fixed={NUGGET: 0.0, **params}, offset=mean, **options)
         specification = model.__spreg_specification__()
         assert isinstance(specification, CovarianceSpecification)
         if specification.free_names:

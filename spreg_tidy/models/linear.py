@@ -208,6 +208,8 @@ class PointLM(PointModel):
             given angle takes those within π/8.
         time_lags
             For a covariance with a `Temporal` component: the lags that get their own bins. There are four by default.
+            For dates they are days or durations. Where the times come in even steps each takes that lag alone, and
+            otherwise those within half the least gap between them.
 
         Returns
         -------

@@ -11,7 +11,7 @@ import pandas as pd
 from .._typing import Array
 from ..covariances.sites import Sites
 from ..covariances.structure import CovarianceStructure
-from ..errors import InputError, quietly, warn
+from ..errors import InputError, NoPlaceError, quietly, warn
 from ..estimates import Estimates
 from ..estimators.base import Estimator
 from ..estimators.covariance.approximating import Approximating
@@ -35,6 +35,7 @@ from .fit import BaseFit, fingerprint
 from .impacts import ImpactInputs
 from .likelihood_profile import Profile
 from .planning.areas import plan_areas
+from .planning.own_points import is_at_unit, own_units
 from .planning.points import plan_points
 
 
@@ -110,6 +111,19 @@ class CovarianceFit(BaseFit):
         if w is not None:
             raise InputError("A point model has no weights: distances link its rows. Leave out w=.")
         return plan_points(self, self.points, self.conditioning_values, newdata, y_obs, units)
+
+    def identify(self, rows: Rows) -> tuple[Array, dict[str, Array]]:
+        units, columns = super().identify(rows)
+        if not isinstance(self.specification, PointSpecification) or rows.x is self.table.x:
+            return units, columns
+        try:
+            sites = self.specification.read_sites([self.table.units, rows])
+        except NoPlaceError:
+            return units, columns
+        own = own_units(self.table, rows, sites)
+        if self.specification.coordinates.from_geometry and not sites.columns:  # the geometry has been compared
+            return np.where(own < 0, units, own), columns
+        return np.where((own < 0) & is_at_unit(self.table, sites, units), units, own), columns
 
     def _typical_variance(self, theta: Values, rows: Rows) -> Array:
         """The share of a random or a varying slope depends on the row's own covariate."""

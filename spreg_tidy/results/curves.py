@@ -16,10 +16,10 @@ from .covariance_fit import CovarianceFit
 POINTS = 200  # on a curve, by default
 
 
-def _lags_given(values: ArrayLike, argument: str) -> Array:
-    lags = np.ravel(frames.numbers(values, argument))
+def _distances(values: ArrayLike) -> Array:
+    lags = np.ravel(frames.numbers(values, "distances"))
     if (lags < 0).any():
-        raise InputError(f"{argument} has negative values. Pass lags of 0 or more.")
+        raise InputError("distances has negative values. Pass lags of 0 or more.")
     return lags
 
 
@@ -38,11 +38,12 @@ def covariance_curve(
 
     if distances is None:
         distances = 0.0 if is_in_time_alone else np.linspace(0, lags.sites.extent.diameter / 2, POINTS)
-    if time_lags is None:
-        time_lags = 0.0
-        if is_in_time_alone:
-            time_lags = np.linspace(0, lags.sites.column_extents[expression.times[0]].diameter / 2, POINTS)
-    times, grid = np.meshgrid(_lags_given(time_lags, "time_lags"), _lags_given(distances, "distances"), indexing="ij")
+    in_time = np.zeros(1)
+    if time_lags is not None:
+        in_time = specification.time_lags(time_lags)
+    elif is_in_time_alone:
+        in_time = np.linspace(0, lags.sites.column_extents[expression.times[0]].diameter / 2, POINTS)
+    times, grid = np.meshgrid(in_time, _distances(distances), indexing="ij")
     dist = grid.ravel()
     in_columns = dict.fromkeys(expression.times[:1], times.ravel())
     direction = lags.long_axis if direction is None else direction

@@ -104,8 +104,8 @@ def _with_stand_ins(specification: PointSpecification, frame: pd.DataFrame) -> p
     needed = specification.locating_columns()
     first = table.data.iloc[table.rows[np.zeros(len(frame), int)]]
     filled = frame.copy()
-    for name in table.columns[1:]:
-        if name not in needed:
+    for name in table.columns:
+        if name not in needed and name not in table.response_columns:
             filled[name] = first[name].array
     return filled
 

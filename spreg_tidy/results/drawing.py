@@ -38,7 +38,7 @@ def plot_kinds(res: HasFit) -> list[str]:
         kinds += ["covariance", "variogram"]
         if any(isinstance(component, Spatial) for component in specification.expression.components):
             kinds.append("anisotropy")
-        if specification.expression.slopes and specification.places(fit.table.units) is not None:
+        if specification.expression.slopes:
             kinds.append("slope")
     if fit.table.places is not None:
         kinds.append("map")
@@ -55,7 +55,7 @@ def plot(res: HasFit, kind: str = "residuals", *, ax: "Axes | None" = None, **op
     kind
         `"residuals"`, `"qq"`, `"scale_location"`, `"cooks"`, `"leverage"`, `"coefficients"` (without the intercept),
         `"impacts"` or `"effect"` (of `covariate=`); `"map"` with geometry; `"moran"` with weights; `"covariance"`,
-        `"variogram"` or `"anisotropy"` for points; `"slope"`, a map of the varying slope of `covariate=`.
+        `"variogram"` or `"anisotropy"` for points; `"slope"`, the varying slope of `covariate=`, as a map or over time.
     ax
         The matplotlib Axes to draw on. By default a new figure is made.
     **options
@@ -153,8 +153,29 @@ def _slope(
     covariates = list(table["term"].unique())
     covariate = covariates[0] if covariate is None else covariate
     check_choice("covariate", covariate, covariates)
-    title = f"Slope of {covariate}" if column == "estimate" else column
-    return plots.map(table[table["term"] == covariate].rename(columns={column: title}), title, **options)
+    table = table[table["term"] == covariate].iloc[fit.table.rows]
+    terms = [term for term in fit.points.covariance.terms if term.by == covariate]
+    components = [factor.component for term in terms for factor in term.factors]
+    columns = [name for component in components for name in component.columns]
+    sites = fit.points.sites
+    is_spatial = any(component.uses_coordinates for component in components)
+    if is_spatial and "geometry" in table:
+        title = f"Slope of {covariate}" if column == "estimate" else column
+        if columns:  # the rows of one site would hide each other
+            site = np.unique(sites.coordinates, axis=0, return_inverse=True)[1].ravel()
+            table = table.assign(**{column: table[column].groupby(site).transform("mean").to_numpy()})
+            title += f", mean over {columns[0]}"
+        return plots.map(table.rename(columns={column: title}), title, **options)
+
+    along = columns[0] if columns else "Coordinate, from the centre"
+    positions = sites.columns[along] if columns else sites.coordinates[:, 0]
+    names = {"estimate": ".fitted", "conf_low": ".lower", "conf_high": ".upper"}
+    line = table[list(names)].rename(columns=names).groupby(positions).mean().rename_axis(along).reset_index()
+    ax = plots.effect(line, **options)
+    ax.set_ylabel(ax.get_ylabel().replace("Expected response", "Slope"))
+    if along in fit.points.dated_columns:
+        ax.xaxis_date()  # matplotlib too counts the days since 1970
+    return ax
 
 
 _DRAWINGS: dict[str, Callable[..., "Axes"]] = {

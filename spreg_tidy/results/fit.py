@@ -2,9 +2,9 @@
 
 import hashlib
 from abc import ABC, abstractmethod
-from collections.abc import Hashable
+from collections.abc import Callable, Hashable
 from functools import cache, cached_property
-from typing import Any, NamedTuple, Self
+from typing import Any, NamedTuple, Self, cast
 
 import numpy as np
 import pandas as pd
@@ -59,9 +59,15 @@ class BaseFit(ABC):
     """A specification, the estimator that was applied to it, and the estimates. It never changes.
 
     The members that the protocol has are described there.
+
+    Attributes
+    ----------
+    own_fit
+        For a user's subclass of a model that has its own `fit`: what calls that for each refit.
     """
 
     has_nugget = False
+    own_fit: "Callable[[Specification, Estimator[Any]], BaseFit] | None" = None
 
     def __init__(self, specification: Specification, estimator: Estimator[Any], estimates: Estimates) -> None:
         self.specification = specification
@@ -73,7 +79,7 @@ class BaseFit(ABC):
 
     def __reduce__(self) -> tuple[object, ...]:
         """A pickle leaves out whatever has been computed since."""
-        return type(self), (self.specification, self.estimator, self.estimates)
+        return type(self), (self.specification, self.estimator, self.estimates), {"own_fit": self.own_fit}
 
     # What each kind of model supplies.
 
@@ -321,6 +327,8 @@ class BaseFit(ABC):
     # Refits.
 
     def _refitted(self, specification: Specification, estimator: Estimator[Any]) -> Self:
+        if self.own_fit is not None:
+            return cast(Self, self.own_fit(specification, estimator))
         estimator = estimator.settled(specification)
         return type(self)(specification, estimator, estimator.estimate(specification))
 

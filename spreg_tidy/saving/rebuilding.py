@@ -60,6 +60,8 @@ def rebuild(content: dict[str, Any], model_class: type, own_code: Scope | None) 
     names = specification.names
     if _without_dates(names) != _without_dates(content["coefficients"]):
         raise ValueError(f"its formula now gives {examples(names)}, not {examples(content['coefficients'])}")
+    if content.get("labels") is not None:
+        model.exog_names = [str(name) for name in content["labels"]]
     specification = specification.holding(content["fixed"], content["start"]).in_basis(content["basis"])
     estimator = estimator_for(specification, options)
     checks.check_fit(specification, estimator, content["fit"])

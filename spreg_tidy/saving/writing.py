@@ -76,6 +76,7 @@ def _content(specification: Specification, estimator: Estimator[Any], estimates:
     if "instruments" in options:
         options["instruments"] = instruments.written
     values, left_behind = _split(table.borrowed)
+    is_renamed = specification.labels.shown != specification.labels.written
     return {
         "formula": table.formula,
         "names": table.given_names,
@@ -90,7 +91,8 @@ def _content(specification: Specification, estimator: Estimator[Any], estimates:
         "arguments": arguments,
         "fixed": specification.fixed,
         "start": specification.start,
-        "coefficients": specification.names,
+        "coefficients": specification.written_names,
+        "labels": [str(name) for name in specification.labels.shown] if is_renamed else None,
         "basis": specification.basis,
         "fit": estimates,
         "options": options,

@@ -4,7 +4,7 @@ import copy
 from abc import ABC, abstractmethod
 from collections.abc import Mapping, Sequence
 from dataclasses import replace
-from typing import Protocol, Self
+from typing import NamedTuple, Protocol, Self
 
 from .._typing import Array
 from ..families import Family
@@ -15,6 +15,13 @@ from ..inputs.table import Rows, Table
 from ..linalg.basis import Basis
 from ..parameters import Theta
 from .lagged import design_names
+
+
+class Labels(NamedTuple):
+    """The formula's names for the coefficients, and those that tables show, which a user may replace."""
+
+    written: list[str]
+    shown: list[str]
 
 
 class Specification(ABC):
@@ -50,6 +57,7 @@ class Specification(ABC):
     family: Family | None = None
     weights: Sequence[Neighbours] = ()
     arguments: Mapping[str, object]
+    labels = Labels([], [])
 
     @abstractmethod
     def _adopt(self, form: ModelForm) -> None:
@@ -87,6 +95,12 @@ class Specification(ABC):
     @property
     def names(self) -> list[str]:
         """The names of the coefficients."""
+        shown = dict(zip(*self.labels, strict=False))
+        return [shown.get(name, name) for name in self.written_names]
+
+    @property
+    def written_names(self) -> list[str]:
+        """The names that the formula gives them."""
         return design_names(self.form, self.table)
 
     @property

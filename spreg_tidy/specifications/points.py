@@ -23,6 +23,7 @@ from ..fields.chain import Vecchia
 from ..fields.form import ModelForm
 from ..fields.points import PointField
 from ..fields.vecchia import VecchiaField
+from ..inputs import changes
 from ..inputs.coordinates import Coordinates
 from ..inputs.covariance_columns import CovarianceColumns, column_key
 from ..inputs.geometry import Places
@@ -101,12 +102,14 @@ class PointSpecification(CovarianceSpecification):
                 raise InputError(
                     f"by={by!r} is {values[0]:g} in every observed row, so it has no slope. Leave by= out."
                 )
+            if set(self.table.number_columns(column_key(by))) & set(self.table.response_columns):
+                raise InputError(f"by={by!r} uses the response, which cannot explain itself. Name a covariate.")
             # A formula with no terms at all, as in a simulation, plainly asks for a mean of zero.
-            is_in_formula = set(self.table.number_columns(column_key(by))) & set(self.table.terms.columns)
-            if self.table.x.shape[1] and not is_in_formula:
+            if self.table.x.shape[1] and not changes.slopes_in(self.table, column_key(by), self.table.units).any():
+                term = by if by.isidentifier() or by.endswith(")") else f"I({by})"
                 warn(
-                    f"The slope of {by} varies about a mean of zero, because the formula does not have it. For the "
-                    f"mean to be estimated, add it: '{self.table.formula} + {by}'."
+                    f"The slope of {by} varies about a mean of zero, because the formula has no coefficient for it. "
+                    f"For the mean to be estimated, give it one, as in '{self.table.formula} + {term}'."
                 )
 
     def _settle(self) -> None:
@@ -137,6 +140,15 @@ class PointSpecification(CovarianceSpecification):
     @property
     def observed_sites(self) -> Sites:
         return self.covariance.observed_sites
+
+    @property
+    def dated_columns(self) -> list[str]:
+        """The components' columns that hold dates."""
+        return [name for name in self.expression.columns if self._columns.holds_dates(name)]
+
+    def time_lags(self, lags: object) -> Array:
+        """The user's `time_lags=`, in the units of the first `Temporal` component's time."""
+        return self._columns.lags(self.expression.times[0], lags)
 
     def locating_columns(self) -> set[Hashable]:
         """The columns of the data that tell a row's site, its time and its level of the partition."""

@@ -99,7 +99,11 @@ class CurveFit(Approximating):
         criterion = self._criterion(specification, regression.residuals)
         axes = specification.covariance.axes(specification.fixed, regression.variance, floored=False)
         search = CovarianceSearch(specification, regression.variance, Parametrisation(axes, specification.fixed))
-        optimum = replace(search.run(criterion, specification.start), covered=())
+        optimum = search.run(criterion, specification.start)
+        if optimum.theta[NUGGET] > 0 and criterion(optimum.theta) > optimum.value + 1e-3:
+            # A vast range and variance have raised the nugget to its floor, so the search must respect that floor.
+            optimum = CovarianceSearch(specification, regression.variance).run(criterion, specification.start)
+        optimum = replace(optimum, covered=())
         gls = Gls.under(specification.field(optimum.theta), regression)
         beta, cov = coefficients(specification, gls, optimum.theta)
         estimates = estimates_at(specification, self.method, optimum, beta, cov, np.nan)
@@ -164,7 +168,7 @@ class CompositeLikelihood(CurveFit):
     def _criterion(self, specification: PointSpecification, residuals: Array) -> Criterion:
         n = len(residuals)
         sites = specification.observed_sites
-        ellipse = None if sites.columns else _common_ellipse(specification)
+        ellipse = _common_ellipse(specification)
         copies = 10.0 if ellipse is None else 4.0
         require_memory(copies * n**2, f"Composite likelihood over all pairs of {n:,} sites", "Use method='sv-wls'.")
         strips = distinct_pairs(points_for_distances(specification, sites, ellipse), sites)
@@ -177,6 +181,9 @@ class CompositeLikelihood(CurveFit):
         def loss(gamma: Array) -> float:
             return float((halved_squares / gamma + np.log(gamma)).sum())
 
-        semivariances = pair_by_pair if ellipse is None else _radial(specification, distances, None)
+        time_lags = None
+        for name in specification.expression.times:
+            time_lags = np.abs(sites.columns[name][first] - sites.columns[name][second])
+        semivariances = pair_by_pair if ellipse is None else _radial(specification, distances, time_lags)
         shift = len(distances) * (1 + np.log(halved_squares.mean()))
         return Criterion(semivariances, loss, unit=len(distances) / 1000, shift=shift)

@@ -42,7 +42,7 @@ def time_lags_of(
     extent = specification.observed_sites.column_extents[column]
     check_count("bins", bins)
     count = bins + 1 if finely or not expression.uses_coordinates else TIME_LAGS
-    return TimeLags.read(column, extent, lags, count)
+    return TimeLags.read(column, extent, None if lags is None else specification.time_lags(lags), count, finely)
 
 
 @dataclass(frozen=True)

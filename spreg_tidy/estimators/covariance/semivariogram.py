@@ -95,26 +95,35 @@ class Directions:
 
 @dataclass(frozen=True)
 class TimeLags:
-    """Classes of the lag in a column of times. Each takes the lags that are nearer to its centre than to another's."""
+    """Classes of the lag in a column of times. Each takes the lags that are within `reach` of its centre."""
 
     column: str
     centres: Array
-    edges: Array
+    reach: float
 
     @classmethod
-    def read(cls, column: str, extent: Extent, lags: Sequence[float] | None, count: int) -> "TimeLags":
-        """By default there are `count` lags from zero, in whole steps that reach at most half the span."""
+    def read(cls, column: str, extent: Extent, lags: Array | None, count: int, pooled: bool) -> "TimeLags":
+        """By default there are `count` lags from zero, in whole steps that reach at most half the span.
+
+        Where the times come in even steps each class has one lag, unless they are `pooled`.
+        """
         if lags is None:
             steps = max(int(extent.diameter / 2 / extent.spacing + 0.5), 1)
             stride = max(steps // max(count, 15), 1)
             centres = extent.spacing * np.arange(0, steps + 1, stride)[:count]
         else:
-            centres = np.unique(frames.numbers(lags, "time_lags"))
-            if not len(centres) or not (centres >= 0).all() or not np.isfinite(centres).all():
-                raise InputError(f"time_lags={lags!r} are not lags. Pass numbers, 0 or more, such as [0, 1, 2].")
-        gaps = np.diff(centres) if len(centres) > 1 else np.array([extent.spacing])
-        edges = np.r_[centres[0] - gaps[0] / 2, (centres[1:] + centres[:-1]) / 2, centres[-1] + gaps[-1] / 2]
-        return cls(column, centres, edges)
+            centres = np.unique(lags)
+        width = np.diff(centres).min(initial=np.inf)
+        if extent.is_evenly_spaced and not pooled:
+            width = min(width, extent.spacing)
+        elif len(centres) == 1:
+            width = extent.diameter / 30
+        return cls(column, centres, width / 2)
+
+    def classes_of(self, lags: Array) -> Array:
+        """The class of each lag, or −1."""
+        below = np.searchsorted(self.centres - self.reach, lags, side="right") - 1
+        return np.where(lags < self.centres[below] + self.reach, below, -1)
 
 
 @dataclass(frozen=True)
@@ -161,8 +170,8 @@ def empirical(
         values = {"dist": distance}
         if times is not None:
             values["time_dist"] = np.abs(sites.columns[times.column][first] - sites.columns[times.column][second])
-            lag_class = np.searchsorted(times.edges, values["time_dist"], side="right") - 1
-            keep = (lag_class >= 0) & (lag_class < shape[1])
+            lag_class = times.classes_of(values["time_dist"])
+            keep = lag_class >= 0
             cell += lag_class * shape[2]
             first = first[keep]
             second = second[keep]

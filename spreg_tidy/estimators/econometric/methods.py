@@ -12,9 +12,7 @@ from ...specifications.econometric import LatticeSpecification, PanelSpecificati
 from ..base import Estimator, Sampler, essential
 from . import bayes, gmm, ml, panel
 
-_EXOGENOUS = (
-    "method={method} takes every covariate as exogenous. For instruments, use method='gmm'. Panels take no instruments."
-)
+_EXOGENOUS = "method={method} takes every covariate as exogenous. For instruments, use method='gmm', without a panel."
 W_LAGS = 2
 
 

@@ -10,9 +10,8 @@ from ..._typing import Array
 from ...covariances.sites import Sites
 from ...errors import warn_unused
 from ...fields.points import PointField
-from ...inputs import frames
 from ...inputs import units as identity
-from ...inputs.table import Rows, Table
+from ...inputs.table import Rows
 from ...linalg.sparse import batches
 from ...parameters import Values
 from ...predictors.base import Task
@@ -20,6 +19,7 @@ from ...predictors.engine import TARGET_BUDGET, Part, Plan
 from ...progress import track
 from ...specifications.points import PointSpecification
 from ..fit import BaseFit
+from .own_points import own_units
 
 
 @dataclass(frozen=True)
@@ -92,9 +92,9 @@ def plan_points(
     every = np.arange(len(rows.x))
     offset = table.numbers("offset", rows)
     kriging = _kriging(fit, specification, rows, specification.design_of(rows.x))
-    own = np.full(len(every), -1) if units == "new" else _own_units(table, rows, kriging.sites)
+    own = np.full(len(every), -1) if units == "new" else own_units(table, rows, kriging.sites, units == "same")
     if units == "same" and (own < 0).any():
-        warn_unused("units='same'", "a row is a point model's own only if it has its label, site and covariates")
+        warn_unused("units='same'", "a row is a point model's own only if it has its site, time and covariates")
 
     if y_obs is not None:  # rows with a value in y_obs join the data
         nodes = np.where(own < 0, len(table.y) + every, own)
@@ -134,22 +134,3 @@ def plan_terms(
     kriging = replace(kriging, sites=replace(kriging.sites, loadings=all_loadings))
     every = np.arange(len(rows.x))
     return Plan(rows, every, lambda joint: kriging.in_batches(every, joint), fit.features)
-
-
-def _own_units(table: Table, rows: Rows, sites: Sites) -> Array:
-    """The fit's unit that has each row's label, site and covariates, or −1."""
-    n = len(table.rows)
-    unit = np.arange(n) if rows.index.equals(table.index) else frames.locate(rows.index, table.index)
-    # Rows that were numbered afresh can be told by their place, unless one place has rows at several times.
-    is_renumbered = len(rows.x) <= n and identity.is_reset(rows.frame)
-    if table.places is not None and rows.places is not None and is_renumbered and not sites.columns:
-        same_place = identity.same_place(table, rows)
-        unit = np.where(same_place < 0, unit, same_place)
-    coordinates = sites.coordinates
-    gap = np.abs(coordinates[n:] - coordinates[unit]).max(axis=1, initial=0.0)
-    is_same_site = gap <= 1e-8 * np.abs(coordinates[:n]).max()
-    is_alike = np.ones(len(unit), bool)
-    for values in (*sites.columns.values(), *sites.loadings.values()):
-        is_alike &= np.abs(values[n:] - values[unit]) <= 1e-8 * np.ptp(values[:n])
-    unit = identity.without_chance_matches(table, rows, unit, is_same_site)
-    return np.where(is_alike & identity.same_values(rows.x, table.x[unit]), unit, -1)
