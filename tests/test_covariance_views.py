@@ -5,6 +5,7 @@ from dataclasses import dataclass
 
 import matplotlib.pyplot as plt
 import numpy as np
+import pandas as pd
 import pytest
 from components import CASES, XY, Seasonal, distances, lags  # noqa: F401  (a trusted load looks for Seasonal here)
 from support import close
@@ -120,6 +121,8 @@ class Faulty(Component):
     def correlation(self, pairs, values):
         if self.fault == "column":
             return pairs.column("day")[0]
+        if self.fault == "batch":
+            return np.exp(-pairs.distances() / pairs.distances().max())
         if self.fault == "shape":
             return np.ones(3)
         return 1.0 * (pairs.distances() < 0.4)
@@ -139,6 +142,9 @@ class Faulty(Component):
         (lambda: Spatial() * Temporal("label"), "numbers or dates"),
         (lambda: Spatial() * Temporal("one"), "the same one"),
         (lambda: Spatial(by="one"), "no slope"),
+        (lambda: Spatial(by="log(y ** 2)"), "uses the response"),
+        (lambda: Spatial(by="C(label)"), "one number for each row"),
+        (lambda: Faulty("batch"), "come in batches"),
         (lambda: Faulty("name"), "not de, ie"),
         (lambda: Faulty("bound"), "finite"),
         (lambda: Faulty("column"), "Add it there"),
@@ -162,3 +168,30 @@ def test_a_row_without_its_time_is_not_predicted():
     data, res = at_truth("space-time")
     new = data[:3].assign(day=[11, np.nan, 12])
     close(res.predict(new), np.insert(res.predict(new.dropna()).to_numpy(), 1, np.nan))
+
+
+def test_time_lags_are_exact_on_even_steps_and_may_be_durations():
+    case = CASES["space-time"]
+    data = case.sample(90).assign(day=np.arange(90) % 11)
+    res = case.model(data.assign(day=pd.to_datetime(data["day"], unit="D")), fixed=case.truth).fit()
+    table = res.semivariogram(3, time_lags=pd.to_timedelta([0, 7], unit="D"))
+    for _, row in table.iterrows():
+        check_bin(row, lags(data) == row["time_lag"], data, "space-time")
+    close(res.covariance_curve([0], time_lags=np.array([24], "timedelta64[h]"))["covariance"], [1.5 * np.exp(-1 / 4)])
+    with pytest.raises(st.InputError, match="holds durations"):
+        at_truth("space-time")[1].covariance_curve(time_lags=[pd.Timedelta(days=1)])
+
+
+def test_a_slope_over_time_is_drawn_as_a_line():
+    data = CASES["space-time"].sample(60)
+    res = st.PointLM.from_formula("y ~ x", data, Temporal("day", by="x"), fixed={"de": 1, "time_range": 3}).fit()
+    close(res.plot("slope").lines[0].get_ydata(), res.coefficients()["estimate"].iloc[np.argsort(data["day"])])
+    plt.close("all")
+
+
+def test_a_slope_that_the_formula_lacks_varies_about_zero():
+    case = CASES["slope"]
+    data = case.sample(60)
+    with pytest.warns(st.SpregTidyWarning, match=r"y ~ x \+ I\(x > 0\)"):
+        res = st.PointLM.from_formula("y ~ x", data, Spatial() + Spatial(by="x > 0"), fixed=case.truth, **XY).fit()
+    close(res.coefficients()["estimate"] * (data["x"] > 0), res.components()["c2.de"])

@@ -1,11 +1,13 @@
 """Sums, products and varying slopes under every estimator, against dense algebra."""
 
+import re
+
 import numpy as np
 import pandas as pd
 import pytest
-from components import CASES, XY, distances, slope_covariance
+from components import CASES, XY, distances, lags, slope_covariance
 from scipy import optimize, stats
-from support import cases, close, need, reference_data, said
+from support import cases, close, inner_fit, need, reference_data, said
 from test_geostatistical import dense_fit
 
 import spreg_tidy as st
@@ -273,3 +275,49 @@ def test_a_slope_that_is_only_a_changing_variance_is_named():
     sales = st.datasets.load("baltimore")
     model = st.PointLM.from_formula("log(PRICE) ~ AGE", sales, Spatial() + Spatial(by="AGE"))
     assert "variance that grows with AGE" in said(model.fit, st.BoundaryWarning)[1]
+
+
+@pytest.mark.parametrize("by_chains", [False, True])
+def test_vecchia_admits_the_errors_of_its_coefficients(by_chains, monkeypatch):
+    """Rows that are far apart share a day's effect, and no neighbours screen that off."""
+    if by_chains:
+        monkeypatch.setattr("spreg_tidy.fields.vecchia.EXACT_COMBINATIONS", 0)
+    rng = np.random.default_rng(0)
+    sites = pd.DataFrame(rng.random((40, 3)), columns=["east", "north", "x"])
+    data = sites.merge(pd.DataFrame({"day": range(20)}), how="cross").assign(y=rng.normal(size=800))
+    truth = {"c1.de": 1, "c1.range": 0.3, "c2.de": 1, "c2.time_range": 3, "ie": 0.2}
+    sigma = np.exp(-distances(data) / 0.3) + np.exp(-lags(data) / 3) + 0.2 * np.eye(800)
+    model = st.PointLM.from_formula("y ~ x", data, Spatial() + Temporal("day"), fixed=truth, **XY)
+    with pytest.warns(st.SpregTidyWarning, match="miss much of this covariance"):
+        res = model.fit(approximation="vecchia")
+    solved = inner_fit(res).field.solve(design(data))
+    weights = solved @ np.linalg.inv(design(data).T @ solved)
+    close(res.params, data["y"] @ weights)
+    close(res.bse / np.sqrt(np.diag(weights.T @ sigma @ weights)), [1, 1], 0.02 if by_chains else 1e-8)
+    assert (res.bse > model.fit().bse).all() and "miss much" in " ".join(res.summary().notes)
+
+
+@pytest.mark.parametrize("by", [None, "x"])
+def test_an_effect_of_each_site_is_not_called_a_nugget(by):
+    data = CASES["space-time"].sample(150)
+    effects = 2 * np.random.default_rng(1).normal(size=50).repeat(3)
+    data["y"] = effects * (1 if by is None else data[by]) + np.sin(np.arange(150) ** 2)
+    model = st.PointLM.from_formula("y ~ x", data, Spatial(by=by), fixed={"range": 1e-4}, **XY)
+    warning = said(model.fit, st.BoundaryWarning)[1]
+    advised = re.search("random='(.*?)'", warning)[1]
+    twin = st.PointLM.from_formula("y ~ x", data.assign(site=data.index // 3), "none", random=advised)
+    close(model.fit().llf, twin.fit().llf, 1e-6)
+
+
+def test_rows_are_told_by_their_site_and_time():
+    case = CASES["space-time"]
+    data = case.sample(60)
+    res = case.model(data, fixed=case.truth).fit()
+    renumbered = data[10:20].reset_index(drop=True)
+    close(res.rows(renumbered)["position"], range(10, 20))
+    close(res.predict(renumbered, "KP3"), res.predict(predictor="KP3")[10:20])
+    assert (res.rows(data[:9].assign(day=11.0))["position"] == -1).all()
+    plain = st.PointLM.from_formula("y ~ x", data, **XY).fit()
+    close(plain.predict(renumbered, "KP3"), plain.predict(predictor="KP3")[10:20])
+    close(plain.predict(renumbered.rename("row {}".format), "KP3", units="same"), plain.predict(renumbered, "KP3"))
+    close(plain.predict(renumbered, "KP3", units="new"), plain.predict(renumbered))

@@ -11,7 +11,7 @@ from hypothesis import strategies as hs
 from oracle import standardize
 from scipy import optimize, special, stats
 from scipy.spatial.distance import cdist, pdist
-from support import close, inner_fit, labelled, random_links, specification
+from support import close, delaunay, inner_fit, labelled, random_links, sac_data, specification
 
 import spreg_tidy as st
 from spreg_tidy.covariances import functions
@@ -344,3 +344,28 @@ def test_kriging_intervals_cover():
         out = st.PointLM.from_formula("y ~ x", data[:200], **XY).augment(data[200:], interval="prediction")
         hits.append(out["y"].between(out[".lower"], out[".upper"]))
     assert 0.94 <= np.mean(hits) <= 0.96
+
+
+@pytest.mark.parametrize("method", ["sv-cl", "sv-wls"])
+def test_a_fitted_curve_is_no_worse_than_a_flat_one(method):
+    """A vast variance and range must not raise the nugget's floor above the data's own variance."""
+    for seed in range(6):
+        data = sites(60, seed, {"de": 0.01, "ie": 1, "range": 0.2})
+        data["y"] += 2 * data["east"]
+        flat = st.PointLM.from_formula("y ~ x", data, "cauchy", fixed={"de": 0.01, "range": 1, "extra": 1}, **XY)
+        assert (
+            st.PointLM.from_formula("y ~ x", data, "cauchy", **XY).fit(method).objective <= flat.fit(method).objective
+        )
+
+
+def test_an_island_that_is_fitted_exactly_does_not_spoil_the_other_errors():
+    rng = np.random.default_rng(1)
+    links = np.pad(delaunay(rng, 60)[1].toarray(), (0, 1))
+    data = sac_data(rng, links, 0.6)
+    data.loc[[3, 9], "y"] = np.nan
+    without = st.ArealLM.from_formula("y ~ x1 + x2", data[:60], links[:60, :60]).fit()
+    data.loc[60, "y"] = without.params @ np.r_[1, data.loc[60, ["x1", "x2"]]]
+    res = st.ArealLM.from_formula("y ~ x1 + x2", data, links).fit()
+    held = st.ArealLM.from_formula("y ~ x1 + x2", data, links, fixed={"extra": 1e-3}).fit()
+    assert res.converged and res.spcov["extra"] < 1e-4
+    close((res.tidy("spcov")["std_error"] / held.tidy("spcov")["std_error"]).dropna(), [1, 1], 0.02)
