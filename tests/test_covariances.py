@@ -321,3 +321,14 @@ def test_rows_are_told_by_their_site_and_time():
     close(plain.predict(renumbered, "KP3"), plain.predict(predictor="KP3")[10:20])
     close(plain.predict(renumbered.rename("row {}".format), "KP3", units="same"), plain.predict(renumbered, "KP3"))
     close(plain.predict(renumbered, "KP3", units="new"), plain.predict(renumbered))
+
+
+def test_a_slope_leans_on_the_rows_that_share_it():
+    rng = np.random.default_rng(0)
+    data = pd.DataFrame(rng.random((40, 2)), columns=XY["coords"]).merge(pd.DataFrame({"day": range(10)}), how="cross")
+    data[["x", "y"]] = rng.normal(size=(400, 2))
+    truth = {"c1.de": 1, "c1.range": 0.3, "c2.de": 1, "c2.time_range": 3, "ie": 0.2}
+    model = st.PointLM.from_formula("y ~ x", data, Spatial() + Temporal("day", by="x"), fixed=truth, **XY)
+    slopes = said(lambda: model.fit(approximation="vecchia"))[0].coefficients()
+    assert (slopes["std_error"] / model.fit().coefficients()["std_error"]).between(1, 1.7).all()
+    assert slopes.groupby(data["day"])["estimate"].std().max() < 0.01

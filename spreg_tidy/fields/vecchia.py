@@ -6,6 +6,8 @@ from functools import cached_property
 import numpy as np
 
 from .._typing import Array, Sparse
+from ..covariances.lags import Lags
+from ..covariances.nearness import Contour, Nearness
 from ..linalg.cholesky import Cholesky
 from ..linalg.inverse import Inverse
 from ..linalg.ordering import Ordering, order_points
@@ -89,13 +91,21 @@ class VecchiaField(PointField):
         jitter = min(self.kernel.fresh_nugget, 1e-6 * self.kernel.sill)
         return jitter if jitter > 0 else 1e-10 * self.kernel.nugget
 
+    def _nearness_for(self, targets: Array) -> Nearness:
+        """A target that is only a part of the covariance, such as a slope, is near the rows that share that part."""
+        terms = [term for term in self.kernel.spatial if self.sites.loading(term.variance)[targets].any()]
+        is_whole = all(term in terms for term in self.kernel.spatial if term.by is None)
+        if is_whole or not terms:
+            return self.nearness
+        return Contour.of(Lags(self.kernel.only(*terms), self.known))
+
     def _chain_to(self, targets: Array) -> Chain:
         """The regressions of distinct targets, whose points follow the observed ones."""
         known = self.known
         sites = self.sites.take(np.r_[np.flatnonzero(self.observed), targets])
         given = np.arange(len(sites)) < len(known)
         ordering = order_points(
-            self.nearness.points(sites, known),
+            self._nearness_for(targets).points(sites, known),
             sites.groups.partition,
             given,
             self.options.for_prediction,

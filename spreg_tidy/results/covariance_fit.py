@@ -20,6 +20,7 @@ from ..estimators.covariance.search import CovarianceSearch, restriction
 from ..fields.base import JointField
 from ..inputs.covariance_columns import column_key
 from ..inputs.table import Rows
+from ..inputs.units import without_chance_matches
 from ..linalg.basis import is_constant
 from ..linalg.resolvent import Resolvent
 from ..parameters import Values
@@ -123,7 +124,8 @@ class CovarianceFit(BaseFit):
         own = own_units(self.table, rows, sites)
         if self.specification.coordinates.from_geometry and not sites.columns:  # the geometry has been compared
             return np.where(own < 0, units, own), columns
-        return np.where((own < 0) & is_at_unit(self.table, sites, units), units, own), columns
+        labelled = without_chance_matches(self.table, rows, units, is_at_unit(self.table, sites, units))
+        return np.where(own < 0, labelled, own), columns
 
     def _typical_variance(self, theta: Values, rows: Rows) -> Array:
         """The share of a random or a varying slope depends on the row's own covariate."""
