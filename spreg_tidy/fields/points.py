@@ -13,7 +13,7 @@ from scipy.spatial import KDTree
 from .._typing import Array, Sparse
 from ..covariances.kernel import Kernel
 from ..covariances.nearness import Ellipse, Nearness, nearness_under
-from ..covariances.pairs import PANEL
+from ..covariances.pairs import PANEL, panels
 from ..covariances.sites import Sites
 from ..linalg.blas import one_thread
 from ..linalg.dense import DenseCholesky
@@ -184,6 +184,16 @@ class PointField(JointField):
         for part in track(list(batches(np.full(self.size, len(used)), 4e6)), "Covariances"):
             product[part] += self._across(np.arange(part.start, part.stop), columns) @ v[used]
         return product
+
+    def unapproximated_covariance(self, weights: Array) -> Array:
+        """The covariance of some combinations of the observed rows, under the kernel itself."""
+        known = self.known
+        half = weights.T @ (self.diagonal[self.observed, None] * weights) / 2
+        for rows, columns in track(list(panels(len(known))), "Covariances"):
+            strip = self.kernel.between(known.take(rows), known.take(columns))
+            strip[:, rows] /= 2  # the transpose supplies the other half of the block on the diagonal
+            half += weights[rows].T @ (strip @ weights[columns])
+        return half + half.T
 
     def draw(self, rng: np.random.Generator, size: int) -> Array:
         if self.size > EXACT_DRAWS:

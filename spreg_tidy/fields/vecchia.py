@@ -74,10 +74,8 @@ class VecchiaField(PointField):
         return draw_by_chain(self.kernel, self.sites, self.diagonal, self.options, rng, size)
 
     def unapproximated_covariance(self, weights: Array) -> Array:
-        """The covariance of some combinations of the observed rows, under the kernel itself."""
         if len(self.known) <= EXACT_COMBINATIONS:
-            spread = self.on_all_rows(weights)
-            return spread.T @ self.dot(spread)
+            return super().unapproximated_covariance(weights)
         covariance = weights.T @ (self.diagonal[self.observed, None] * weights)
         for loadings, chain in chains_by_term(self.kernel, self.known, self.options):
             on_innovations = chain.propagate(np.ascontiguousarray(loadings[:, None] * weights), transpose=True)

@@ -117,8 +117,7 @@ class LocalIndex:
         columns = gls.regression.columns
         solved = field.solve(columns[:, :-1])
         if how == "theoretical":
-            weights = field.on_all_rows(solved @ gls.cov)
-            return weights.T @ field.dot(weights)
+            return field.unapproximated_covariance(solved @ gls.cov)
         grams = np.array([solved[rows].T @ columns[rows] for rows in blocks])
         if m < 2 or np.linalg.cond(grams[:, :, :-1]).max() > 1e12:
             raise InputError(
