@@ -55,6 +55,17 @@ class Family(ABC):
     @abstractmethod
     def mean(self, eta: Array) -> Array: ...
 
+    def link_at(self, mean: Array | float, rows: int) -> Array:
+        """The η at which each of so many rows has this mean. For a mean that is out of reach it is ±700."""
+        low = np.full(rows, -700.0)
+        high = np.full(rows, 700.0)
+        for _ in range(60):
+            middle = (low + high) / 2
+            is_above = self.mean(middle) > mean
+            low = np.where(is_above, low, middle)
+            high = np.where(is_above, middle, high)
+        return np.where(np.isnan(mean), np.nan, low)
+
     @abstractmethod
     def slope(self, eta: Array) -> Array:
         """The derivative of the mean in η."""
@@ -84,6 +95,10 @@ class Family(ABC):
     @abstractmethod
     def deviances(self, y: Array, eta: Array) -> Array:
         """Each row's share of the deviance."""
+
+    @abstractmethod
+    def survival(self, threshold: Array | float, eta: Array) -> Array:
+        """The probability that a response is greater than the threshold."""
 
     @abstractmethod
     def draw(self, eta: Array, rng: np.random.Generator) -> Array: ...

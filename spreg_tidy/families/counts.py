@@ -5,11 +5,16 @@ from dataclasses import dataclass, replace
 from typing import Self
 
 import numpy as np
-from scipy.special import digamma, expit, gammaln, xlogy
+from scipy.special import betainc, digamma, expit, gammainc, gammaln, xlogy
 
 from .._typing import Array
 from ..parameters import TINY, Axis, Distribution, ModelParameter, Values
 from .base import Family, Invalid
+
+
+def _least_above(threshold: Array | float) -> Array:
+    """The least positive count that is greater than the threshold."""
+    return np.maximum(np.floor(threshold) + 1, 1)
 
 
 def _not_counts(y: Array) -> Iterator[Invalid]:
@@ -58,6 +63,9 @@ class Poisson(UnboundedCounts):
     def deviances(self, y: Array, eta: Array) -> Array:
         mean = self.mean(eta)
         return 2 * (xlogy(y, y / mean) - y + mean)
+
+    def survival(self, threshold: Array | float, eta: Array) -> Array:
+        return np.where(threshold < 0, 1.0, gammainc(_least_above(threshold), self.mean(eta)))
 
     def draw(self, eta: Array, rng: np.random.Generator) -> Array:
         return rng.poisson(np.minimum(self.mean(eta), 1e15))
@@ -128,6 +136,10 @@ class NegativeBinomial(UnboundedCounts):
         mean = self.mean(eta)
         return 2 * (xlogy(y, y / mean) - (y + k) * np.log((y + k) / (mean + k)))
 
+    def survival(self, threshold: Array | float, eta: Array) -> Array:
+        share = expit(eta - np.log(self.dispersion))
+        return np.where(threshold < 0, 1.0, betainc(_least_above(threshold), self.dispersion, share))
+
     def draw(self, eta: Array, rng: np.random.Generator) -> Array:
         frailty = rng.gamma(self.dispersion, 1 / self.dispersion, eta.shape)
         return Poisson().draw(eta + np.log(frailty + 1e-300), rng)
@@ -175,6 +187,11 @@ class Binomial(Family):
     def deviances(self, y: Array, eta: Array) -> Array:
         failures = self.trials - y
         return 2 * (xlogy(y, y / self.mean(eta)) + xlogy(failures, failures / self.mean(-eta)))
+
+    def survival(self, threshold: Array | float, eta: Array) -> Array:
+        least = _least_above(threshold)
+        chance = betainc(least, np.maximum(self.trials - least + 1, 1), expit(eta))
+        return np.where(threshold < 0, 1.0, np.where(least > self.trials, 0.0, chance))
 
     def draw(self, eta: Array, rng: np.random.Generator) -> Array:
         return rng.binomial(np.asarray(self.trials).astype(np.int64), expit(eta))

@@ -48,20 +48,34 @@ def _drop_largest(heap: Array, remaining: int) -> None:
 
 @compiled(fastmath=FAST_ARITHMETIC)
 def variances(
-    rows: Array, turns: Array, weights: Array, variance: Array, turn_of: Array, sequence: Array, floor: float
+    starts: Array,
+    first_turns: Array,
+    first_weights: Array,
+    turns: Array,
+    weights: Array,
+    variance: Array,
+    sequence: Array,
+    floor: float,
 ) -> Array:
-    """The variance of rows given the data: each is a weighted sum of its ancestors' innovations.
+    """The variance of combinations of rows given the data: each is a weighted sum of its ancestors' innovations.
 
-    Ancestors are visited latest first, so a weight is complete when it is passed on. One below `floor` is not passed
-    on. `turns` holds each neighbour's turn in the sequence, or −1 for a given point.
+    The first three arguments are the combinations, as a CSR matrix whose columns are turns in the sequence. Ancestors
+    are visited latest first, so a weight is complete when it is passed on. One below `floor` times the combination's
+    length is not passed on. `turns` holds each neighbour's turn, or −1 for a given point.
     """
-    totals = np.zeros(len(rows))
+    totals = np.zeros(len(starts) - 1)
     pending = np.zeros(len(sequence))  # each ancestor's weight so far; zero means that it is not in the heap
     heap = np.empty(len(sequence), np.int64)
-    for position in range(len(rows)):
-        heap[0] = turn_of[rows[position]]
-        pending[heap[0]] = 1.0
-        size = 1
+    for position in range(len(totals)):
+        size = 0
+        squares = 0.0
+        for entry in range(starts[position], starts[position + 1]):
+            if first_weights[entry] != 0.0:
+                _push(heap, size, first_turns[entry])
+                size += 1
+                pending[first_turns[entry]] = first_weights[entry]
+                squares += first_weights[entry] ** 2
+        least = floor * np.sqrt(squares)
         while size:
             turn = heap[0]
             size -= 1
@@ -70,7 +84,7 @@ def variances(
             pending[turn] = 0.0
             row = sequence[turn]
             totals[position] += weight * weight * variance[row]
-            if abs(weight) <= floor:
+            if abs(weight) <= least:
                 continue
             for k in range(turns.shape[1]):
                 parent = turns[row, k]

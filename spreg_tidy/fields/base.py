@@ -2,7 +2,7 @@
 
 from abc import ABC, abstractmethod
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 
 import numpy as np
 import scipy.sparse as sp
@@ -48,6 +48,13 @@ class Affine:
         """The mean squared error at these coefficients."""
         squared_bias = 0.0 if self.bias is None else (self.bias() @ beta) ** 2
         return self.variance() + squared_bias
+
+
+@dataclass(frozen=True)
+class Simulable(Affine):
+    """A prediction whose errors can be drawn directly, as targets × draws, without a draw of the whole field."""
+
+    draw_errors: Callable[[np.random.Generator, int], Array] = field(kw_only=True)
 
 
 def merge(parts: list[tuple[Array, Affine]], size: int) -> Affine:
@@ -196,6 +203,14 @@ class JointField(Field):
     @abstractmethod
     def observing(self, observed: Array) -> "JointField":
         """The same distribution with other nodes observed."""
+
+    @abstractmethod
+    def combined_variance(self, combinations: Sparse) -> Array:
+        """The variance of each row's combination of the nodes. Unlike `covariance`, it suits long rows."""
+
+    @abstractmethod
+    def combined_error(self, targets: Array, combinations: Sparse) -> Array:
+        """The same for the errors of `condition(targets)`, with a column for each of those unobserved nodes."""
 
     def without_noise(self) -> "JointField":
         """The same field if its observed nodes had been seen exactly."""

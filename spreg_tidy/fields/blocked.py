@@ -4,8 +4,9 @@ from collections.abc import Callable
 
 import numpy as np
 
-from .._typing import Array
+from .._typing import Array, Sparse
 from ..linalg.blas import one_thread
+from ..linalg.sparse import selector
 from .base import Affine
 from .points import PointField
 
@@ -47,6 +48,12 @@ class BlockedField(PointField):
 
     def logdet(self) -> float:
         return sum(self.block(rows).logdet() for rows in self._blocks)
+
+    def combined_error(self, targets: Array, combinations: Sparse) -> Array:
+        if len(self.known) <= EXACT_KRIGING:
+            return self._exact.with_targets(self.sites, self.trend).combined_error(targets, combinations)
+        errors = selector(targets, self.size) - self.condition(targets).weights
+        return self.combined_variance(combinations @ errors)
 
     def condition(self, targets: Array) -> Affine:
         if len(self.known) > EXACT_KRIGING:

@@ -188,20 +188,29 @@ class Chain:
 
     def variances(self) -> Array:
         """The variance of each row's point given the points that have no row, in the order of the points."""
+        points = self.ordering.points
+        return self.combined_variances(selector(points, self.size))[np.argsort(points)]
+
+    def combined_variances(self, combinations: Sparse) -> Array:
+        """The same for combinations of the points that have rows."""
         from . import _chain
 
         ordering = self.ordering
-        turn_of = np.argsort(ordering.sequence)
         turn_of_point = np.full(self.size + 1, -1, np.int32)  # its last entry answers for a lacking neighbour
-        turn_of_point[ordering.points] = turn_of
+        turn_of_point[ordering.points] = np.argsort(ordering.sequence)
         turns = turn_of_point[ordering.neighbours]
-        floor = 0.0 if len(turn_of) <= EXACT_VARIANCES else 2e-4
+        floor = 0.0 if len(turns) <= EXACT_VARIANCES else 2e-4
+        first_turns = turn_of_point[combinations.indices]
 
         def work(start: int, stop: int) -> Array:
-            rows = np.arange(start, stop)
-            return _chain.variances(rows, turns, self.weights, self.variance, turn_of, ordering.sequence, floor)
+            starts = combinations.indptr[start : stop + 1]
+            return _chain.variances(
+                starts, first_turns, combinations.data, turns, self.weights, self.variance, ordering.sequence, floor
+            )
 
-        return np.concatenate(in_chunks(work, len(turn_of), "Variances"))[np.argsort(ordering.points)]
+        rows = combinations.shape[0]
+        size = max(4096 * rows // max(combinations.nnz, 1), 1)
+        return np.concatenate([np.zeros(0), *in_chunks(work, rows, "Variances", size)])
 
 
 def chains_by_term(kernel: Kernel, sites: Sites, options: Vecchia) -> Iterator[tuple[Array, Chain]]:

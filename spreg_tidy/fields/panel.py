@@ -20,6 +20,8 @@ class PeriodField(SparseField):
         The entities' `trend`, `covariates` and `mean`, estimated effects included.
     effect_precision
         The precision of those errors, times σ²; None where there are no entity effects.
+    is_new
+        Whether the period is none of the fit's. All such periods have the same errors in their effects.
     """
 
     process: Process
@@ -31,7 +33,9 @@ class PeriodField(SparseField):
         designs: tuple[Array, Array, Array],
         effect_precision: Sparse | None,
         observed: Array,
+        is_new: bool = False,
     ) -> None:
+        self.is_new = is_new
         self._entity_process = process
         self._sigma2 = sigma2
         self._effect_precision = effect_precision
@@ -44,6 +48,20 @@ class PeriodField(SparseField):
     @property
     def mean(self) -> Array:
         return self._mean
+
+    @property
+    def effect_nodes(self) -> slice:
+        return slice(self._entity_process.w.shape[0], None)
+
+    def times_effect_precision(self, v: Array) -> Array:
+        """The precision of the errors in the effects, times v."""
+        return v if self._effect_precision is None else self._effect_precision @ v / self._sigma2
+
+    def with_effects(self, draws: Array, effects: Array) -> Array:
+        """Draws of the field, changed into ones that have these errors in their effects."""
+        shift = np.zeros(draws.shape)
+        shift[self.effect_nodes] = self.times_effect_precision(effects - draws[self.effect_nodes])
+        return draws + self.dot(shift)
 
     @cached_property
     def precision(self) -> Sparse:

@@ -1,7 +1,7 @@
 """Fields over points, whose covariance comes from a kernel."""
 
 import copy
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from functools import cached_property
 from typing import Self, TypeVar, cast
 
@@ -13,7 +13,7 @@ from scipy.spatial import KDTree
 from .._typing import Array, Sparse
 from ..covariances.kernel import Kernel
 from ..covariances.nearness import Ellipse, Nearness, nearness_under
-from ..covariances.pairs import PANEL, panels
+from ..covariances.pairs import PANEL
 from ..covariances.sites import Sites
 from ..linalg.blas import one_thread
 from ..linalg.dense import DenseCholesky
@@ -24,6 +24,7 @@ from ..memory import require_memory
 from ..progress import track
 from .base import Affine, JointField, merge
 from .chain import Vecchia, draw_by_chain
+from .combinations import chain_factors, exact_factors
 
 Cached = TypeVar("Cached")
 EXACT_DRAWS = 6000  # sites; more are simulated by the Vecchia approximation
@@ -45,9 +46,12 @@ class PointField(JointField):
     ----------
     together
         Whether an approximation may let targets lean on each other.
+    exact_combinations
+        The most rows for which the variance of a combination comes from every pair.
     """
 
     together = True
+    exact_combinations: float = np.inf
 
     def __init__(self, kernel: Kernel, sites: Sites, trend: Array, observed: Array, noise: Array | None = None) -> None:
         self.kernel = kernel
@@ -185,15 +189,52 @@ class PointField(JointField):
             product[part] += self._across(np.arange(part.start, part.stop), columns) @ v[used]
         return product
 
+    def _factors(self, sites: Sites, weights: Array) -> Iterator[tuple[Array, Array]]:
+        if len(sites) <= self.exact_combinations:
+            return exact_factors(self.kernel, sites, weights)
+        return chain_factors(self.kernel, sites, weights, Vecchia())
+
     def unapproximated_covariance(self, weights: Array) -> Array:
         """The covariance of some combinations of the observed rows, under the kernel itself."""
-        known = self.known
-        half = weights.T @ (self.diagonal[self.observed, None] * weights) / 2
-        for rows, columns in track(list(panels(len(known))), "Covariances"):
-            strip = self.kernel.between(known.take(rows), known.take(columns))
-            strip[:, rows] /= 2  # the transpose supplies the other half of the block on the diagonal
-            half += weights[rows].T @ (strip @ weights[columns])
-        return half + half.T
+        total = weights.T @ (self.diagonal[self.observed, None] * weights)
+        for left, right in self._factors(self.known, weights):
+            total += left.T @ right
+        return (total + total.T) / 2
+
+    def combined_variance(self, combinations: Sparse) -> Array:
+        """Rows that involve mostly the same nodes are taken together, and others one by one."""
+        variances = combinations.power(2) @ self.diagonal
+        lengths = np.diff(combinations.indptr).astype(float)
+        used = len(np.unique(combinations.indices))
+        is_shared = lengths @ lengths > used**2 or (lengths > self.exact_combinations).sum() > 1
+        costs = np.full(len(lengths), used if is_shared else 2e7)
+        with one_thread(not is_shared):
+            for rows in track(list(batches(costs, 2e7)), "Errors of totals"):
+                some = combinations[rows]
+                nodes, positions = np.unique(some.indices, return_inverse=True)
+                weights = sp.csr_array((some.data, positions, some.indptr), (some.shape[0], len(nodes))).toarray().T
+                for left, right in self._factors(self.sites.take(nodes), weights):
+                    variances[rows] += np.einsum("ij,ij->j", left, right)
+        return variances
+
+    def combined_error(self, targets: Array, combinations: Sparse) -> Array:
+        variances = self.combined_variance(combinations @ selector(targets, self.size))
+        for rows, across in self._combined_across(targets, combinations):
+            variances[rows] -= (self._factor.whiten(across.T) ** 2).sum(axis=0)
+        return variances
+
+    def _combined_across(self, targets: Array, combinations: Sparse) -> Iterator[tuple[slice, Array]]:
+        """For each batch of the combinations, their covariance with the observed rows."""
+        n = len(self.known)
+        for rows in batches(np.full(combinations.shape[0], n), 2e7):
+            some = combinations[rows].tocsc()
+            used = np.flatnonzero(np.diff(some.indptr))
+            across = np.zeros((some.shape[0], n))
+            for part in track(list(batches(np.full(len(used), n), 4e6)), "Covariances"):
+                weights = some[:, used[part]].tocsr()
+                touched = np.flatnonzero(np.diff(weights.indptr))
+                across[touched] += weights[touched] @ self._across(targets[used[part]], self.known)
+            yield rows, across
 
     def draw(self, rng: np.random.Generator, size: int) -> Array:
         if self.size > EXACT_DRAWS:

@@ -1,6 +1,5 @@
 """A field as users' own predictors see it: with designs for the reported coefficients."""
 
-from dataclasses import replace
 from typing import Any
 
 from .._typing import Array, Sparse
@@ -13,7 +12,8 @@ _DESIGNS = ("trend", "covariates", "mean", "potential", "filtered_trend")
 def rebased(rule: Affine, matrix: Array) -> Affine:
     """The same prediction, for coefficients that `matrix` takes to its present ones."""
     bias = rule.bias
-    return replace(rule, design=rule.design @ matrix, bias=None if bias is None else lambda: bias() @ matrix)
+    design = rule.design @ matrix
+    return Affine(design, rule.weights, rule.variance, None if bias is None else lambda: bias() @ matrix, rule.cross)
 
 
 class ReportedField:

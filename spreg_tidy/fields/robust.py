@@ -4,7 +4,7 @@ from dataclasses import replace
 
 import numpy as np
 
-from .._typing import Array
+from .._typing import Array, Sparse
 from .base import Affine
 from .points import PointField
 
@@ -22,13 +22,25 @@ class RobustField(PointField):
 
     def _krige(self, targets: Array) -> Affine:
         rule = super()._krige(targets)
-        x = self.trend[self.observed]
 
         def variance() -> Array:
-            # The excess also ties the kriged residual to the estimate of β, which are otherwise uncorrelated.
-            weights = self.solve(self._across(targets, self.known).T)
-            solved = self.solve(x)
-            tied = np.linalg.solve(x.T @ solved, solved.T @ weights)
-            return rule.variance() + self._excess * ((weights**2).sum(axis=0) + 2 * (rule.design.T * tied).sum(axis=0))
+            return rule.variance() + self._through_excess(self._across(targets, self.known), self.trend[targets])
 
         return replace(rule, variance=variance, cross=rule.variance)
+
+    def combined_error(self, targets: Array, combinations: Sparse) -> Array:
+        variances = super().combined_error(targets, combinations)
+        for rows, across in self._combined_across(targets, combinations):
+            variances[rows] += self._through_excess(across, combinations[rows] @ self.trend[targets])
+        return variances
+
+    def _through_excess(self, across: Array, trend: Array) -> Array:
+        """What the excess adds to the squared error of targets with this covariance with the data, and this trend.
+
+        It also ties the kriged residual to the estimate of β, which are otherwise uncorrelated.
+        """
+        x = self.trend[self.observed]
+        weights = self.solve(across.T)
+        solved = self.solve(x)
+        tied = np.linalg.solve(x.T @ solved, solved.T @ weights)
+        return self._excess * ((weights**2).sum(axis=0) + 2 * ((trend.T - x.T @ weights) * tied).sum(axis=0))

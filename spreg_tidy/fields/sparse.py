@@ -56,6 +56,13 @@ class SparseField(JointField):
     def covariance(self, left: Sparse, right: Sparse | None = None) -> Array:
         return self.inverse.sandwich(left, right)
 
+    def combined_variance(self, combinations: Sparse) -> Array:
+        return self.inverse.quadratic(combinations)
+
+    def combined_error(self, targets: Array, combinations: Sparse) -> Array:
+        on_hidden = selector(np.searchsorted(self.hidden, targets), len(self.hidden))
+        return self.hidden_inverse.quadratic(combinations @ on_hidden)
+
     def dot(self, v: Array) -> Array:
         return self.inverse.factor.solve(v)
 

@@ -11,9 +11,9 @@ from ..covariances.nearness import Contour, Nearness
 from ..linalg.cholesky import Cholesky
 from ..linalg.inverse import Inverse
 from ..linalg.ordering import Ordering, order_points
-from ..linalg.sparse import diagonal, grown, selector
-from .base import Affine
-from .chain import Chain, Vecchia, chains_by_term, draw_by_chain, order_under
+from ..linalg.sparse import diagonal, grown, row_sums, selector
+from .base import Affine, Simulable
+from .chain import Chain, Vecchia, draw_by_chain, order_under
 from .noisy import NoisyField
 from .points import PointField
 from .sparse import SparseField
@@ -73,15 +73,9 @@ class VecchiaField(PointField):
     def draw(self, rng: np.random.Generator, size: int) -> Array:
         return draw_by_chain(self.kernel, self.sites, self.diagonal, self.options, rng, size)
 
-    def unapproximated_covariance(self, weights: Array) -> Array:
-        if len(self.known) <= EXACT_COMBINATIONS:
-            return super().unapproximated_covariance(weights)
-        covariance = weights.T @ (self.diagonal[self.observed, None] * weights)
-        for loadings, chain in chains_by_term(self.kernel, self.known, self.options):
-            on_innovations = chain.propagate(np.ascontiguousarray(loadings[:, None] * weights), transpose=True)
-            scaled = np.sqrt(chain.variance)[:, None] * on_innovations[chain.ordering.points]
-            covariance += scaled.T @ scaled
-        return covariance
+    @property
+    def exact_combinations(self) -> float:  # type: ignore[override]
+        return EXACT_COMBINATIONS
 
     @property
     def _jitter(self) -> float:
@@ -119,6 +113,19 @@ class VecchiaField(PointField):
     def _signal_variances(self, chain: Chain) -> Array:
         return chain.variances()
 
+    def _combined_signal_variances(self, chain: Chain, combinations: Sparse) -> Array:
+        return chain.combined_variances(combinations)
+
+    def _data_errors(self, rng: np.random.Generator, size: int) -> Array | float:
+        """Draws of the errors in what `_denoised` gives."""
+        return 0.0
+
+    def combined_error(self, targets: Array, combinations: Sparse) -> Array:
+        chain = self._chain_to(targets)
+        on_points = combinations @ selector(len(self.known) + np.arange(len(targets)), chain.size)
+        nuggets = (self.kernel.fresh_nugget - self._jitter) * row_sums(combinations.power(2))
+        return self._combined_signal_variances(chain, on_points) + nuggets
+
     def _krige(self, targets: Array) -> Affine:
         n = len(self.known)
         distinct, which = np.unique(targets, return_inverse=True)
@@ -136,8 +143,19 @@ class VecchiaField(PointField):
         def variance() -> Array:
             return self._signal_variances(chain)[which] - self._jitter + self.kernel.fresh_nugget
 
+        def draw_errors(rng: np.random.Generator, size: int) -> Array:
+            nodes = np.empty((chain.size, size))
+            nodes[:n] = self._data_errors(rng, size)
+            nodes[chain.ordering.points] = np.sqrt(chain.variance)[:, None] * rng.standard_normal((len(distinct), size))
+            errors = chain.propagate(nodes)[n:]
+            errors += np.sqrt(max(self.kernel.fresh_nugget - self._jitter, 0.0)) * rng.standard_normal(errors.shape)
+            return errors[which]
+
         weights = self._from_observed(len(targets), apply, transpose)
-        return Affine(self.trend[targets] - weights @ self.trend, weights, variance)
+        design = self.trend[targets] - weights @ self.trend
+        if not self.together:  # the chain then lacks the targets' correlation with each other
+            return Affine(design, weights, variance)
+        return Simulable(design, weights, variance, draw_errors=draw_errors)
 
 
 class _LatentValues(SparseField):
@@ -195,8 +213,22 @@ class LatentVecchiaField(VecchiaField):
         noise = self._observed_noise[:, None]
         return v - self.solve(noise * v) if transpose else v - noise * self.solve(v)
 
-    def _signal_variances(self, chain: Chain) -> Array:
+    @property
+    def _posterior(self) -> Inverse:
+        """The covariance of the observed rows' latent values, given the data."""
+        precision = self._latent_precision + diagonal(1 / self._observed_noise)
+        return self.cached("posterior", lambda: Inverse(precision.tocsr()))
+
+    def _joint_posterior(self, chain: Chain) -> Inverse:
+        """The same with the chain's targets after them."""
         root = chain.root()
-        posterior = (self._latent_precision + diagonal(1 / self._observed_noise)).tocsr()
-        joint = (grown(posterior, chain.size) + root.T @ root).tocsr()
-        return Inverse(joint).sandwich(selector(np.arange(len(self.known), chain.size), chain.size))
+        return Inverse((grown(self._posterior.matrix, chain.size) + root.T @ root).tocsr())
+
+    def _signal_variances(self, chain: Chain) -> Array:
+        return self._joint_posterior(chain).sandwich(selector(np.arange(len(self.known), chain.size), chain.size))
+
+    def _combined_signal_variances(self, chain: Chain, combinations: Sparse) -> Array:
+        return self._joint_posterior(chain).quadratic(combinations)
+
+    def _data_errors(self, rng: np.random.Generator, size: int) -> Array:
+        return self._posterior.factor.color(rng.standard_normal((size, len(self.known))).T)

@@ -9,6 +9,7 @@ from .._typing import Array, Sparse
 from .blas import one_thread
 from .cholesky import Cholesky
 from .sparse import batches, pattern, sandwich, selector
+from .threads import in_chunks
 
 Elements = Callable[[Array, Array], Array]
 FEW = 64  # up to this many right-hand sides, solving beats the selected inverse
@@ -76,6 +77,20 @@ class Inverse:
             pairs = pattern(left).T @ pattern(right)
             out[rows] = sandwich(left, self.elements(pairs + pairs.T), right)
         return out
+
+    def quadratic(self, rows: Sparse) -> Array:
+        """diag(rows A⁻¹ rows'), for rows that may each have many entries."""
+        if not rows.nnz or rows.shape[0] <= FEW:
+            return self.sandwich(rows)
+        from . import _forward
+
+        order, *lower = self.factor.export()
+        positions = np.argsort(order)[rows.indices]
+
+        def work(start: int, stop: int) -> Array:
+            return _forward.squared_lengths(rows.indptr[start : stop + 1], positions, rows.data, *lower)
+
+        return np.concatenate(in_chunks(work, rows.shape[0], "Errors of totals", 64))
 
 
 def trace_product(elements: Elements, other: Sparse) -> float:
