@@ -32,9 +32,11 @@ from .results.covariance import CovarianceResults, GeneralisedResults, LinearRes
 from .results.econometric import EconometricResults, PanelResults
 from .results.prediction import Prediction
 from .specifications.approximations import LocalIndex
+from .tidiers.aggregate import aggregate
 from .tidiers.anova import anova
 from .tidiers.augment import augment, simulate
 from .tidiers.effects import marginal_effect
+from .tidiers.scenario import scenario
 from .tidiers.summary import Summary
 from .tidiers.tables import glance, glances, tidy
 from .validation.compare import compare
@@ -91,6 +93,7 @@ __all__ = [
     "Summary",
     "TooLargeError",
     "Vecchia",
+    "aggregate",
     "anova",
     "augment",
     "compare",
@@ -103,6 +106,7 @@ __all__ = [
     "loocv",
     "marginal_effect",
     "predictors",
+    "scenario",
     "simulate",
     "tidy",
     "validate_predictions",

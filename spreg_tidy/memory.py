@@ -94,9 +94,9 @@ def explained_shortage(job: str, advice: str) -> Iterator[None]:
         raise TooLargeError(f"{job} needed more than {room().limit} leaves{detail}. {advice}") from None
 
 
-def room_for_draws(argument: str, draws: int, values: int) -> AbstractContextManager[None]:
-    """Guard a block that takes draws of so many values each. By the kind of model, it holds three to eight copies."""
+def room_for_draws(argument: str, draws: int, values: int, copies: float = 3.0) -> AbstractContextManager[None]:
+    """Guard a block that takes draws of so many values each. It holds at least so many `copies` of them."""
     job = f"Taking {draws:,} draws of {values:,} values"
     advice = f"Pass a smaller {argument}."
-    require_memory(3.0 * draws * values, job, advice)
+    require_memory(copies * draws * values, job, advice)
     return explained_shortage(job, advice)

@@ -37,6 +37,8 @@ _VERBS = frozenset(
         "predict",
         "get_prediction",
         "simulate",
+        "aggregate",
+        "scenario",
         "anova",
         "impacts",
         "specification_tests",

@@ -9,12 +9,16 @@ import numpy as np
 from .._typing import Array
 from ..errors import InputError
 from ..fields.base import Affine, JointField
-from ..linalg.sparse import reciprocal
+from ..linalg.sparse import batches, reciprocal
 from ..parameters import Values
 from ..progress import track
 from .base import Predictor, Task, prior_variance
 from .engine import Part, Plan, PlugIn, apply, excluded_nugget, gradient, value
+from .realisations import Realisations
+from .repeatable import Repeatable
 from .variances import nonnegative, standard_errors
+
+DRAW_BUDGET = 2e7  # values drawn at once
 
 
 @dataclass(frozen=True)
@@ -39,6 +43,12 @@ class DrawGroup:
     beta: Array
     latent: Array | None = None
 
+    def within(self, block: slice) -> "DrawGroup":
+        """Those of the draws that lie in a block, with their positions there."""
+        kept = (self.rows >= block.start) & (self.rows < block.stop)
+        latent = None if self.latent is None else self.latent[:, kept]
+        return DrawGroup(self.rows[kept] - block.start, self.theta, self.scale[kept], self.beta[:, kept], latent)
+
     def task(self, part: Part) -> Task:
         """The part's task at these parameters. A draw's latent values are known exactly, and so carry no noise."""
         task = part.task(self.theta)
@@ -55,41 +65,6 @@ class DrawGroup:
         return y
 
 
-class Realisations:
-    """Draws of a plan's field with mean zero. Batches of one distribution share theirs, and so are drawn jointly."""
-
-    def __init__(self, plan: Plan, theta: Values, rng: np.random.Generator, size: int, has_noise: bool = True) -> None:
-        self._has_noise = has_noise
-        self.rng = rng
-        self.size = size
-        self._plan = plan
-        self._theta = theta
-        self._whole: Array | None = None
-
-    def of(self, part: Part, field: JointField) -> Array:
-        """Nodes × draws of one part's field."""
-        if self._plan.whole is None or part.nodes is None:
-            return field.draw(self.rng, self.size)
-        if self._whole is None:
-            whole = self._plan.whole(self._theta)
-            self._whole = (whole if self._has_noise else whole.without_noise()).draw(self.rng, self.size)
-        return self._whole[part.nodes]
-
-
-def _error_draws(part: Part, task: Task, rule: Affine, source: Realisations) -> Array:
-    """Targets × draws of the error about its mean: joint for unobserved targets of one field."""
-    field = task.field
-    errors = np.empty((len(task.targets), source.size))
-    independent = field.observed[task.targets] | (not isinstance(field, JointField))
-    if isinstance(field, JointField) and not independent.all():
-        y = source.of(part, field)
-        errors[:] = y[task.targets] - rule.weights @ y
-    if independent.any():
-        sd = np.sqrt(nonnegative(rule.variance() - task.own_noise, partial(prior_variance, task)))
-        errors[independent] = sd[independent, None] * source.rng.standard_normal((independent.sum(), source.size))
-    return errors
-
-
 def _parameter_deviations(cov: Array, rng: np.random.Generator, size: int) -> Array:
     """Parameters × draws from N(0, cov). The root is taken of the correlations, so that units do not matter."""
     se = standard_errors(cov)
@@ -99,24 +74,46 @@ def _parameter_deviations(cov: Array, rng: np.random.Generator, size: int) -> Ar
     return root @ rng.standard_normal((len(eigenvalues), size))
 
 
+def in_blocks(size: int, rows: int) -> list[slice]:
+    """Split so many draws into blocks that each hold a bounded number of values."""
+    return list(batches(np.full(size, max(rows, 1)), DRAW_BUDGET))
+
+
 def around_estimates(
-    plan: Plan, predictor: Predictor, plug_in: PlugIn, rng: np.random.Generator, size: int, noise: bool
-) -> Array:
-    """Draws × rows, with the prediction linearised in the estimates. `noise` adds the prediction error."""
+    plan: Plan, predictor: Predictor, plug_in: PlugIn, rng: np.random.Generator, size: int, errors_as: str | None
+) -> Iterator[tuple[slice, Array]]:
+    """Blocks of draws × rows, with the prediction linear in the estimates. `errors_as` is as in `from_posterior`."""
     if np.isnan(plug_in.cov).any():
         raise InputError("This fit has no standard errors to draw its parameters from. Fix one with fixed=.")
     deviations = _parameter_deviations(plug_in.cov, rng, size)
-    pieces = [(np.arange(0), np.zeros((0, size)))]
-    source = Realisations(plan, plug_in.theta, rng, size)
-    for part in plan.parts_for(predictor):
+
+    def prepare(part: Part) -> tuple[Part, Task, Affine, Array, Array]:
         task = part.task(plug_in.theta)
         rule = apply(predictor, task)
-        predicted = value(rule, plug_in.beta, part.y)
-        draws = predicted[:, None] + gradient(predictor, part, rule, plug_in) @ deviations
-        if noise:
-            draws = draws + _error_draws(part, task, rule, source)
-        pieces.append((part.targets, draws))
-    return plan.scatter(pieces).T + plan.offsets
+        return part, task, rule, value(rule, plug_in.beta, part.y), gradient(predictor, part, rule, plug_in)
+
+    prepared = Repeatable(lambda: map(prepare, plan.parts_for(predictor)))
+    for block in track(in_blocks(size, len(plan.rows.frame)), "Drawing"):
+        count = block.stop - block.start
+        pieces = [(np.arange(0), np.zeros((0, count)))]
+        source = Realisations(plan, lambda part: part.task(plug_in.theta), rng, count, errors_as == "total")
+        for part, task, rule, predicted, slopes in prepared:
+            draws = predicted[:, None] + slopes @ deviations[:, block]
+            if errors_as is not None:
+                draws += source.errors(part, task, rule, 1.0, plug_in.beta[:, None])
+            pieces.append((part.targets, draws))
+        yield block, plan.scatter(pieces).T + plan.offsets
+
+
+def posterior_in_blocks(
+    plan: Plan, predictor: Predictor, groups: list[DrawGroup], rng: np.random.Generator, errors_as: str | None
+) -> Iterator[tuple[slice, Array]]:
+    """The same from a posterior."""
+    size = sum(len(group.rows) for group in groups)
+    for block in in_blocks(size, 2 * len(plan.rows.frame)):
+        within = [some for group in groups if len((some := group.within(block)).rows)]
+        predicted, error = from_posterior(plan, predictor, within, rng, errors_as)
+        yield block, predicted + error
 
 
 def _over_groups(
@@ -146,18 +143,19 @@ def from_posterior(
 ) -> tuple[Array, Array]:
     """The predictions and their errors, each draws × rows.
 
-    `errors_as` is `"joint"`, `"marginal"` (right row by row, bias included, and cheaper) or None.
+    `errors_as` is None, `"marginal"` (right row by row, bias included, and cheap), `"joint"` (for the targets that the
+    predictor takes jointly) or `"total"` (for all the targets, bias included).
     Without `nugget`, marginal errors are those of the signal.
     """
     size = sum(len(group.rows) for group in groups)
     pieces = [(np.arange(0), np.zeros((0, 2, size)))]
-    sources = [Realisations(plan, group.theta, rng, len(group.rows), group.latent is None) for group in groups]
+    sources = [Realisations(plan, group.task, rng, len(group.rows), errors_as == "total") for group in groups]
     for part in plan.parts_for(predictor):
         piece = np.zeros((len(part.targets), 2, size))  # the predictions, then their errors
         for source, (group, task, rule, predicted) in zip(sources, _over_groups(part, predictor, groups), strict=True):
             piece[:, 0, group.rows] = predicted
-            if errors_as == "joint":
-                piece[:, 1, group.rows] = np.sqrt(group.scale) * _error_draws(part, task, rule, source)
+            if errors_as in ("joint", "total"):
+                piece[:, 1, group.rows] = source.errors(part, task, rule, group.scale, group.beta)
             elif errors_as == "marginal":
                 piece[:, 1, group.rows] = _root_mean_squared_error(group, task, rule, nugget)
         pieces.append((part.targets, piece))

@@ -10,7 +10,7 @@ import pandas as pd
 
 from .._typing import Array
 from ..errors import InputError, InputTypeError, check_probability, examples
-from ..fields.base import Affine, Field, JointField
+from ..fields.base import Affine, Field
 from ..fields.reported import ReportedField, rebased
 from ..inputs.table import Rows
 from ..linalg.dense import quadratic_rows
@@ -19,7 +19,7 @@ from . import registry
 from .base import Predictor, PredictorLike, Task, prior_variance, working_basis
 from .means import KP1, TC
 from .small_sample import SmallSample
-from .variances import central_quantile, nonnegative
+from .variances import central_quantile, nonnegative, upper_tail
 
 Caveat = Callable[[Predictor], str | None]
 TARGET_BUDGET = 1e7  # numbers held at once for a batch of targets
@@ -48,7 +48,11 @@ class Part:
     targets: Array  # positions among the plan's targets
     task: Callable[[Values], Task]
     y: Array  # per unit of the task, less any offset; NaN where unknown
-    nodes: Array | None = None  # the task's nodes among those of the plan's `whole` field
+    nodes: Array | None = None  # for a batch of one distribution: the task's nodes among those of the plan's `together`
+
+    def take(self, which: Array) -> "Part":
+        """The same model with only some of the targets."""
+        return replace(self, targets=self.targets[which], task=lambda theta: self.task(theta).take(which))
 
 
 @dataclass(frozen=True)
@@ -67,8 +71,8 @@ class Plan:
         What keeps the rows from having a place, if they have none. Only the expected value can then be predicted.
     has_default
         False if the rows may have been meant to have a place, so that an expected value must be asked for.
-    whole
-        The field over all the parts' nodes, where the parts are only batches of one distribution.
+    together
+        One part that has all the targets in one distribution. A panel has none, since each period is a field.
     caveats
         Each gives a warning for the predictors that it concerns, and None for the others.
     """
@@ -81,7 +85,7 @@ class Plan:
     why_no_responses: str | None = None
     unplaced: InputError | None = None
     has_default: bool = True
-    whole: Callable[[Values], JointField] | None = None
+    together: Callable[[], Part] | None = None
     caveats: tuple[Caveat, ...] = ()
 
     def noting(self, caveat: Caveat) -> "Plan":
@@ -146,6 +150,20 @@ class Forecast:
     confidence: bool = False
     sample: Array | None = None  # draws × rows, where the distribution is not normal
     df: Array | None = None  # where it is Student's t
+    survival: Callable[[Array | float], Array] | None = (
+        None  # the chance of exceeding a value, if better than the sample's
+    )
+
+    def exceedance(self, threshold: Array | float) -> Array:
+        """The probability that each target is greater than the threshold."""
+        assert self.se is not None
+        if self.survival is not None:
+            chance = self.survival(threshold)
+        elif self.sample is not None:
+            chance = (self.sample > threshold).mean(axis=0)
+        else:
+            chance = upper_tail(threshold - self.fitted, self.se, self.df)
+        return np.where(np.isnan(self.fitted + self.se + threshold), np.nan, chance)
 
     def limits(self, level: float) -> tuple[Array, Array]:
         """The lower and upper limits of central intervals, from the sample if there is one."""

@@ -5,7 +5,7 @@ import numpy as np
 from .._typing import Array
 from ..inputs.logarithm import Logarithm
 from .engine import Forecast
-from .variances import central_quantile
+from .variances import central_quantile, upper_tail
 
 
 def back_transform(forecast: Forecast, logarithm: Logarithm, level: float | None) -> dict[str, Array]:
@@ -32,3 +32,14 @@ def back_transform(forecast: Forecast, logarithm: Logarithm, level: float | None
         columns[".lgn_lower"] = np.exp(centre - half_width) - logarithm.shift
         columns[".lgn_upper"] = np.exp(centre + half_width) - logarithm.shift
     return columns
+
+
+def exceedance(forecast: Forecast, logarithm: Logarithm, threshold: Array) -> Array:
+    """The probability that each target is greater than a threshold on the original scale. It agrees with the limits."""
+    assert forecast.moments is not None and forecast.se is not None
+    centre = logarithm.natural(forecast.fitted)
+    if forecast.confidence:
+        centre = centre + forecast.moments[:, 1] / logarithm.slope**2 / 2
+    with np.errstate(divide="ignore"):
+        limit = np.log(np.maximum(threshold + logarithm.shift, 0.0))
+    return upper_tail(limit - centre, forecast.se / abs(logarithm.slope), forecast.df)

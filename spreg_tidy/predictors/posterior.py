@@ -74,9 +74,9 @@ class Posterior:
         available = len(self.usable)
         return np.arange(available) if size is None else np.arange(size) * available // size
 
-    def family(self, family: Family, size: int | None) -> Family:
-        """The family with its own parameters as a column, which has a row for each of `size` draws."""
-        rows = self.usable[self._evenly_spaced(size)]
+    def family(self, family: Family, size: int | None, block: slice = slice(None)) -> Family:
+        """The family with its own parameters as a column, which has a row for each in a block of `size` draws."""
+        rows = self.usable[self._evenly_spaced(size)][block]
         return family.at({one.name: self.values(one.name)[rows, None] for one in family.parameters})
 
     def groups(self, size: int | None) -> list[DrawGroup]:

@@ -108,14 +108,14 @@ class SmallSample:
                 rule = rule_for(shifted)
                 variances.append(variance_of(shifted, rule, theta) + quadratic_rows(rule.design, cov))
                 if root is None:
-                    predictions.append(np.zeros((len(task.targets), 0)))
+                    predictions.append(np.zeros((len(rule.design), 0)))
                 else:
                     predictions.append(_predictions(shifted, rule, root))
             variance_slopes.append((variances[1] - variances[0]) / shift.width)
             prediction_slopes.append((predictions[1] - predictions[0]) / shift.width)
         rule = rule_for(task)
         variance = variance_of(task, rule, estimates) + quadratic_rows(rule.design, self.cov)
-        gain = np.zeros(len(task.targets))
+        gain = np.zeros(len(variance))
         for j, slope_j in enumerate(prediction_slopes):
             for k, slope_k in enumerate(prediction_slopes):
                 gain += 2 * self.parameter_cov[j, k] * np.einsum("ij,ij->i", slope_j, slope_k)

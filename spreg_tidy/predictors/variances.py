@@ -3,7 +3,7 @@
 from collections.abc import Callable
 
 import numpy as np
-from scipy.special import ndtri, stdtrit
+from scipy.special import ndtr, ndtri, stdtr, stdtrit
 
 from .._typing import Array
 from ..errors import check_probability, count, warn
@@ -39,3 +39,10 @@ def central_quantile(level: float, df: Array | None = None) -> Array:
 def standard_errors(cov: Array) -> Array:
     """The roots of a covariance matrix's diagonal."""
     return np.sqrt(nonnegative(np.diag(cov), lambda: 0.0))
+
+
+def upper_tail(distance: Array, se: Array, df: Array | None = None) -> Array:
+    """The chance that an error is greater than `distance`: normal, or t on `df` degrees of freedom."""
+    with np.errstate(divide="ignore", invalid="ignore"):
+        z = np.where(se == 0, np.where(distance < 0, -np.inf, np.inf), distance / se)
+    return ndtr(-z) if df is None else stdtr(np.where(se == 0, 1.0, df), -z)

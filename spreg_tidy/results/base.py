@@ -12,8 +12,10 @@ from ..predictors.base import PredictorLike
 from ..saving.writing import save
 from ..specifications.base import HasSpecification, Specification
 from ..tidiers import augment, predictive, tables
+from ..tidiers.aggregate import aggregate
 from ..tidiers.anova import anova
 from ..tidiers.effects import marginal_effect
+from ..tidiers.scenario import scenario
 from ..tidiers.summary import Summary
 from ..validation.loo import loocv
 from ..validation.run import cross_validate
@@ -377,6 +379,8 @@ class Results:
 
     wald_test = restrictions.wald_test
     profile_intervals = profile_intervals
+    aggregate = aggregate
+    scenario = scenario
     anova = anova
     loocv = loocv
     marginal_effect = marginal_effect

@@ -1,6 +1,7 @@
 """Results of the models for points and areas."""
 
 from collections.abc import Sequence
+from typing import TYPE_CHECKING
 
 import pandas as pd
 from numpy.typing import ArrayLike
@@ -10,11 +11,16 @@ from ..errors import check_level
 from ..estimators.covariance.residual_semivariogram import SemivariogramOptions
 from ..memory import require_memory
 from ..predictors.small_sample import observed_covariance
+from ..tidiers import rasters
 from . import curves, decomposition
 from .base import Results
 from .covariance_fit import CovarianceFit
 from .generalised_fit import GeneralisedFit
 from .linear_fit import RobustFit
+
+if TYPE_CHECKING:
+    import shapely
+    import xarray
 
 
 class CovarianceResults(Results):
@@ -190,6 +196,24 @@ class CovarianceResults(Results):
         """
         return curves.covariance_curve(self._fit, distances, direction, time_lags)
 
+    def grid(self, cell: float, region: "shapely.Geometry | pd.DataFrame | None" = None) -> "xarray.Dataset":
+        """Make an empty raster for a point model. Add any covariates to it, and pass it to `augment`.
+
+        Parameters
+        ----------
+        cell
+            The side of a cell, in the units of the data's coordinates.
+        region
+            A polygon in those coordinates, or a GeoDataFrame in any CRS. The default is the box around the data.
+
+        Returns
+        -------
+        xarray.Dataset
+            It has the coordinates `x` and `y`, the data's CRS, and `inside`, which is 1 for the cells whose centres lie
+            in the region. Only those are predicted.
+        """
+        return rasters.grid(self._fit, cell, region)
+
     def effective_range(self, correlation: float = 0.05) -> pd.DataFrame:
         """Tell how far a point model's correlation reaches. Unlike `range`, that compares across functions.
 
@@ -292,7 +316,9 @@ class GeneralisedResults(CovarianceResults):
         """
         return self._fit.residuals_of_kind(kind)
 
-    def smoothed(self, level: float = 0.95, offset: bool = False) -> pd.DataFrame:
+    def smoothed(
+        self, level: float = 0.95, offset: bool = False, threshold: str | ArrayLike | None = None
+    ) -> pd.DataFrame:
         """Each observed row's own rate or probability, as a disease map shows it.
 
         Unlike a prediction, it uses the row's own count as well as its neighbours'.
@@ -303,6 +329,9 @@ class GeneralisedResults(CovarianceResults):
             The coverage of the intervals, such as 0.95.
         offset
             Include the offset and the trials, which gives expected counts.
+        threshold
+            Add `.exceedance`, the probability that the value which `.fitted` estimates is greater than this: a number,
+            a column, or a value per observed row.
 
         Returns
         -------
@@ -310,4 +339,4 @@ class GeneralisedResults(CovarianceResults):
             The observed rows, with `.fitted`, `.lower` and `.upper`.
         """
         check_level(level)
-        return self._fit.smoothed(level, offset)
+        return self._fit.smoothed(level, offset, threshold)

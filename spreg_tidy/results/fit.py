@@ -15,7 +15,9 @@ from ..estimates import Estimates
 from ..estimators.base import Estimator
 from ..families import Family
 from ..fields.base import JointField
+from ..fields.form import ModelForm
 from ..fields.typical import TypicalField
+from ..inputs.geometry import Places
 from ..inputs.table import Rows, Table
 from ..inputs.units import same_place, same_values
 from ..linalg.basis import Basis
@@ -169,6 +171,17 @@ class BaseFit(ABC):
     @property
     def coordinates(self) -> Array | None:
         return None if self.table.places is None else self.table.places.coordinates
+
+    @property
+    def form(self) -> ModelForm:
+        return self.specification.form
+
+    @property
+    def largest_rho(self) -> float:
+        return self.impact_inputs().resolvent.upper
+
+    def places(self, rows: Rows) -> Places | None:
+        return self.specification.places(rows)
 
     @property
     def has_local_mean(self) -> bool:
@@ -466,7 +479,8 @@ class BaseFit(ABC):
             costs = np.where(self.table.observed[units], 0, self.field.cost_per_target)
             return [part(every[batch]) for batch in batches(costs, TARGET_BUDGET)]
 
-        return Plan(self._own_rows(units), every, parts, self.features, self.specification.offset[units])
+        offset = self.specification.offset[units]
+        return Plan(self._own_rows(units), every, parts, self.features, offset, together=lambda: part(every))
 
     def identify(self, rows: Rows) -> tuple[Array, dict[str, Array]]:
         """For `rows`: the fit's unit that each usable row is, or −1, and any further columns that describe the rows."""

@@ -14,6 +14,7 @@ from ..estimators.covariance.generalised import LaplaceApproximation, latent_var
 from ..estimators.covariance.objective import Objective
 from ..families import Family, NegativeBinomial, Observations
 from ..fields.gls import Gls, Regression
+from ..inputs.per_row import numbers_per_row
 from ..linalg.dense import leverage
 from ..predictors.engine import Forecast, Plan
 from ..tidiers.augment import beside
@@ -117,7 +118,7 @@ class GeneralisedFit(CovarianceFit):
         """Each observed row's latent value, given its own response too."""
         if self.posterior is not None:
             draws = self.posterior.latent
-            return Forecast(self.table.data, None, draws.mean(axis=0), None, sample=draws)
+            return Forecast(self.table.data, None, draws.mean(axis=0), draws.std(axis=0), sample=draws)
         # A typical row's own count may tell less of its link than five Poisson cases would.
         if self.estimates.free and np.median(self.noise) > 1 / LOW_COUNT:
             warn(
@@ -127,14 +128,18 @@ class GeneralisedFit(CovarianceFit):
         from_others = np.asarray(self.leave_one_out(None, False).se)
         return Forecast(self.table.data, None, self.latent, (1 / self.noise + from_others**-2.0) ** -0.5)
 
-    def smoothed(self, level: float, with_offset: bool) -> pd.DataFrame:
+    def smoothed(self, level: float, with_offset: bool, threshold: object) -> pd.DataFrame:
         link = self._smoothed_link()
         family = self._observations.family if with_offset else self._observations.family.with_trials(1.0)
         offset = self._observations.offset if with_offset else 0.0
         lower, upper = link.limits(level)
         columns = {".fitted": link.fitted, ".lower": lower, ".upper": upper}
         rows = self.table.data.iloc[self.table.rows[self.table.observed]]
-        return beside(self, rows, {name: family.mean(eta + offset) for name, eta in columns.items()}, False)
+        columns = {name: family.mean(eta + offset) for name, eta in columns.items()}
+        if threshold is not None:
+            limit = family.link_at(numbers_per_row(threshold, rows, "threshold"), len(rows))
+            columns[".exceedance"] = link.exceedance(limit - offset)
+        return beside(self, rows, columns, False)
 
     # Tables, tests and profiles.
 

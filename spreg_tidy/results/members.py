@@ -19,6 +19,7 @@ MEMBERS = {
     "covariance_curve": (_POINT_MODELS, "plot('moran')"),
     "effective_range": (_POINT_MODELS, "impacts(per_unit=True)"),
     "coefficients": (_POINT_MODELS, "params"),
+    "grid": (_POINT_MODELS, "plot('map')"),
     "objective": ("PointLM and ArealLM", "llf"),
     "robustness_weights": ("robust fits (PointLM's fit with tuning=)", "the .cooksd of augment()"),
     "dispersion": (_COUNT_MODELS, "scale"),

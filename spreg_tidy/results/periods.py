@@ -119,7 +119,7 @@ class Periods:
         def build(effects: Array) -> PeriodField:
             mean = self._lattice.w.solve(self.process.rho, trend + effects)
             designs = (trend + effects, covariates + effects, mean)
-            return PeriodField(self.process, self._theta["sigma2"], designs, effect_precision, seen)
+            return PeriodField(self.process, self._theta["sigma2"], designs, effect_precision, seen, period < 0)
 
         if not self._effects.by_period:
             return build(effects)

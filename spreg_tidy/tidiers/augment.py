@@ -1,6 +1,7 @@
 """`augment` and `simulate`: one row of output per row of data."""
 
 from collections.abc import Hashable
+from typing import TYPE_CHECKING
 
 import numpy as np
 import pandas as pd
@@ -19,18 +20,22 @@ from ..errors import (
     warn_unused,
 )
 from ..inputs.logarithm import read_logarithm
+from ..inputs.per_row import numbers_per_row
 from ..memory import room_for_draws
 from ..predictors import lognormal
 from ..predictors.base import PredictorLike
 from ..predictors.engine import Forecast
-from . import lazy
+from . import lazy, rasters
 from .predictive import given_effects, predict, warn_of_logged_response
 from .protocol import Fit, HasFit, fit_of
+
+if TYPE_CHECKING:
+    import xarray
 
 
 def augment(
     res: HasFit,
-    newdata: pd.DataFrame | None = None,
+    newdata: "pd.DataFrame | xarray.Dataset | None" = None,
     predictor: PredictorLike = None,
     *,
     se_fit: bool = False,
@@ -46,6 +51,7 @@ def augment(
     scale: str = "link",
     effects: ArrayLike | None = None,
     alpha: ArrayLike | None = None,
+    threshold: str | ArrayLike | None = None,
 ) -> pd.DataFrame:
     """Put predictions or diagnostics beside the data.
 
@@ -55,6 +61,7 @@ def augment(
         Results, or a model to fit with the defaults.
     newdata
         The rows to predict; by default, the fit's data. Its response is never read. A Dask DataFrame gives a lazy one.
+        For a point model it may be a raster, as an xarray Dataset of covariates, and the result is then one too.
     predictor
         A name, a conditioning set or a `Predictor`. The default is BP. Where there is no response to condition on it is
         TC, with a warning.
@@ -88,6 +95,9 @@ def augment(
         row, or an array of draws × rows. The default predictor is then TC.
     alpha
         Another name for `effects`. It is not a significance level: for that, see `level`.
+    threshold
+        Add `.exceedance`, the probability that the target is greater than this: a number, a column, or a value per row.
+        It is on the scale of `.fitted`, or with `back_transform` on the original one.
 
     Returns
     -------
@@ -111,7 +121,7 @@ def augment(
     effects = given_effects(effects, alpha, interval is not None)
     check_flag("nugget", nugget, "To set the nugget, fit with fixed={'ie': ...}.")
     check_flag("back_transform", back_transform, "The transformation is read from the formula.")
-    has_errors = se_fit or back_transform or interval is not None
+    has_errors = se_fit or back_transform or interval is not None or threshold is not None
     if level != 0.95 and interval is None:
         warn_unused(f"level={level:g}", "pass interval='prediction' or 'confidence' for limits")
     if not nugget and not (has_errors and fit.has_nugget):
@@ -120,7 +130,7 @@ def augment(
         warn_unused("parameter_uncertainty=False", "it concerns errors and limits, and none were asked for")
     if not back_transform:
         warn_of_logged_response(fit, scale)
-    if lazy.is_lazy(newdata):
+    if lazy.is_lazy(newdata) or rasters.is_raster(newdata):
         options = {
             "predictor": predictor,
             "se_fit": se_fit,
@@ -135,7 +145,11 @@ def augment(
             "back_transform": back_transform,
             "scale": scale,
             "effects": effects,
+            "threshold": threshold,
         }
+        if rasters.is_raster(newdata):
+            names = _column_names(se_fit, interval is not None, back_transform, threshold is not None)
+            return rasters.by_cell(augment, fit, newdata, options, names)
         return lazy.by_partition(augment, fit, newdata, options)
     predicts = has_errors or any(argument is not None for argument in (newdata, predictor, w, y_obs, effects))
     if not predicts:
@@ -156,12 +170,35 @@ def augment(
         effects=effects,
     )
     columns = _prediction_columns(result, se_fit, level if interval else None)
-    if back_transform:
-        columns |= lognormal.back_transform(result, read_logarithm(fit.table), level if interval else None)
+    logarithm = read_logarithm(fit.table) if back_transform else None
+    if logarithm is not None:
+        columns |= lognormal.back_transform(result, logarithm, level if interval else None)
+    if threshold is not None:
+        limit = numbers_per_row(threshold, result.frame, "threshold")
+        if logarithm is None:
+            columns[".exceedance"] = result.exceedance(limit)
+        else:
+            columns[".exceedance"] = lognormal.exceedance(result, logarithm, limit)
     out = beside(fit, result.frame, columns, drop)
     assert result.predictor is not None
     out.attrs["predictor"] = result.predictor.name
     return out
+
+
+def _column_names(se_fit: bool, has_limits: bool, back_transform: bool, has_threshold: bool) -> list[str]:
+    """The columns that a prediction adds, which a lazy result must know beforehand."""
+    is_added = {
+        ".fitted": True,
+        ".se_fit": se_fit,
+        ".lower": has_limits,
+        ".upper": has_limits,
+        ".lgn_fitted": back_transform,
+        ".lgn_se": back_transform,
+        ".lgn_lower": back_transform and has_limits,
+        ".lgn_upper": back_transform and has_limits,
+        ".exceedance": has_threshold,
+    }
+    return [name for name, wanted in is_added.items() if wanted]
 
 
 def _with_diagnostics(fit: Fit, scale: str, drop: bool) -> pd.DataFrame:

@@ -26,7 +26,7 @@ def by_partition(work: Callable[..., pd.DataFrame], fit: Fit, newdata: Any, opti
     """Apply `work` lazily to each partition of a Dask frame. The fit travels once, as a task of its own."""
     dask = require("dask", "dask")
     predictor = registry.get(options["predictor"] or "BP")  # a worker may not know a registered name
-    if options["y_obs"] is not None or np.ndim(options["effects"]):
+    if options["y_obs"] is not None or np.ndim(options["effects"]) or np.ndim(options["threshold"]):
         raise InputError(
             "A value per row concerns all the rows at once, and Dask takes them in parts. Pass a pandas frame."
         )

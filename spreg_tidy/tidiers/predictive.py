@@ -1,6 +1,6 @@
 """From a plan to predictions on the scale that was asked for, or to draws of new observations."""
 
-from collections.abc import Hashable
+from collections.abc import Hashable, Iterator
 from dataclasses import replace
 
 import numpy as np
@@ -9,14 +9,16 @@ from numpy.typing import ArrayLike
 from scipy.special import chdtri, ndtri
 
 from .._typing import Array, Seed
-from ..errors import DataWarning, InputError, check_choice, check_count, generator, warn, warn_unused
+from ..errors import DataWarning, InputError, check_choice, check_count, check_flag, generator, warn, warn_unused
 from ..families import Family
 from ..inputs import frames
 from ..inputs.logarithm import written_logarithm
+from ..linalg.operators import Map
 from ..memory import room_for_draws
 from ..predictors import draws as drawing
 from ..predictors.base import Predictor, PredictorLike
 from ..predictors.engine import Forecast, Plan, PlugIn, forecast, mean_predictor
+from ..predictors.variances import upper_tail
 from .protocol import Fit, HasFit, fit_of
 
 
@@ -84,7 +86,7 @@ def warn_of_logged_response(fit: Fit, scale: str) -> None:
         )
 
 
-def _gives_rates(plan: Plan) -> bool:
+def gives_rates(plan: Plan) -> bool:
     """Whether the rows lack their exposure or their trials."""
     return bool({"offset", "trials"} & plan.rows.absent)
 
@@ -145,7 +147,7 @@ def predict(
         result = _with_effects(result, _effect_draws(effects, plan))
     if family is None or scale == "link":
         return result
-    return on_response_scale(result, family, confidence or _gives_rates(plan), rng)
+    return on_response_scale(result, family, confidence or gives_rates(plan), rng)
 
 
 def _posterior_forecast(
@@ -158,14 +160,20 @@ def _posterior_forecast(
     groups = fit.posterior.groups(fit.posterior.summary_size)
     errors_as = "marginal" if se and not confidence else None
     mean, sd = drawing.from_posterior(plan, predictor, groups, rng, errors_as, nugget)
+    result = mixture(plan.rows.frame, predictor, mean, sd, rng)
+    return replace(result, se=result.se if se else None, confidence=confidence)
+
+
+def mixture(frame: pd.DataFrame, predictor: Predictor, mean: Array, sd: Array, rng: np.random.Generator) -> Forecast:
+    """The forecast that is an equal mixture of normal distributions, whose parameters are draws × rows."""
     scores = rng.permutation(_normal_scores(len(mean)))[:, None]
     return Forecast(
-        plan.rows.frame,
+        frame,
         predictor,
         fitted=mean.mean(axis=0),
-        se=np.sqrt(mean.var(axis=0) + (sd**2).mean(axis=0)) if se else None,
-        confidence=confidence,
+        se=np.sqrt(mean.var(axis=0) + (sd**2).mean(axis=0)),
         sample=mean + sd * scores,
+        survival=lambda threshold: upper_tail(threshold - mean, sd).mean(axis=0),
     )
 
 
@@ -180,7 +188,7 @@ def _with_effects(result: Forecast, effects: Array) -> Forecast:
         se = np.hypot(result.se, effects.std(axis=0))
     else:
         se = sample.std(axis=0)
-    return replace(result, fitted=result.fitted + effects.mean(axis=0), se=se, sample=sample)
+    return replace(result, fitted=result.fitted + effects.mean(axis=0), se=se, sample=sample, survival=None)
 
 
 def on_response_scale(link: Forecast, family: Family, confidence: bool, rng: np.random.Generator) -> Forecast:
@@ -192,50 +200,97 @@ def on_response_scale(link: Forecast, family: Family, confidence: bool, rng: np.
     if sample is None:
         size = int(np.clip(2e7 / max(len(centre), 1), 200, 2001))
         sample = link.fitted + link.se * _normal_scores(size)[:, None]
-    sample = family.mean(sample) if confidence else observe(family, sample, rng)
-    return replace(link, fitted=centre, se=sample.std(axis=0), sample=sample)
+    links = sample
+
+    def survival(threshold: Array | float) -> Array:
+        if confidence:
+            return link.exceedance(family.link_at(threshold, len(centre)))
+        return family.survival(threshold, links).mean(axis=0)
+
+    sample = family.mean(links) if confidence else observe(family, links, rng)
+    return replace(link, fitted=centre, se=sample.std(axis=0), sample=sample, survival=survival)
 
 
-def _widened(draws: Array, plan: Plan, predictor: Predictor, plug_in: PlugIn, rng: np.random.Generator) -> Array:
-    """Normal draws, stretched into the t distributions of `small_sample=True`. All rows share a draw's stretch."""
-    adjusted = forecast(plan, predictor, plug_in, se=True)
-    plain = forecast(plan, predictor, replace(plug_in, small_sample=None), se=True)
-    assert adjusted.df is not None and adjusted.se is not None
-    stretch = np.sqrt(adjusted.df / chdtri(adjusted.df, rng.random((len(draws), 1))))
-    return adjusted.fitted + (draws - adjusted.fitted) * stretch * adjusted.se / plain.se
+def _widening(plan: Plan, predictor: Predictor, plug_in: PlugIn, rng: np.random.Generator, expected: bool) -> Map:
+    """What stretches normal draws into the t distributions of `small_sample=True`. All rows share a draw's stretch."""
+    adjusted = forecast(plan, predictor, plug_in, se=True, confidence=expected)
+    plain = forecast(plan, predictor, replace(plug_in, small_sample=None), se=True, confidence=expected)
+
+    def widen(draws: Array) -> Array:
+        assert adjusted.df is not None and adjusted.se is not None
+        stretch = np.sqrt(adjusted.df / chdtri(adjusted.df, rng.random((len(draws), 1))))
+        return adjusted.fitted + (draws - adjusted.fitted) * stretch * adjusted.se / plain.se
+
+    return widen
+
+
+def draw_count(fit: Fit, size: int | None) -> int:
+    """Without a `size`, there are as many draws as the posterior has, or else 1,000."""
+    return size or (1000 if fit.posterior is None else len(fit.posterior.usable))
+
+
+def draws_in_blocks(
+    fit: Fit,
+    plan: Plan,
+    predictor: Predictor,
+    size: int,
+    rng: np.random.Generator,
+    errors_as: str | None,
+    counts: bool,
+    effects: Array | None = None,
+) -> Iterator[tuple[slice, Array]]:
+    """Blocks of draws × rows on the scale of the response. A generalised model gives means unless it gives `counts`."""
+    posterior = fit.posterior
+    family = fit.family_for(plan)
+    widen = None
+    if posterior is not None:
+        blocks = drawing.posterior_in_blocks(plan, predictor, posterior.groups(size), rng, errors_as)
+    else:
+        blocks = drawing.around_estimates(plan, predictor, fit.plug_in, rng, size, errors_as)
+        if fit.plug_in.small_sample is not None:
+            widen = _widening(plan, predictor, fit.plug_in, rng, errors_as is None)
+    for block, link in blocks:
+        if widen is not None:
+            link = widen(link)
+        if effects is not None:
+            link += effects[np.arange(size)[block] * len(effects) // size]
+        if family is None:
+            yield block, link
+        elif not counts:
+            yield block, family.mean(link)
+        else:
+            yield block, observe(family if posterior is None else posterior.family(family, size, block), link, rng)
 
 
 def draw(
     fit: Fit,
     plan: Plan,
     predictor: PredictorLike,
-    size: int | None,
+    size: int,
     rng: np.random.Generator,
-    effects: ArrayLike | None = None,
+    effects: ArrayLike | None,
+    expected: bool,
 ) -> Array:
-    """Draws × rows of new observations. Without a `size`, there are as many as the posterior has, or else 1,000."""
-    if _gives_rates(plan):
+    """Draws × rows of new observations or, if they are `expected`, of their means."""
+    if gives_rates(plan) and not expected:
         raise InputError(
-            "A new count depends on its exposure or its trials, which newdata lacks. Add that column, or use "
-            "augment(scale='response', interval='prediction') for the rate."
+            "A new count depends on its exposure or its trials, which newdata lacks. Add that column, or pass "
+            "expected=True for draws of the rate."
         )
-    chosen = choose(plan, predictor, effects=effects)
-    family = fit.family_for(plan)
-    posterior = fit.posterior
-    noise = family is None or effects is None
-    if posterior is None:
-        link = drawing.around_estimates(plan, chosen, fit.plug_in, rng, size or 1000, noise)
-        if fit.plug_in.small_sample is not None:
-            link = _widened(link, plan, chosen, fit.plug_in, rng)
+    is_generalised = fit.family is not None
+    chosen = choose(plan, predictor, expected and not is_generalised, effects)
+    if is_generalised:
+        has_errors = effects is None and not (expected and chosen.condset != "XWy")
     else:
-        errors_as = "joint" if noise else None
-        predicted, error = drawing.from_posterior(plan, chosen, posterior.groups(size), rng, errors_as)
-        link = predicted + error
-    if effects is not None:
-        link += resized(_effect_draws(effects, plan), len(link))
-    if family is not None and posterior is not None:
-        family = posterior.family(family, size)
-    return link if family is None else observe(family, link, rng)
+        has_errors = not expected
+        chosen = mean_predictor(chosen) if expected else chosen
+    added = None if effects is None else _effect_draws(effects, plan)
+    draws = np.empty((size, len(plan.rows.frame)))
+    for block, values in draws_in_blocks(
+        fit, plan, chosen, size, rng, "joint" if has_errors else None, not expected, added
+    ):
+        draws[block] = values
+    return draws
 
 
 def posterior_predict(
@@ -250,6 +305,7 @@ def posterior_predict(
     y_obs: Hashable | ArrayLike | None = None,
     units: str = "auto",
     effects: ArrayLike | None = None,
+    expected: bool = False,
 ) -> Array:
     """Draw new observations, with the uncertainty of the estimates and the noise.
 
@@ -282,6 +338,10 @@ def posterior_predict(
     effects
         Spatial and random effects to add to an expected value, where they are otherwise zero: a number, a value per
         row, or an array of draws × rows.
+    expected
+        Draw the expected value in place of an observation. In a linear model it is what `interval="confidence"` bounds.
+        In a generalised one it is the mean count or the rate, with the spatial and random effects that the predictor
+        tells: under TC they are zero.
 
     Returns
     -------
@@ -292,5 +352,7 @@ def posterior_predict(
     if draws is not None:
         check_count("draws", draws)
     plan = fit.plan(newdata, w, y_obs, units)
-    with room_for_draws("draws=", draws or 1000, len(plan.rows.frame)):
-        return draw(fit, plan, predictor, draws, generator(seed), given_effects(effects, alpha))
+    check_flag("expected", expected, "The level of an interval is yours to take from the draws.")
+    size = draw_count(fit, draws)
+    with room_for_draws("draws=", size, len(plan.rows.frame), copies=1.1):
+        return draw(fit, plan, predictor, size, generator(seed), given_effects(effects, alpha), expected)

@@ -11,7 +11,9 @@ from scipy.special import chdtrc, fdtrc
 from .._typing import Array, Sparse
 from ..errors import InputTypeError
 from ..families import Family
-from ..inputs.table import Table
+from ..fields.form import ModelForm
+from ..inputs.geometry import Places
+from ..inputs.table import Rows, Table
 from ..predictors.base import PredictorLike
 from ..predictors.engine import Forecast, Plan, PlugIn
 from ..predictors.posterior import Posterior
@@ -72,6 +74,14 @@ class Fit(HasFit, Protocol):
         """The units' places, for spatial folds."""
 
     @property
+    def form(self) -> ModelForm:
+        """Which columns the design has, plain and lagged."""
+
+    @property
+    def largest_rho(self) -> float:
+        """The value of ρ at which spillovers become infinite."""
+
+    @property
     def has_local_mean(self) -> bool:
         """Whether a row's expected value follows from its own covariates."""
 
@@ -124,6 +134,12 @@ class Fit(HasFit, Protocol):
 
     def plan(self, newdata: pd.DataFrame | None, w: object = None, y_obs: object = None, units: str = "auto") -> Plan:
         """What the rows of `newdata` are."""
+
+    def places(self, rows: Rows) -> Places | None:
+        """Where every row of a frame lies, in the fit's CRS."""
+
+    def identify(self, rows: Rows) -> tuple[Array, dict[str, Array]]:
+        """The fit's unit that each usable row is, or −1, and any further columns that describe the rows."""
 
     def own_plan(self, units: Array) -> Plan:
         """Units of the fit as targets, each without its own response."""

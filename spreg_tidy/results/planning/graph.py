@@ -106,7 +106,9 @@ class GraphPlanner(ABC, Generic[Layout]):
             y = np.r_[self.fit.field_values, np.full(len(every), np.nan)]
             return [self._part(Units(layout, y, table.index.append(rows.index)), len(table.y) + every, every)]
 
-        return Plan(rows, every, parts, self.fit.features, table.numbers("offset", rows))
+        return Plan(
+            rows, every, parts, self.fit.features, table.numbers("offset", rows), together=lambda: parts(True)[0]
+        )
 
     def _another_region(self, rows: Rows, links: list[Sparse], y_obs: object) -> Plan:
         every = np.arange(len(rows.x))
@@ -119,7 +121,7 @@ class GraphPlanner(ABC, Generic[Layout]):
             return [self._part(Units(self.layout(rows.x, links, [rows]), y - offset, rows.index), every, every)]
 
         why_no_responses = "newdata is another region" if y_obs is None else None
-        plan = Plan(rows, every, parts, self.fit.features, offset, why_no_responses)
+        plan = Plan(rows, every, parts, self.fit.features, offset, why_no_responses, together=lambda: parts(True)[0])
         return plan.noting(self._blank_rows(rows, lambda predictor: True))
 
     def _joining(self, rows: Rows, who: identity.Identity, given: list[object], y_obs: object) -> Plan:
@@ -146,7 +148,7 @@ class GraphPlanner(ABC, Generic[Layout]):
         why_no_responses = (
             "newdata changes the covariates of the fit's units" if is_scenario and y_obs is None else None
         )
-        plan = Plan(rows, target, self._parts, self.fit.features, offset, why_no_responses)
+        plan = Plan(rows, target, self._parts, self.fit.features, offset, why_no_responses, together=self._together)
         if not is_scenario and not added:
             return plan
         return plan.noting(
@@ -183,12 +185,15 @@ class GraphPlanner(ABC, Generic[Layout]):
         layout = self.layout(self._x[units], links, [self.table.units, self._new.take(new)])
         return Units(layout, self._y[units], self._labels[units])
 
+    def _together(self) -> Part:
+        return self._part(self._with(np.arange(len(self._new.x))), self._targets, np.arange(len(self._targets)))
+
     def _parts(self, joint: bool) -> Iterator[Part]:
         n = len(self.table.rows)
         targets = self._targets
         all_new = np.arange(len(self._new.x))
         if not np.isnan(self._y[n:]).all():  # new units with known responses are part of the data
-            yield self._part(self._with(all_new), targets, np.arange(len(targets)))
+            yield self._together()
             return
         old = np.flatnonzero(targets < n)
         new = np.flatnonzero(targets >= n)

@@ -114,7 +114,7 @@ def plan_points(
             yield kriging.leaving_out(every[is_in_data], own[is_in_data])
         yield from kriging.in_batches(every if joint else every[~is_in_data], joint)
 
-    return Plan(rows, every, parts, fit.features, offset, whole=lambda theta: kriging.fresh(every).task(theta).joint)
+    return Plan(rows, every, parts, fit.features, offset, together=lambda: kriging.fresh(every))
 
 
 def plan_terms(

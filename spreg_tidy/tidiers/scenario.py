@@ -1,0 +1,292 @@
+"""`scenario`: how the expected response changes when the covariates do."""
+
+from dataclasses import dataclass
+from typing import NamedTuple
+
+import numpy as np
+import pandas as pd
+
+from .._typing import Array, Sparse
+from ..errors import DataWarning, InputError, SpregTidyError, check_choice, check_level, count, examples, quietly, warn
+from ..families import Family
+from ..inputs import frames
+from ..inputs.geometry import Places
+from ..linalg.dense import quadratic_rows
+from ..linalg.inverse import Inverse
+from ..linalg.sparse import identity, keep_entries
+from ..predictors.draws import posterior_in_blocks
+from ..predictors.engine import Forecast, Plan, apply, gradient, value
+from ..predictors.means import TC
+from ..predictors.variances import central_quantile, nonnegative
+from . import groups, predictive
+from .aggregate import By
+from .augment import beside
+from .fieller import Ratio
+from .protocol import Fit, HasFit, fit_of
+
+
+def scenario(
+    res: HasFit,
+    changed: pd.DataFrame,
+    baseline: pd.DataFrame | None = None,
+    *,
+    by: By = None,
+    scale: str = "link",
+    level: float = 0.95,
+    w: object = None,
+) -> pd.DataFrame:
+    """Tell how the expected response would change if the covariates did.
+
+    The expected response is that of the predictor TC, in which spatial and random effects are zero. The result is a
+    causal effect only if the model is a causal one.
+
+    Parameters
+    ----------
+    res
+        Results, or a model to fit with the defaults.
+    changed
+        The baseline with other covariates. It may leave out the rows and the columns that stay as they are.
+    baseline
+        The rows before the change. By default they are the data.
+    by
+        Give the total of each group in place of each row: a column, a list of columns, a label for each row of the
+        baseline, or a GeoDataFrame of regions.
+    scale
+        For a generalised model: `"link"`, or `"response"` for the change in the expected count.
+    level
+        The coverage of the intervals, such as 0.95.
+    w
+        Weights that link a baseline of new units, or that cover another region.
+
+    Returns
+    -------
+    DataFrame
+        Every row of the baseline, or every group, with `.change, .se, .lower, .upper`. The change is the sum of
+        `.direct`, which comes from each row's own covariates, and `.spillover`, which comes from other rows'.
+
+    Examples
+    --------
+    >>> import spreg_tidy as st
+    >>> df = st.datasets.load("columbus")
+    >>> res = st.SAR.from_formula("CRIME ~ INC + HOVAL", df).fit()
+    >>> out = st.scenario(res, df[:5].assign(INC=df["INC"] + 5), by=df.index < 5)
+    >>> out[["group", ".change", ".direct", ".spillover"]].round(1).values.tolist()
+    [[False, -5.8, 0.0, -5.8], [True, -40.7, -27.9, -12.8]]
+    """
+    fit = fit_of(res)
+    check_choice("scale", scale, ("link", "response"))
+    check_level(level)
+    predictive.warn_of_logged_response(fit, scale)
+    before = fit.plan(baseline, w)
+    after_frame = _with_changes(fit, before.rows.frame, frames.as_frame(changed, "changed"), baseline is None)
+    after = fit.plan(after_frame, w)
+    _check_change(fit, before, after)
+    predictive.choose(before, TC())
+
+    if by is None:
+        grouped = groups.Grouped(before.rows.frame, identity(len(after_frame)))
+    else:
+        grouped = groups.grouped(fit, before.rows, by)
+    members = _usable_members(grouped, before, by is not None)
+    sides = [_Side(plan, fit.family_for(plan) if scale == "response" else None) for plan in (before, after)]
+    change = (
+        _by_delta_method(fit, sides, members, level) if fit.posterior is None else _by_draws(fit, sides, members, level)
+    )
+    direct = change.estimate
+    if fit.form.lag or len(fit.form.lagged):
+        # At a posterior's mean the parts would not quite add up to the mean change, so the spillover is what is left.
+        direct = members @ _direct(fit, sides)
+    columns = {
+        ".change": change.estimate,
+        ".se": change.se,
+        ".lower": change.lower,
+        ".upper": change.upper,
+        ".direct": direct,
+        ".spillover": change.estimate - direct,
+    }
+    has_rows = np.diff(members.indptr) > 0
+    return beside(fit, grouped.frame, {name: np.where(has_rows, one, np.nan) for name, one in columns.items()}, False)
+
+
+def _positions(fit: Fit, baseline: pd.DataFrame, changed: pd.DataFrame, is_data: bool) -> Array:
+    """The row of the baseline that each changed row is: by its place where that can be told, or else by its label."""
+    if changed.index.equals(baseline.index):
+        positions = np.arange(len(changed))
+    else:
+        frames.refuse_duplicates(baseline.index, "The baseline", "Give changed the same rows in the same order.")
+        positions = frames.locate(changed.index, baseline.index)
+    if is_data:
+        try:
+            with quietly():
+                rows = fit.table.read(changed)
+                units = fit.identify(rows)[0]
+        except SpregTidyError:  # it has only some of the columns
+            return positions
+        positions[rows.rows[units >= 0]] = fit.table.rows[units[units >= 0]]
+    return positions
+
+
+def _check_places(baseline: pd.DataFrame, changed: pd.DataFrame, positions: Array) -> None:
+    """Refuse rows whose labels lead to other places, as they do after an index is reset."""
+    here = Places.of(baseline)
+    there = Places.of(changed)
+    if here is None or there is None:
+        return
+    there = here.conform(there)
+    is_moved = ~here.same(positions, there) & there.present & here.present[positions]
+    if is_moved.any():
+        raise InputError(
+            f"In changed, {count(is_moved.sum(), 'row')} ({examples(changed.index[is_moved])}) lie elsewhere than the "
+            "baseline's rows with those labels. Keep the baseline's index, or pass those places as baseline= too."
+        )
+
+
+def _with_changes(fit: Fit, baseline: pd.DataFrame, changed: pd.DataFrame, is_data: bool) -> pd.DataFrame:
+    """The whole baseline, with the values that `changed` gives for the model's columns."""
+    table = fit.table
+    positions = _positions(fit, baseline, changed, is_data)
+    if (positions < 0).any() or len(np.unique(positions)) < len(positions):
+        is_odd = (positions < 0) | pd.Index(positions).duplicated()
+        raise InputError(
+            f"changed has {count(is_odd.sum(), 'row')} ({examples(changed.index[is_odd])}) that the baseline lacks, or "
+            "that come twice. For other rows than the data's, pass them before the change as baseline=."
+        )
+    _check_places(baseline, changed, positions)
+    used = [name for name in table.columns if name not in table.response_columns and name in baseline.columns]
+    given = [name for name in used if name in changed.columns]
+    if not given:
+        raise InputError(f"changed has none of the model's columns, which are {examples(used, 12)}. Add one.")
+    source = np.arange(len(baseline))
+    source[positions] = len(baseline) + np.arange(len(changed))
+    after = baseline.copy()
+    for name in given:
+        both = pd.concat([frames.column(frame, name, "changed") for frame in (baseline, changed)], ignore_index=True)
+        after[name] = both.iloc[source].array
+    return after
+
+
+def _check_change(fit: Fit, before: Plan, after: Plan) -> None:
+    """Refuse a change that makes a row unusable, and warn of one that the model cannot see."""
+    table = fit.table
+    if not np.array_equal(before.rows.rows, after.rows.rows):
+        labels = before.rows.frame.index[np.setxor1d(before.rows.rows, after.rows.rows)]
+        raise InputError(
+            f"{count(len(labels), 'row')} ({examples(labels)}) lack a covariate before the change or after it, but not "
+            "both. Fill in those values, or leave those rows out of changed."
+        )
+    differing = [
+        key for key in table.declared if (table.numbers(key, before.rows) != table.numbers(key, after.rows)).any()
+    ]
+    if any(key.startswith("cov's") or "|" in key for key in differing):
+        warn(
+            "The change concerns a column of the covariance, such as a slope that varies or is random, and the result "
+            "has only the mean slope. Each row's own is in coefficients() or random_effects()."
+        )
+    elif not differing and np.array_equal(before.rows.x, after.rows.x):
+        warn("changed has the same covariates as the baseline, so nothing changes. Check its columns.", DataWarning)
+
+
+def _usable_members(grouped: groups.Grouped, plan: Plan, warns: bool) -> Sparse:
+    is_usable = np.isin(np.arange(len(plan.rows.frame)), plan.rows.rows)
+    lost = np.unique(grouped.members.indices[~is_usable[grouped.members.indices]])
+    if warns and len(lost):
+        warn(
+            f"The totals leave out {count(len(lost), 'row')} ({examples(plan.rows.frame.index[lost])}) for lack of a "
+            "covariate or a place.",
+            DataWarning,
+        )
+    return keep_entries(grouped.members, is_usable[grouped.members.indices])
+
+
+@dataclass(frozen=True)
+class _Side:
+    """The rows before the change or after it. With a `family`, their values are on the scale of the response."""
+
+    plan: Plan
+    family: Family | None
+
+    def on_scale(self, link: Array) -> Array:
+        return link if self.family is None else self.family.mean(link)
+
+    def link(self, fit: Fit) -> tuple[Array, Array]:
+        """Each row's expected value on the scale of the link, and its derivatives in the estimates."""
+        plug_in = fit.plug_in
+        pieces = [(np.arange(0), np.zeros((0, 1 + len(plug_in.cov))))]
+        for part in self.plan.parts_for(TC()):
+            rule = apply(TC(), part.task(plug_in.theta))
+            columns = [value(rule, plug_in.beta, part.y), gradient(TC(), part, rule, plug_in)]
+            pieces.append((part.targets, np.column_stack(columns)))
+        by_row = self.plan.scatter(pieces)
+        return by_row[:, 0] + self.plan.offsets, by_row[:, 1:]
+
+
+class _Change(NamedTuple):
+    estimate: Array
+    se: Array
+    lower: Array
+    upper: Array
+
+
+def _by_delta_method(fit: Fit, sides: list[_Side], members: Sparse, level: float) -> _Change:
+    """The limits are Fieller's if ρ was estimated, as those of the impacts are."""
+    plug_in = fit.plug_in
+    values = []
+    gradients = []
+    for side in sides:
+        link, slopes = side.link(fit)
+        values.append(side.on_scale(link))
+        gradients.append(slopes if side.family is None else side.family.slope(link)[:, None] * slopes)
+    estimate = members @ (values[1] - values[0])
+    slopes = members @ (gradients[1] - gradients[0])
+    se = np.sqrt(nonnegative(quadratic_rows(slopes, plug_in.cov), lambda: slopes**2 @ np.diag(plug_in.cov)))
+    if "rho" in plug_in.steps:
+        rho = len(plug_in.beta) + list(plug_in.steps).index("rho")
+        room = fit.largest_rho - plug_in.theta["rho"]
+        limits = Ratio(estimate, se, slopes @ plug_in.cov[rho], np.sqrt(plug_in.cov[rho, rho]), room).limits(level)
+    else:
+        df = None if plug_in.small_sample is None else plug_in.small_sample.degrees_of_freedom(slopes)
+        limits = estimate + np.outer([-1, 1], central_quantile(level, df) * se)
+    return _Change(estimate, se, *np.where(se == 0, estimate, limits))
+
+
+def _by_draws(fit: Fit, sides: list[_Side], members: Sparse, level: float) -> _Change:
+    assert fit.posterior is not None
+    size = fit.posterior.summary_size
+    parameters = fit.posterior.groups(size)
+    sample = np.zeros((size, members.shape[0]))
+    for sign, side in zip((-1, 1), sides, strict=True):
+        for block, link in posterior_in_blocks(side.plan, TC(), parameters, np.random.default_rng(0), None):
+            sample[block] += sign * (members @ side.on_scale(link).T).T
+    estimate = sample.mean(axis=0)
+    limits = Forecast(sides[0].plan.rows.frame, None, estimate, None, sample=sample).limits(level)
+    return _Change(estimate, sample.std(axis=0), *limits)
+
+
+def _direct(fit: Fit, sides: list[_Side]) -> Array:
+    """What each row's change would be if no other row's covariates changed. It includes the feedback through ρ."""
+    before, after = sides
+    form = fit.form
+    plan = before.plan
+    rows = plan.rows.rows
+    moved = after.plan.rows.x - plan.rows.x
+    coefficients = fit.params.to_numpy()
+    own = np.zeros(len(plan.rows.frame))
+    own[rows] = moved[:, form.plain] @ coefficients[: len(form.plain)]
+    if form.lag:
+        lagged = moved[:, form.lagged] @ coefficients[len(form.plain) :][: len(form.lagged)]
+        own[rows] += _feedback(fit, plan)[rows] * (fit.plug_in.theta["rho"] * own[rows] + lagged)
+    if before.family is None:
+        return own + after.plan.offsets - plan.offsets
+    link = before.link(fit)[0]
+    return after.on_scale(link + own + after.plan.offsets - plan.offsets) - before.on_scale(link)
+
+
+def _feedback(fit: Fit, plan: Plan) -> Array:
+    """Each row's diagonal entry of W(I − ρW)⁻¹."""
+    pieces = []
+    for part in plan.parts_for(TC()):
+        task = part.task(fit.plug_in.theta)
+        w = task.process.w
+        a = identity(w.shape[0]) - task.process.rho * w
+        pieces.append((part.targets, Inverse((a.T @ a).tocsr()).sandwich(w[task.targets], a.tocsr()[task.targets])))
+    return plan.scatter(pieces)
