@@ -140,6 +140,37 @@ def draws(res, kind):
     assert np.corrcoef(simulated.mean(axis=1), response(res))[0, 1] > 0.5
 
 
+@check("aggregate")
+def totals(res, kind):
+    new = new_rows(kind)[: None if kind in PANELS else 3]
+    rows = res.augment(new, se_fit=True, threshold=1.0)
+    each = res.aggregate(new, np.arange(len(new)), threshold=1.0)
+    close(each[[".fitted", ".se_fit", ".exceedance"]], rows[[".fitted", ".se_fit", ".exceedance"]], 1e-6)
+    total = res.aggregate(new, how="sum", scale="response", seed=0, draws=400).iloc[0]
+    sample = res.posterior_predict(new, draws=400, seed=1).sum(axis=1)
+    assert abs(total[".fitted"] - sample.mean()) < 0.3 * sample.std()
+    assert abs(np.log(total[".se_fit"] / sample.std())) < 0.3
+    known = res.aggregate(scale="response").iloc[0]
+    close(known[[".fitted", ".se_fit"]], [response(res).mean(), 0])
+
+
+@check("scenario")
+def scenarios(res, kind):
+    rows = res.scenario(res.data.assign(z=res.data["z"] + 1))
+    total = res.scenario(res.data[["z"]] + 1, by=np.zeros(res.nobs)).iloc[0] / res.nobs
+    impacts = res.impacts().set_index(["term", "effect"]).loc["z"]
+    close(rows[".change"].mean(), total[".change"])
+    close(total[[".direct", ".spillover", ".change"]], impacts["estimate"], 0.02 if kind in BAYES else 1e-6)
+    limits = impacts.loc["total", ["std_error", "conf_low", "conf_high"]]
+    close(total[[".se", ".lower", ".upper"]], limits, 0.02 if kind in BAYES else 1e-5)
+
+
+@check("grid", POINTS, "point")
+def rasters(res, kind):
+    grid = res.grid(5000)
+    assert grid["x"].min() - 2500 <= res.data.centroid.x.min() and grid.rio.crs == res.data.crs
+
+
 @check("impacts")
 def impacts(res, kind):
     average = res.impacts().set_index(["term", "effect"])["estimate"]["x"]
@@ -280,7 +311,7 @@ def test_a_value_or_a_reason(kind, name):
         return
     with pytest.raises(st.SpregTidyError, match=refusal):
         function(res, kind)
-    for member in set(members) - {"marginal_effect"}:
+    for member in set(members) - {"marginal_effect", "grid"}:
         with pytest.raises(st.SpregTidyError, match=refusal):
             getattr(res, member)()
 

@@ -16,6 +16,7 @@ from spreg_tidy import errors
 OPEN_ENDED = {"glances", "map", "plot", "simulate_from", "explore", "Explorer"}
 MODELS = [st.OLS, st.SAC, st.PointLM, st.ArealLM, st.PointGLM, st.ArealGLM]
 VERBS = [st.tidy, st.glance, st.glances, st.augment, st.anova, st.simulate, st.marginal_effect, st.cross_validate]
+VERBS += [st.aggregate, st.scenario]
 MAIN = [
     *[model.from_formula for model in MODELS],
     *VERBS,
