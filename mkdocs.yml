@@ -34,6 +34,7 @@ nav:
       - geostatistics.md
       - covariances.md
       - counts-and-bayes.md
+      - totals-and-rasters.md
       - validation.md
       - explorer.md
       - large-data.md

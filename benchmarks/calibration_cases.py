@@ -348,6 +348,55 @@ def space_and_time(rng, record):
     record.estimates(res.tidy("spcov", conf_int=True), {"range": 0.25, "time_range": 3}, caution=says(res, ROUGH))
 
 
+@case("Totals for points", 200, False)
+def point_totals(rng, record):
+    """200 sites with the same covariance, and the means of the western and the eastern ones among 30 more."""
+    data, new = point_data(rng, record, 200)
+    res = st.PointLM.from_formula("log(w) ~ x + z", data.assign(w=np.exp(data["y"] / 2)), **SITES).fit()
+    halves = new["east"] > 0.5
+    record.predictions("mean", res.aggregate(new, halves), (new["y"] / 2).groupby(halves).mean())
+    record.predictions(
+        "mean signal", res.aggregate(new, halves, nugget=False), (new["signal"] / 2).groupby(halves).mean()
+    )
+    totals = res.aggregate(new, halves, how="sum", back_transform=True, seed=rng)
+    record.predictions("back-transformed total", totals, np.exp(new["y"] / 2).groupby(halves).sum())
+    chance = res.augment(new, threshold=new["y"] / 2)[".exceedance"]
+    record.interval("`.exceedance` of the true value, from 0.025 to 0.975", 0.025, 0.975, chance)
+
+
+@case("Totals and scenarios on a graph", 400, False)
+def graph_totals(rng, record):
+    """SAR on 150 areas with ρ = 0.5, of which 30 lack a response. The scenario raises x by one in 10 areas."""
+    data = covariates(rng, 150).assign(region=np.arange(150) % 3)
+    y = multiplier(150, 0.5) @ (trend(data, 0.0) + rng.normal(size=150))
+    res = st.SAR.from_formula(
+        "y ~ x + z", data.assign(y=np.where(data.index < 30, np.nan, y)), triangulation(150)[0]
+    ).fit()
+    record.predictions("total", res.aggregate(by="region", how="sum"), np.bincount(data["region"], y))
+    is_treated = data.index < 10
+    change = multiplier(150, 0.5) @ is_treated
+    changed = data.assign(x=data["x"] + is_treated)
+    rows = res.scenario(changed)
+    record.predictions("`scenario`, a changed row", rows[is_treated], change[is_treated])
+    is_neighbour = ~is_treated & triangulation(150)[0][is_treated].any(axis=0)
+    record.predictions("`scenario`, a neighbour", rows[is_neighbour], change[is_neighbour])
+    record.predictions("`scenario`, a total", res.scenario(changed, by="region"), np.bincount(data["region"], change))
+
+
+@case("Totals and scenarios for counts", 200, False)
+def count_totals(rng, record):
+    """A Poisson CAR on 150 areas with about 20 cases each, of which 30 are missing. The scenario raises x by one."""
+    data = covariates(rng, 150).assign(region=np.arange(150) % 3)
+    link = 3 + 0.3 * data["x"].to_numpy()
+    cases = rng.poisson(np.exp(link + 0.5 * areal_root(150, "car") @ rng.normal(size=150)))
+    data["cases"] = np.where(data.index < 30, np.nan, cases)
+    res = st.ArealGLM.from_formula("cases ~ x", data, triangulation(150)[0], cov="car").fit()
+    totals = res.aggregate(by="region", how="sum", scale="response", seed=rng)
+    record.predictions("total count", totals, np.bincount(data["region"], cases))
+    change = res.scenario(data[["x"]] + 1, by="region", scale="response")
+    record.predictions("`scenario`, a total count", change, np.bincount(data["region"], np.exp(link) * np.expm1(0.3)))
+
+
 @case("Robust kriging", 300)
 def robust_kriging(rng, record):
     """`tuning=2` on 100 sites with the same covariance. In the alternative, one row in twenty is an outlier."""
