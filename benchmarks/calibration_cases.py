@@ -380,6 +380,8 @@ def graph_totals(rng, record):
     record.predictions("`scenario`, a changed row", rows[is_treated], change[is_treated])
     is_neighbour = ~is_treated & triangulation(150)[0][is_treated].any(axis=0)
     record.predictions("`scenario`, a neighbour", rows[is_neighbour], change[is_neighbour])
+    is_further = ~is_treated & ~is_neighbour
+    record.predictions("`scenario`, a row further away", rows[is_further], change[is_further])
     record.predictions("`scenario`, a total", res.scenario(changed, by="region"), np.bincount(data["region"], change))
 
 

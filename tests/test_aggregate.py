@@ -9,7 +9,7 @@ import pandas as pd
 import pytest
 import shapely
 from components import CASES
-from kinds import fitted, new_rows, years
+from kinds import areas, fitted, new_rows, years
 from scipy import stats
 from support import cases, close, inner_fit, need, reference_data, said
 from test_geostatistical import TRUTH, XY, sites
@@ -215,7 +215,7 @@ def test_regions_may_overlap_be_empty_or_have_another_crs():
     boxes = [shapely.box(west, south, east, north), new.geometry.iloc[0], shapely.box(0, 0, 1, 1), None]
     regions = geopandas.GeoDataFrame({"name": list("abcd")}, geometry=boxes, crs=new.crs).to_crs(4326)
     found, warning = said(lambda: res.aggregate(new, regions, threshold=[0, 1, 2, 3]))
-    assert found.crs == 4326 and found[".n"].tolist() == [5, 1, 0, 0] and "No row lies in 2 groups" in warning
+    assert found.crs == 4326 and found[".n"].tolist() == [5, 1, 0, 0] and "No usable row lies in 2 groups" in warning
     close(
         found[BOTH],
         [res.aggregate(new)[BOTH].iloc[0], res.aggregate(new[:1])[BOTH].iloc[0], [np.nan] * 2, [np.nan] * 2],
@@ -231,7 +231,7 @@ def test_a_point_on_a_border_counts_once():
 
 def test_regions_bring_their_own_covariates_and_times():
     case = CASES["space-time"]
-    res = case.model(case.sample(60), fixed=case.truth).fit()
+    res = case.model(case.sample(30), fixed=case.truth).fit()
     regions = geopandas.GeoDataFrame({"x": [1.0], "day": [3.0]}, geometry=[shapely.box(0, 0, 1, 1)])
     east, north = np.meshgrid(*[np.arange(0.05, 1, 0.1)] * 2)
     grid = pd.DataFrame({"east": east.ravel(), "north": north.ravel(), "x": 1.0, "day": 3.0})
@@ -248,3 +248,44 @@ def test_rows_that_cannot_be_predicted_are_named():
     close(found[".fitted"], [res.predict(new).sum()])
     with pytest.raises(st.SpregTidyError, match="how near its rows are"):
         fitted("error").aggregate(pd.DataFrame({"x": [1.0], "z": 0.0}))
+
+
+@pytest.mark.parametrize(("count", "length"), [(150, 0.2), (10, 0.03)])
+def test_a_large_region_is_filled_finely_enough(count, length):
+    res = st.PointLM.from_formula("y ~ 1", sites(count), fixed={"de": 1, "ie": 0.01, "range": length}, **XY).fit()
+    east, north = np.meshgrid(*[(np.arange(80) + 0.5) / 80] * 2)
+    fine = res.aggregate(pd.DataFrame({"east": east.ravel(), "north": north.ravel()}), nugget=False)
+    close(res.aggregate(by=shapely.box(0, 0, 1, 1))[".se_fit"] / fine[".se_fit"], [1], 0.025)
+
+
+@pytest.mark.parametrize("approximation", ["exact", "vecchia"])
+def test_the_nugget_averages_out_of_a_back_transformed_area(approximation):
+    data = sites(60).assign(z=lambda frame: np.exp(frame["y"]))
+    res = st.PointLM.from_formula("log(z) ~ x", data[:59], fixed=TRUTH, **XY).fit(approximation=approximation)
+    mean, se = res.augment(data[59:], se_fit=True, nugget=False)[BOTH].iloc[0]
+    expected = stats.lognorm(se, scale=np.exp(mean + TRUTH["ie"] / 2))
+    found = res.aggregate(data[59:], nugget=False, back_transform=True, draws=40_000, seed=0).iloc[0]
+    close(found[[".fitted", ".lower", ".upper"]] / [expected.mean(), *expected.interval(0.95)], np.ones(3), 0.02)
+
+
+def test_heavy_tails_widen_the_limits_and_spare_the_mean():
+    data = sites(40, 8).assign(z=lambda frame: np.exp(frame["y"]))
+    model = st.PointLM.from_formula("log(z) ~ 1", data[:15], **XY)
+    plain, adjusted = (
+        model.fit(small_sample=flag).aggregate(data[15:], back_transform=True, seed=0).iloc[0] for flag in (False, True)
+    )
+    assert plain[".fitted"] < adjusted[".fitted"] < 1.5 * plain[".fitted"] and adjusted[".upper"] > plain[".upper"]
+
+
+def test_regions_in_the_wrong_place_or_argument_are_named():
+    res = st.PointLM.from_formula("y ~ 1", areas().set_geometry(areas().centroid)).fit()
+    with pytest.raises(st.InputError, match="regions have none"):
+        res.aggregate(by=areas().set_crs(None, allow_override=True))
+    assert "pass them as by=" in said(lambda: res.aggregate(areas()[:2]), st.SpregTidyWarning)[1]
+    assert "far from the data" in said(lambda: res.aggregate(by=shapely.box(0, 0, 1, 1)))[1]
+
+
+def test_thresholds_are_matched_by_the_groups_labels():
+    new = new_rows("points").assign(zone=list("babab"))
+    found = fitted("points").aggregate(new, "zone", threshold={"b": 100, "a": -100})
+    close(found[".exceedance"], [1, 0])

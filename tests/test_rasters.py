@@ -96,3 +96,21 @@ def test_refusals(res):
     ]:
         with pytest.raises(st.SpregTidyError, match=message):
             call()
+
+
+def test_packed_integers_are_unpacked(res):
+    raster = covariates(res)
+    packed = ((raster["height"] - 1) * 1000).round().fillna(-9999).astype("int16")
+    packed.attrs = {"scale_factor": 0.001, "add_offset": 1.0, "_FillValue": -9999}
+    close(res.augment(raster.assign(height=packed))[".fitted"], res.augment(raster)[".fitted"], 1e-3)
+
+
+def test_means_over_a_raster(res):
+    raster = covariates(res).rio.reproject(4326, nodata=np.nan)
+    values = res.augment(raster)[".fitted"]
+    close(res.aggregate(raster)[".fitted"], [values.weighted(np.cos(np.radians(raster["y"]))).mean()], 1e-12)
+    is_north = raster["y"] > raster["y"].mean()
+    expected = [2 * values.where(is_north == side).sum() for side in (False, True)]
+    close(res.aggregate(raster, is_north, how="sum", size=2 + 0 * raster["x"])[".fitted"], expected)
+    with pytest.warns(st.DataWarning, match="no data for part of 1 region"):
+        res.aggregate(covariates(res).isel(x=slice(4)), shapely.box(*res.data.total_bounds))

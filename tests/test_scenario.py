@@ -1,6 +1,7 @@
 """The effect of changed covariates, against dense algebra."""
 
 import numpy as np
+import pandas as pd
 import pytest
 from kinds import fitted, new_rows
 from scipy.optimize import approx_fprime
@@ -89,3 +90,11 @@ def test_a_slope_that_varies_is_named():
     res = fitted("slopes")
     with pytest.warns(st.SpregTidyWarning, match="only the mean slope"):
         close(res.scenario(res.data[["x"]] + 1)[".change"], np.full(res.nobs, res.params["x"]))
+
+
+def test_a_reset_index_without_geometry_is_checked():
+    res = fitted("lag")
+    changed = pd.DataFrame(res.data.drop(columns="geometry")).nsmallest(3, "x").assign(x=5.0).reset_index(drop=True)
+    with pytest.raises(st.InputError, match="they differ in 'y'"):
+        res.scenario(changed)
+    assert "no column confirms" in said(lambda: res.scenario(changed[["x"]]))[1]

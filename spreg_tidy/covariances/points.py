@@ -90,6 +90,21 @@ class PointStructure(CovarianceStructure):
         is_isotropic = all(type(part) is Spatial and not part.anisotropy for part in self.expression.components)
         return not is_isotropic
 
+    def shortest_reach(self, theta: Values) -> float:
+        """The least distance at which a term's correlation is down to 0.05, leaving aside terms that are very small."""
+        extent = self.observed_sites.extent
+        if not self.expression.uses_coordinates or extent.is_single_point:
+            return np.inf
+        distances = np.r_[0.0, np.geomspace(extent.spacing / 100, 10 * extent.diameter, 300)]
+        reach = np.inf
+        for term in self.terms:
+            lags = self.lags(theta, term)
+            covariance = lags.covariance(distances, lags.long_axis + np.pi / 2)
+            is_gone = covariance < 0.05 * covariance[0]
+            if covariance[0] > 0.02 * self.sill(theta) and is_gone.any():
+                reach = min(reach, distances[is_gone.argmax()])
+        return reach
+
     def sample_sites(self) -> Sites:
         """A few of the observed rows, always the same ones."""
         sites = self.observed_sites

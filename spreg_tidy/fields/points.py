@@ -2,6 +2,7 @@
 
 import copy
 from collections.abc import Callable, Iterator
+from dataclasses import replace
 from functools import cached_property
 from typing import Self, TypeVar, cast
 
@@ -79,6 +80,12 @@ class PointField(JointField):
         other.noise = None if self.noise is None else np.pad(self.noise, added)
         other.together = together
         vars(other).pop("diagonal", None)
+        return other
+
+    def with_signal_targets(self) -> Self:
+        """The same field, in which the unobserved rows have no nugget."""
+        other = self.with_targets(self.sites, self.trend, self.together)
+        other.kernel = replace(self.kernel, fresh_nugget=0.0)
         return other
 
     def moved(self, sites: Sites, trend: Array, observed: Array) -> "PointField":

@@ -11,15 +11,17 @@ from . import frames
 def per_row(given: object, frame: pd.DataFrame, argument: str) -> pd.Series:
     """A column's name, a Series that is matched by its labels, or an array, as a Series in the frame's order."""
     if isinstance(given, str):
-        return frames.column(frame, given, f"the rows, for {argument}=,")
+        if given not in frame.columns:
+            choices = f"Name one of {examples(frame.columns, 12)}, or pass" if len(frame.columns) else "Pass"
+            raise InputError(f"{argument}={given!r} names no column. {choices} the values themselves.")
+        return frames.column(frame, given, "The frame")
     if isinstance(given, pd.Series) and not given.index.equals(frame.index):
         frames.refuse_duplicates(given.index, argument, "Give one value for each row.")
         positions = frames.locate(frame.index, given.index)
         if (positions < 0).any():
             raise InputError(
                 f"{argument} has no value for {count((positions < 0).sum(), 'row')} "
-                f"({examples(frame.index[positions < 0])}). A Series is matched by its labels: pass an array to match "
-                "by position."
+                f"({examples(frame.index[positions < 0])}). A Series is matched by its labels. Add those."
             )
         return given.iloc[positions].set_axis(frame.index)
     if np.shape(np.asarray(given, object)) != (len(frame),):

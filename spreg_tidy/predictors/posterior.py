@@ -74,6 +74,10 @@ class Posterior:
         available = len(self.usable)
         return np.arange(available) if size is None else np.arange(size) * available // size
 
+    def chosen_values(self, name: str, size: int) -> Array:
+        """A parameter's value in each of the draws that `groups(size)` takes."""
+        return self.values(name)[self.usable[self._evenly_spaced(size)]]
+
     def family(self, family: Family, size: int | None, block: slice = slice(None)) -> Family:
         """The family with its own parameters as a column, which has a row for each in a block of `size` draws."""
         rows = self.usable[self._evenly_spaced(size)][block]

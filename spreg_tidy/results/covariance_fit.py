@@ -113,6 +113,10 @@ class CovarianceFit(BaseFit):
             raise InputError("A point model has no weights: distances link its rows. Leave out w=.")
         return plan_points(self, self.points, self.conditioning_values, newdata, y_obs, units)
 
+    @property
+    def shortest_reach(self) -> float:
+        return self.points.covariance.shortest_reach(self.estimates.theta)
+
     def identify(self, rows: Rows) -> tuple[Array, dict[str, Array]]:
         units, columns = super().identify(rows)
         if not isinstance(self.specification, PointSpecification) or rows.x is self.table.x:

@@ -180,6 +180,10 @@ class BaseFit(ABC):
     def largest_rho(self) -> float:
         return self.impact_inputs().resolvent.upper
 
+    @property
+    def shortest_reach(self) -> float:
+        return np.inf
+
     def places(self, rows: Rows) -> Places | None:
         return self.specification.places(rows)
 

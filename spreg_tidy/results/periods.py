@@ -127,7 +127,8 @@ class Periods:
             return build(effects + self.period_effects[period])
         if not seen.any():
             raise InputError(
-                "A new period's own effect is unknown. Pass some responses in y_obs=, or use effects='individual'."
+                "A new period's own effect is unknown. Use effects='individual', or in augment and predict pass some "
+                "responses in y_obs=. A scenario is the same in any period, so try it on one of the fit's."
             )
         # The new period's effect comes from the generalised least-squares mean of its residuals.
         field = build(effects)

@@ -30,8 +30,9 @@ from ..predictors.base import Predictor, PredictorLike
 from ..predictors.combined import Combinations, check_periods
 from ..predictors.engine import Forecast, Plan
 from ..predictors.smoothing import Smoothing
-from . import groups, predictive, rasters
+from . import filling, groups, predictive, rasters
 from .augment import beside
+from .drawn_totals import DrawnTotals
 from .protocol import Fit, HasFit, fit_of
 
 if TYPE_CHECKING:
@@ -74,20 +75,20 @@ def aggregate(
         `"mean"` or `"sum"`.
     size
         What each row is weighted by, such as its area or its population: a column, a number, or a value per row. The
-        points that fill a region have their share of its area.
+        points that fill a region have their share of its area, and so have the cells of a raster in a mean.
     predictor
         A name, a conditioning set or a `Predictor`, as for `augment`. The default is BP.
     nugget
-        False leaves the nugget out of the rows that are predicted. That suits cells that stand for a continuous area,
-        and a filled region always does so.
+        False takes each row that is predicted for a continuous area, over which the nugget averages out. That suits a
+        grid's cells, and a filled region always does so.
     scale
         For a generalised model: `"link"`, or `"response"` to add up counts. Rows without an exposure or trials give
         rates.
     back_transform
         For a logged response: add up on the original scale, which is then that of every column of the result.
     threshold
-        Add `.exceedance`, the probability that a group's value is greater than this. It is a number, a value per group,
-        or a column of the regions.
+        Add `.exceedance`, the probability that a group's value is greater than this. It is a number, a value per group
+        (as an array, or by label as a Series or a dict), or a column of the regions.
     level
         The coverage of the intervals, such as 0.95.
     seed
@@ -122,25 +123,31 @@ def aggregate(
     check_flag("back_transform", back_transform, "The transformation is read from the formula.")
     logarithm = _logarithm(fit, scale, back_transform)
     is_linear = logarithm is None and (fit.family is None or scale == "link")
-    if not nugget and not (fit.has_nugget and is_linear):
-        warn_unused("nugget=False", "it concerns models that have a nugget, ie, on the scale on which they are linear")
+    is_points = "coordinates" in fit.features
+    if not nugget and not (fit.has_nugget and (is_linear or is_points)):
+        warn_unused("nugget=False", "it concerns models that have a nugget, ie, and for areas only their linear scale")
 
-    regions = groups.as_regions(by)
-    is_filled = newdata is None and regions is not None and "coordinates" in fit.features
+    regions = groups.as_regions(by, fit)
+    is_filled = newdata is None and regions is not None and is_points
     has_known_rows = newdata is None and not is_filled
     if regions is not None and is_filled:
         if size is not None:
             raise InputError("size= weights rows, and regions alone are weighted by area. Pass the rows as newdata.")
-        frame, grouped, sizes = groups.filled(fit, regions)
+        frame, grouped, sizes = filling.filled(fit, regions)
         plan = fit.plan(frame, w, None, "new")
         nugget = False
+    elif rasters.is_raster(newdata):
+        cells = rasters.as_rows(fit, newdata, by, size)
+        plan = fit.plan(cells.frame, w, None, "new")
+        grouped = groups.grouped(fit, plan.rows, cells.by)
+        sizes = numbers_per_row(cells.sizes(how), cells.frame, "size")
+        if regions is not None:
+            cells.check_coverage(regions, np.diff(grouped.members.indptr))
     else:
-        if rasters.is_raster(newdata):
-            newdata = rasters.as_rows(fit, newdata, [name for name in (by, size) if isinstance(name, str)])
-            units = "new"
         plan = fit.plan(newdata, w, None, units)
         grouped = groups.grouped(fit, plan.rows, by)
         sizes = numbers_per_row(1.0 if size is None else size, plan.rows.frame, "size")
+        _warn_of_polygons(fit, plan)
     if plan.unplaced is not None:
         raise type(plan.unplaced)(f"{plan.unplaced} The error of a total depends on how near its rows are.")
 
@@ -164,15 +171,15 @@ def aggregate(
         combinations = Combinations(plan, chosen, on_targets, bool(nugget))
         result = _exact(fit, combinations, grouped.frame, of_known + to_predict @ plan.offsets)
     else:
+        totals = DrawnTotals(fit, plan, chosen, to_predict, logarithm, is_continuous=is_points and not nugget)
         with room_for_draws("draws=", draws, len(counts)):
-            sample = of_known + _drawn(fit, plan, chosen, to_predict, logarithm, draws, generator(seed))
-            result = Forecast(grouped.frame, chosen, sample.mean(axis=0), sample.std(axis=0), sample=sample)
+            result = totals.forecast(grouped.frame, of_known, draws, generator(seed))
 
     assert result.se is not None
     columns = {".fitted": result.fitted, ".se_fit": result.se}
     columns[".lower"], columns[".upper"] = result.limits(level)
     if threshold is not None:
-        columns[".exceedance"] = result.exceedance(numbers_per_row(threshold, grouped.frame, "threshold"))
+        columns[".exceedance"] = result.exceedance(grouped.numbers(threshold, "threshold"))
     has_value = counts > 0 if how == "sum" else row_sums(weights) > 0
     columns = {name: np.where(has_value, values, np.nan) for name, values in columns.items()}
     return beside(fit, grouped.frame, {".n": counts} | columns, drop=False)
@@ -181,11 +188,28 @@ def aggregate(
 def _logarithm(fit: Fit, scale: str, back_transform: bool) -> Logarithm | None:
     """The logarithm to undo, if any."""
     if not back_transform:
-        predictive.warn_of_logged_response(fit, scale)
+        predictive.warn_of_logged_response(fit, scale, "To undo that, pass back_transform=True")
         return None
     if fit.family is not None:
         raise InputError("back_transform is for a logged Gaussian response. For counts, pass scale='response'.")
     return read_logarithm(fit.table)
+
+
+def _warn_of_polygons(fit: Fit, plan: Plan) -> None:
+    """Regions are easily passed as the second argument."""
+    own = fit.table.places
+    given = plan.rows.places
+    if (
+        "coordinates" in fit.features
+        and own is not None
+        and given is not None
+        and given.polygonal
+        and not own.polygonal
+    ):
+        warn(
+            "newdata holds polygons, and each is predicted as one measurement at its centre. For the means over those "
+            "polygons, pass them as by= and leave out newdata."
+        )
 
 
 def _warn_of_own_rows(fit: Fit, plan: Plan, predictor: Predictor) -> None:
@@ -227,8 +251,8 @@ def _weights(grouped: groups.Grouped, plan: Plan, known: Array, sizes: Array, ho
     counts = np.diff(members.indptr)
     if not counts.all():
         warn(
-            f"No row lies in {count((counts == 0).sum(), 'group')} ({examples(grouped.frame.index[counts == 0])}), "
-            "so they get NaN. A finer grid may reach them.",
+            f"No usable row lies in {count((counts == 0).sum(), 'group')} "
+            f"({examples(grouped.frame.index[counts == 0])}), so they get NaN.",
             DataWarning,
         )
     weights = (members @ diagonal(np.nan_to_num(sizes))).tocsr()
@@ -241,22 +265,3 @@ def _exact(fit: Fit, combinations: Combinations, frame: pd.DataFrame, known: Arr
         return combinations.forecast(fit.plug_in, frame, known)
     mean, sd = combinations.over_posterior(fit.posterior.groups(fit.posterior.summary_size))
     return predictive.mixture(frame, combinations.predictor, mean + known, sd, np.random.default_rng(0))
-
-
-def _drawn(
-    fit: Fit,
-    plan: Plan,
-    predictor: Predictor,
-    weights: Sparse,
-    logarithm: Logarithm | None,
-    size: int,
-    rng: np.random.Generator,
-) -> Array:
-    """Draws × groups of the weighted sums of the rows' counts, rates or original values."""
-    sample = np.zeros((size, weights.shape[0]))
-    if not weights.nnz:
-        return sample
-    counts = not predictive.gives_rates(plan)
-    for block, values in predictive.draws_in_blocks(fit, plan, predictor, size, rng, "total", counts):
-        sample[block] = (weights @ (values if logarithm is None else logarithm.undo(values)).T).T
-    return sample

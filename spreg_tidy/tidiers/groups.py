@@ -11,16 +11,14 @@ import shapely
 from .._typing import Array, Sparse
 from ..errors import DataWarning, InputError, count, examples, warn
 from ..inputs import frames
-from ..inputs.geometry import METRES_PER_DEGREE, Places
-from ..inputs.per_row import per_row
+from ..inputs.geometry import Places
+from ..inputs.per_row import numbers_per_row, per_row
 from ..inputs.table import Rows
-from .point_frames import at_points, crs_of_sites
+from .point_frames import crs_of_sites
 from .protocol import Fit
 
 if TYPE_CHECKING:
     from pyproj import CRS
-
-POINTS_PER_REGION = 100  # on the grid that fills each polygon
 
 
 @dataclass(frozen=True)
@@ -33,18 +31,31 @@ class Grouped:
         A row for each group, to which the results are added.
     members
         Groups × rows, with a one for each member.
+    labels
+        The groups' own, where they are not the frame's index.
     """
 
     frame: pd.DataFrame
     members: Sparse
+    labels: pd.Index | None = None
+
+    def numbers(self, given: object, argument: str) -> Array:
+        """A number for each group. A Series or a dict is matched by the groups' labels."""
+        frame = self.frame if self.labels is None else self.frame.set_axis(self.labels)
+        return numbers_per_row(pd.Series(given) if isinstance(given, dict) else given, frame, argument)
 
 
-def _members(groups: Array, rows: Array, shape: tuple[int, int]) -> Sparse:
+def membership(groups: Array, rows: Array, shape: tuple[int, int]) -> Sparse:
     return sp.csr_array((np.ones(len(rows)), (groups, rows)), shape=shape)
 
 
-def as_regions(by: object) -> pd.DataFrame | None:
-    """`by` as a GeoDataFrame, if it holds regions."""
+def as_regions(by: object, fit: Fit) -> pd.DataFrame | None:
+    """`by` as a GeoDataFrame, if it holds regions. A bare polygon is in the fit's own coordinates."""
+    if isinstance(by, shapely.Geometry):
+        import geopandas
+
+        crs = crs_of_sites(fit) if "coordinates" in fit.features else getattr(fit.table.places, "crs", None)
+        by = geopandas.GeoSeries([by], crs=crs)
     if isinstance(by, pd.Series) and by.dtype.name == "geometry":
         import geopandas
 
@@ -60,8 +71,10 @@ def as_regions(by: object) -> pd.DataFrame | None:
 
 
 def shapes_in(regions: pd.DataFrame, crs: "CRS | None") -> Array:
-    """The regions' polygons in a CRS, made valid. Where either has no CRS they are taken as they are."""
-    if crs is not None and regions.crs is not None:
+    """The regions' polygons in a CRS, made valid. Without a `crs`, they are taken as they are."""
+    if crs is not None and regions.crs is None:
+        raise InputError("The fit's data has a CRS and the regions have none. Give them theirs with set_crs().")
+    if crs is not None:
         regions = regions.to_crs(crs)
     places = Places.of(regions)
     assert places is not None
@@ -72,8 +85,8 @@ def grouped(fit: Fit, rows: Rows, by: object) -> Grouped:
     """The groups that `by` makes of all the rows of a frame."""
     size = len(rows.frame)
     if by is None:
-        return Grouped(pd.DataFrame(index=range(1)), _members(np.zeros(size, int), np.arange(size), (1, size)))
-    regions = as_regions(by)
+        return Grouped(pd.DataFrame(index=range(1)), membership(np.zeros(size, int), np.arange(size), (1, size)))
+    regions = as_regions(by, fit)
     if regions is not None:
         return _by_region(regions, fit.places(rows))
     return _by_label(rows.frame, by)
@@ -99,8 +112,9 @@ def _by_label(frame: pd.DataFrame, by: object) -> Grouped:
             DataWarning,
         )
     groups = keys[~is_blank].groupby(list(labels), observed=True)
-    names = groups.size().index.to_frame(index=False)
-    return Grouped(names, _members(groups.ngroup().to_numpy(), np.flatnonzero(~is_blank), (len(names), len(frame))))
+    names = groups.size().index
+    members = membership(groups.ngroup().to_numpy(), np.flatnonzero(~is_blank), (len(names), len(frame)))
+    return Grouped(names.to_frame(index=False), members, names)
 
 
 def _by_region(regions: pd.DataFrame, places: Places | None) -> Grouped:
@@ -119,48 +133,4 @@ def _by_region(regions: pd.DataFrame, places: Places | None) -> Grouped:
             f"the regions {np.round(shapely.total_bounds(shapes), 2).tolist()}. Give both their CRS with set_crs()."
         )
     shape = (len(regions), len(places))
-    return Grouped(regions, _members(np.r_[inside_region, region[first]], np.r_[inside_row, row[first]], shape))
-
-
-def _fill(polygon: shapely.Geometry) -> Array:
-    """The centres of those cells of a grid that lie in a polygon."""
-    west, south, east, north = polygon.bounds
-    cell = np.sqrt(polygon.area / POINTS_PER_REGION)
-    cell = max(cell, np.sqrt((east - west) * (north - south) / 1e6))  # a sliver must not need a vast grid
-    across, up = (max(round(length / cell), 1) for length in (east - west, north - south))
-    x, y = np.meshgrid(
-        west + (east - west) * (np.arange(across) + 0.5) / across, south + (north - south) * (np.arange(up) + 0.5) / up
-    )
-    is_inside = shapely.contains_xy(polygon, x, y)
-    if not is_inside.any():
-        return shapely.get_coordinates(polygon.point_on_surface())
-    return np.column_stack([x[is_inside], y[is_inside]])
-
-
-def filled(fit: Fit, regions: pd.DataFrame) -> tuple[pd.DataFrame, Grouped, Array]:
-    """Rows on a grid in each region, with that region's columns; their groups; and each one's share of the area."""
-    crs = crs_of_sites(fit)
-    shapes = shapes_in(regions, crs)
-    parts, owners = shapely.get_parts(shapes, return_index=True)
-    parts, within = shapely.get_parts(parts, return_index=True)  # a repaired shape may be a collection of multipolygons
-    has_area = shapely.area(parts) > 0
-    parts = parts[has_area]
-    grids = [_fill(polygon) for polygon in parts]
-    counts = np.array([len(grid) for grid in grids], int)
-    region = np.repeat(owners[within][has_area], counts)
-    x, y = np.vstack([np.zeros((0, 2)), *grids]).T
-    areas = np.repeat(shapely.area(parts) / counts, counts)
-    if crs is not None and crs.is_geographic:
-        areas *= METRES_PER_DEGREE**2 * np.cos(np.radians(y))
-
-    table = fit.table
-    used = [name for name in regions.columns if name in table.columns and name not in table.response_columns]
-    frame = pd.DataFrame(regions[used]).iloc[region].reset_index(drop=True)
-    frame = at_points(fit, frame, x, y, crs)
-    lacking = [name for name in table.terms.columns if name not in frame.columns]
-    if lacking:
-        raise InputError(
-            f"To fill the regions with a grid, the model needs {examples(lacking)} at every point. Pass a grid or a "
-            "raster of the covariates as newdata, or give each region its mean in a column of that name."
-        )
-    return frame, Grouped(regions, _members(region, np.arange(len(x)), (len(regions), len(x)))), areas
+    return Grouped(regions, membership(np.r_[inside_region, region[first]], np.r_[inside_row, row[first]], shape))

@@ -41,20 +41,19 @@ def crs_of_sites(fit: Fit) -> "CRS | None":
     names = coordinate_columns(fit)
     if names is None:
         return table.places.crs
-    columns = table.data[names].iloc[table.rows].to_numpy(float)
+    columns = site_coordinates(fit)
     is_same = np.allclose(columns, table.places.centres, rtol=0, atol=1e-3 * np.ptp(columns, axis=0).max())
     return table.places.crs if is_same else None
 
 
-def site_bounds(fit: Fit) -> Array:
-    """West, south, east and north of the fit's sites."""
+def site_coordinates(fit: Fit) -> Array:
+    """The fit's sites, in the units of its CRS or its columns."""
     table = fit.table
     names = coordinate_columns(fit)
-    if names is None:
-        assert table.places is not None
-        return shapely.total_bounds(table.places.shapes)
-    columns = table.data[names].iloc[table.rows].to_numpy(float)
-    return np.r_[columns.min(axis=0), columns.max(axis=0)]
+    if names is not None:
+        return table.data[names].iloc[table.rows].to_numpy(float)
+    assert table.places is not None
+    return table.places.centres
 
 
 def at_points(fit: Fit, frame: pd.DataFrame, x: Array, y: Array, crs: "CRS | None") -> pd.DataFrame:

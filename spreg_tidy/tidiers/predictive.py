@@ -77,12 +77,14 @@ def choose(
     return chosen
 
 
-def warn_of_logged_response(fit: Fit, scale: str) -> None:
+def warn_of_logged_response(
+    fit: Fit, scale: str, advice: str = "To undo that, use augment(back_transform=True)"
+) -> None:
     """Warn that `scale="response"` undoes a link, and not the formula's logarithm, as is easily expected."""
     if scale == "response" and fit.family is None and written_logarithm(fit.table) is not None:
         warn_unused(
             "scale='response'",
-            f"the predictions are of {fit.table.response_name}. To undo that, use augment(back_transform=True)",
+            f"the predictions are of {fit.table.response_name}. {advice}",
         )
 
 
@@ -211,14 +213,19 @@ def on_response_scale(link: Forecast, family: Family, confidence: bool, rng: np.
     return replace(link, fitted=centre, se=sample.std(axis=0), sample=sample, survival=survival)
 
 
-def _widening(plan: Plan, predictor: Predictor, plug_in: PlugIn, rng: np.random.Generator, expected: bool) -> Map:
-    """What stretches normal draws into the t distributions of `small_sample=True`. All rows share a draw's stretch."""
+def _widening(
+    plan: Plan, predictor: Predictor, plug_in: PlugIn, rng: np.random.Generator | None, expected: bool
+) -> Map:
+    """What stretches normal draws to the errors of `small_sample=True` and, with `rng`, into its t distributions.
+
+    All rows share a draw's stretch.
+    """
     adjusted = forecast(plan, predictor, plug_in, se=True, confidence=expected)
     plain = forecast(plan, predictor, replace(plug_in, small_sample=None), se=True, confidence=expected)
 
     def widen(draws: Array) -> Array:
         assert adjusted.df is not None and adjusted.se is not None
-        stretch = np.sqrt(adjusted.df / chdtri(adjusted.df, rng.random((len(draws), 1))))
+        stretch = 1.0 if rng is None else np.sqrt(adjusted.df / chdtri(adjusted.df, rng.random((len(draws), 1))))
         return adjusted.fitted + (draws - adjusted.fitted) * stretch * adjusted.se / plain.se
 
     return widen
@@ -229,37 +236,28 @@ def draw_count(fit: Fit, size: int | None) -> int:
     return size or (1000 if fit.posterior is None else len(fit.posterior.usable))
 
 
-def draws_in_blocks(
+def link_draws(
     fit: Fit,
     plan: Plan,
     predictor: Predictor,
     size: int,
     rng: np.random.Generator,
     errors_as: str | None,
-    counts: bool,
-    effects: Array | None = None,
+    heavy_tails: bool = True,
 ) -> Iterator[tuple[slice, Array]]:
-    """Blocks of draws × rows on the scale of the response. A generalised model gives means unless it gives `counts`."""
-    posterior = fit.posterior
-    family = fit.family_for(plan)
-    widen = None
-    if posterior is not None:
-        blocks = drawing.posterior_in_blocks(plan, predictor, posterior.groups(size), rng, errors_as)
-    else:
-        blocks = drawing.around_estimates(plan, predictor, fit.plug_in, rng, size, errors_as)
-        if fit.plug_in.small_sample is not None:
-            widen = _widening(plan, predictor, fit.plug_in, rng, errors_as is None)
-    for block, link in blocks:
-        if widen is not None:
-            link = widen(link)
-        if effects is not None:
-            link += effects[np.arange(size)[block] * len(effects) // size]
-        if family is None:
-            yield block, link
-        elif not counts:
-            yield block, family.mean(link)
-        else:
-            yield block, observe(family if posterior is None else posterior.family(family, size, block), link, rng)
+    """Blocks of draws × rows on the scale of the link. `heavy_tails` concerns the t of `small_sample=True`."""
+    if fit.posterior is not None:
+        return drawing.posterior_in_blocks(plan, predictor, fit.posterior.groups(size), rng, errors_as)
+    blocks = drawing.around_estimates(plan, predictor, fit.plug_in, rng, size, errors_as)
+    if fit.plug_in.small_sample is None:
+        return blocks
+    widen = _widening(plan, predictor, fit.plug_in, rng if heavy_tails else None, errors_as is None)
+    return ((block, widen(link)) for block, link in blocks)
+
+
+def draw_counts(fit: Fit, family: Family, link: Array, size: int, block: slice, rng: np.random.Generator) -> Array:
+    """A response at each link in one block of `size` draws, under each draw's own dispersion."""
+    return observe(family if fit.posterior is None else fit.posterior.family(family, size, block), link, rng)
 
 
 def draw(
@@ -286,10 +284,14 @@ def draw(
         chosen = mean_predictor(chosen) if expected else chosen
     added = None if effects is None else _effect_draws(effects, plan)
     draws = np.empty((size, len(plan.rows.frame)))
-    for block, values in draws_in_blocks(
-        fit, plan, chosen, size, rng, "joint" if has_errors else None, not expected, added
-    ):
-        draws[block] = values
+    family = fit.family_for(plan)
+    for block, link in link_draws(fit, plan, chosen, size, rng, "joint" if has_errors else None):
+        if added is not None:
+            link += added[np.arange(size)[block] * len(added) // size]
+        if family is None:
+            draws[block] = link
+        else:
+            draws[block] = family.mean(link) if expected else draw_counts(fit, family, link, size, block, rng)
     return draws
 
 

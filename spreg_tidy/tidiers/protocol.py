@@ -82,6 +82,10 @@ class Fit(HasFit, Protocol):
         """The value of ρ at which spillovers become infinite."""
 
     @property
+    def shortest_reach(self) -> float:
+        """The least distance over which a sizeable part of a point model's covariance falls away."""
+
+    @property
     def has_local_mean(self) -> bool:
         """Whether a row's expected value follows from its own covariates."""
 

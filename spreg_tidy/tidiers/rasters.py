@@ -11,10 +11,10 @@ import pandas as pd
 import shapely
 
 from .._typing import Array
-from ..errors import InputError, count, examples, require
+from ..errors import DataWarning, InputError, count, examples, require, warn
 from ..memory import require_memory
 from . import groups
-from .point_frames import at_points, coordinate_columns, crs_of_sites, site_bounds
+from .point_frames import at_points, coordinate_columns, crs_of_sites, site_coordinates
 from .protocol import Fit
 
 if TYPE_CHECKING:
@@ -29,10 +29,16 @@ def is_raster(newdata: object) -> "TypeGuard[xarray.Dataset]":
     return any(kind.__module__.startswith("xarray.") for kind in type(newdata).__mro__)
 
 
-def _without_no_data(variable: "xarray.DataArray") -> "xarray.DataArray":
-    """NaN in place of the value that a file keeps for no data."""
-    no_data = variable.rio.nodata if variable.dtype.kind in "iuf" else None
-    return variable if no_data is None or np.isnan(no_data) else variable.where(variable != no_data)
+def _decoded(variable: "xarray.DataArray") -> "xarray.DataArray":
+    """The values that a file's numbers stand for: NaN for no data, and any packing into integers undone."""
+    if variable.dtype.kind not in "iuf":
+        return variable
+    no_data = variable.rio.nodata
+    factor = variable.attrs.get("scale_factor", 1)
+    offset = variable.attrs.get("add_offset", 0)
+    if no_data is not None and not np.isnan(no_data):
+        variable = variable.where(variable != no_data)
+    return variable if factor == 1 and offset == 0 else variable * float(factor) + float(offset)
 
 
 @dataclass(frozen=True)
@@ -67,7 +73,7 @@ class _Raster:
                 "Add it, or give a band that name with rename()."
             )
         names = [name for name in dict.fromkeys([*wanted, *extra]) if name in dataset.variables]
-        values = [_without_no_data(dataset[name]) for name in names]
+        values = [_decoded(dataset[name]) for name in names]
         used = [layer for name, layer in zip(names, values, strict=True) if name in wanted]
         layers = [dataset[axes[0]], dataset[axes[1]], _wanted_cells(dataset, axes, used), *values]
         return cls(dataset, _crs(fit, dataset), axes, names, layers)
@@ -83,7 +89,7 @@ def _as_dataset(given: Any) -> "xarray.Dataset":
 
 def _axes(fit: Fit, dataset: "xarray.Dataset") -> tuple[Hashable, Hashable]:
     """The names of the raster's x and y."""
-    candidates = [coordinate_columns(fit), ("x", "y"), ("lon", "lat"), ("longitude", "latitude")]
+    candidates = [coordinate_columns(fit), ("x", "y"), ("xc", "yc"), ("lon", "lat"), ("longitude", "latitude")]
     for names in candidates:
         if names is not None and all(name in dataset.variables for name in names):
             return names[0], names[1]
@@ -110,9 +116,9 @@ def _wanted_cells(
     for layer in used:
         wanted = layer.notnull() & wanted
     if INSIDE in dataset.data_vars:
-        return (_without_no_data(dataset[INSIDE]).fillna(0) != 0) & wanted
+        return (_decoded(dataset[INSIDE]).fillna(0) != 0) & wanted
     if on_grid and not any(layer.name == one.name for layer in used for one in on_grid):
-        return (sum(_without_no_data(layer).notnull() for layer in on_grid) > 0) & wanted
+        return (sum(_decoded(layer).notnull() for layer in on_grid) > 0) & wanted
     return wanted
 
 
@@ -124,12 +130,65 @@ def _rows(fit: Fit, names: list[Hashable], crs: "CRS | None", *layers: Array) ->
     return at_points(fit, frame.rename_axis("cell"), x[wanted], y[wanted], crs), wanted
 
 
-def as_rows(fit: Fit, given: "xarray.Dataset", extra: list[Hashable]) -> pd.DataFrame:
-    """The cells that have data, as one frame in memory."""
-    raster = _Raster.read(fit, given, extra)
+@dataclass(frozen=True)
+class Cells:
+    """The cells of a raster that have data, as the rows of a frame.
+
+    Attributes
+    ----------
+    by, size
+        `aggregate`'s arguments, with a column's name in place of any DataArray.
+    y
+        Each row's coordinate in the raster.
+    """
+
+    raster: _Raster
+    frame: pd.DataFrame
+    by: object
+    size: object
+    y: Array
+
+    def sizes(self, how: str) -> object:
+        """In a mean, cells of longitude and latitude count by their areas."""
+        crs = self.raster.crs
+        if self.size is not None:
+            return self.size
+        return np.cos(np.radians(self.y)) if how == "mean" and crs is not None and crs.is_geographic else 1.0
+
+    def check_coverage(self, regions: pd.DataFrame, counts: Array) -> None:
+        """Warn of regions with far fewer cells than would cover them."""
+        x, y = self.raster.layers[:2]
+        if x.ndim > 1 or min(x.size, y.size) < 2:
+            return
+        sides = [float(np.median(np.abs(np.diff(axis)))) for axis in (x, y)]
+        layers = self.raster.layers[2].size // (x.size * y.size)  # along any further axes, such as time
+        shapes = groups.shapes_in(regions, self.raster.crs)
+        least = 0.97 * shapely.area(shapes) - shapely.length(shapes) * max(sides) / 4  # allowing for the ragged edge
+        is_short = (counts > 0) & (counts / layers * sides[0] * sides[1] < least)
+        if is_short.any():
+            warn(
+                f"The raster has no data for part of {count(is_short.sum(), 'region')} "
+                f"({examples(regions.index[is_short])}), so their means and totals are of the rest alone.",
+                DataWarning,
+            )
+
+
+def as_rows(fit: Fit, given: "xarray.Dataset", by: object, size: object) -> Cells:
+    """Read a raster into memory, with whatever variables `by` and `size` are or name."""
+    dataset = _as_dataset(given)
+    if is_raster(by):
+        dataset = dataset.assign(group=by)
+        by = "group"
+    if is_raster(size):
+        dataset = dataset.assign({".size": size})
+        size = ".size"
+    named = [*(by if isinstance(by, list) else [by]), size]
+    raster = _Raster.read(fit, dataset, [name for name in named if isinstance(name, str)])
     layers = require("xarray", "raster").broadcast(*raster.layers)
     require_memory(10.0 * layers[0].size, f"A frame of {layers[0].size:,} cells", "Use coarser cells, or a part.")
-    return _rows(fit, raster.names, raster.crs, *[layer.to_numpy() for layer in layers])[0]
+    arrays = [layer.to_numpy() for layer in layers]
+    frame, wanted = _rows(fit, raster.names, raster.crs, *arrays)
+    return Cells(raster, frame, by, size, arrays[1][wanted])
 
 
 def _predict_block(
@@ -194,11 +253,12 @@ def grid(fit: Fit, cell: float, region: object) -> "xarray.Dataset":
     if isinstance(cell, bool) or not isinstance(cell, Real) or not 0 < cell < np.inf:
         raise InputError(f"cell={cell!r} is not a positive number. Pass the side of a cell, in the coordinates' units.")
     crs = crs_of_sites(fit)
-    bounds = site_bounds(fit)
+    sites = site_coordinates(fit)
+    bounds = np.r_[sites.min(axis=0), sites.max(axis=0)]
     outline = None
     if region is not None:
-        regions = None if isinstance(region, shapely.Geometry) else groups.as_regions(region)
-        outline = region if regions is None else shapely.union_all(groups.shapes_in(regions, crs))
+        regions = groups.as_regions(region, fit)
+        outline = None if regions is None else shapely.union_all(groups.shapes_in(regions, crs))
         if not isinstance(outline, shapely.Geometry) or not outline.area > 0:
             raise InputError("region has no area. Pass a polygon, or a GeoDataFrame of polygons.")
         bounds = np.array(outline.bounds)

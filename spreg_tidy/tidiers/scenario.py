@@ -7,10 +7,9 @@ import numpy as np
 import pandas as pd
 
 from .._typing import Array, Sparse
-from ..errors import DataWarning, InputError, SpregTidyError, check_choice, check_level, count, examples, quietly, warn
+from ..errors import DataWarning, InputError, check_choice, check_level, count, examples, warn
 from ..families import Family
 from ..inputs import frames
-from ..inputs.geometry import Places
 from ..linalg.dense import quadratic_rows
 from ..linalg.inverse import Inverse
 from ..linalg.sparse import identity, keep_entries
@@ -21,6 +20,7 @@ from ..predictors.variances import central_quantile, nonnegative
 from . import groups, predictive
 from .aggregate import By
 from .augment import beside
+from .changed_rows import with_changes
 from .fieller import Ratio
 from .protocol import Fit, HasFit, fit_of
 
@@ -76,9 +76,9 @@ def scenario(
     fit = fit_of(res)
     check_choice("scale", scale, ("link", "response"))
     check_level(level)
-    predictive.warn_of_logged_response(fit, scale)
+    predictive.warn_of_logged_response(fit, scale, "For a natural logarithm, np.expm1(.change) is the relative change")
     before = fit.plan(baseline, w)
-    after_frame = _with_changes(fit, before.rows.frame, frames.as_frame(changed, "changed"), baseline is None)
+    after_frame = with_changes(fit, before.rows.frame, frames.as_frame(changed, "changed"), baseline is None)
     after = fit.plan(after_frame, w)
     _check_change(fit, before, after)
     predictive.choose(before, TC())
@@ -106,63 +106,6 @@ def scenario(
     }
     has_rows = np.diff(members.indptr) > 0
     return beside(fit, grouped.frame, {name: np.where(has_rows, one, np.nan) for name, one in columns.items()}, False)
-
-
-def _positions(fit: Fit, baseline: pd.DataFrame, changed: pd.DataFrame, is_data: bool) -> Array:
-    """The row of the baseline that each changed row is: by its place where that can be told, or else by its label."""
-    if changed.index.equals(baseline.index):
-        positions = np.arange(len(changed))
-    else:
-        frames.refuse_duplicates(baseline.index, "The baseline", "Give changed the same rows in the same order.")
-        positions = frames.locate(changed.index, baseline.index)
-    if is_data:
-        try:
-            with quietly():
-                rows = fit.table.read(changed)
-                units = fit.identify(rows)[0]
-        except SpregTidyError:  # it has only some of the columns
-            return positions
-        positions[rows.rows[units >= 0]] = fit.table.rows[units[units >= 0]]
-    return positions
-
-
-def _check_places(baseline: pd.DataFrame, changed: pd.DataFrame, positions: Array) -> None:
-    """Refuse rows whose labels lead to other places, as they do after an index is reset."""
-    here = Places.of(baseline)
-    there = Places.of(changed)
-    if here is None or there is None:
-        return
-    there = here.conform(there)
-    is_moved = ~here.same(positions, there) & there.present & here.present[positions]
-    if is_moved.any():
-        raise InputError(
-            f"In changed, {count(is_moved.sum(), 'row')} ({examples(changed.index[is_moved])}) lie elsewhere than the "
-            "baseline's rows with those labels. Keep the baseline's index, or pass those places as baseline= too."
-        )
-
-
-def _with_changes(fit: Fit, baseline: pd.DataFrame, changed: pd.DataFrame, is_data: bool) -> pd.DataFrame:
-    """The whole baseline, with the values that `changed` gives for the model's columns."""
-    table = fit.table
-    positions = _positions(fit, baseline, changed, is_data)
-    if (positions < 0).any() or len(np.unique(positions)) < len(positions):
-        is_odd = (positions < 0) | pd.Index(positions).duplicated()
-        raise InputError(
-            f"changed has {count(is_odd.sum(), 'row')} ({examples(changed.index[is_odd])}) that the baseline lacks, or "
-            "that come twice. For other rows than the data's, pass them before the change as baseline=."
-        )
-    _check_places(baseline, changed, positions)
-    used = [name for name in table.columns if name not in table.response_columns and name in baseline.columns]
-    given = [name for name in used if name in changed.columns]
-    if not given:
-        raise InputError(f"changed has none of the model's columns, which are {examples(used, 12)}. Add one.")
-    source = np.arange(len(baseline))
-    source[positions] = len(baseline) + np.arange(len(changed))
-    after = baseline.copy()
-    for name in given:
-        both = pd.concat([frames.column(frame, name, "changed") for frame in (baseline, changed)], ignore_index=True)
-        after[name] = both.iloc[source].array
-    return after
 
 
 def _check_change(fit: Fit, before: Plan, after: Plan) -> None:
