@@ -122,6 +122,7 @@ def test_other_predictors_for_points_match_dense_algebra(predictor, approximatio
 
 
 @pytest.mark.parametrize("predictor", ["BP", "TC"])
+@pytest.mark.slow
 def test_the_default_vecchia_is_close_to_exact_totals(predictor, monkeypatch):
     monkeypatch.setattr("spreg_tidy.fields.chain.EXACT_VARIANCES", 0)
     monkeypatch.setattr("spreg_tidy.fields.vecchia.EXACT_COMBINATIONS", 100)
@@ -175,6 +176,7 @@ def test_later_periods_share_the_errors_of_their_effects(effects):
 
 
 @pytest.mark.parametrize(("approximation", "predictor"), [("exact", "BP"), ("vecchia", "BP"), ("exact", Local(5))])
+@pytest.mark.slow
 def test_a_back_transformed_total_has_the_lognormal_moments(approximation, predictor):
     data = sites(60).assign(z=lambda frame: 10 ** (frame["y"] / 4))
     fixed = {"de": 1 / 16, "ie": 0.01, "range": 0.2}
@@ -195,6 +197,7 @@ def test_a_back_transformed_total_has_the_lognormal_moments(approximation, predi
 
 @pytest.mark.parametrize("kind", ["areal counts", "nested counts", "lag"])
 @pytest.mark.parametrize("predictor", ["BP", "TC", "KP3"])
+@pytest.mark.slow
 def test_joint_draws_have_the_exact_error_of_a_total(kind, predictor):
     from spreg_tidy.tidiers.predictive import drawing
 
@@ -251,6 +254,7 @@ def test_rows_that_cannot_be_predicted_are_named():
 
 
 @pytest.mark.parametrize(("count", "length"), [(150, 0.2), (10, 0.03)])
+@pytest.mark.slow
 def test_a_large_region_is_filled_finely_enough(count, length):
     res = st.PointLM.from_formula("y ~ 1", sites(count), fixed={"de": 1, "ie": 0.01, "range": length}, **XY).fit()
     east, north = np.meshgrid(*[(np.arange(80) + 0.5) / 80] * 2)
@@ -259,6 +263,7 @@ def test_a_large_region_is_filled_finely_enough(count, length):
 
 
 @pytest.mark.parametrize("approximation", ["exact", "vecchia"])
+@pytest.mark.slow
 def test_the_nugget_averages_out_of_a_back_transformed_area(approximation):
     data = sites(60).assign(z=lambda frame: np.exp(frame["y"]))
     res = st.PointLM.from_formula("log(z) ~ x", data[:59], fixed=TRUTH, **XY).fit(approximation=approximation)

@@ -109,6 +109,7 @@ def test_own_priors_match_quadrature(sampler):
     assert sampler in str(res.summary()) and "R-hat" in str(res.summary()) and res.converged
 
 
+@pytest.mark.slow
 def test_two_questions_and_the_verbs():
     data = sac_data(np.random.default_rng(3), LINKS)
     res = st.SDM.from_formula("y ~ x1", data.assign(y=data["y"][2:]), LINKS).fit("bayes", draws=1000, seed=0)
@@ -164,6 +165,7 @@ def test_sampler_gradients(options):
     close(density(v)[1], approx_fprime(v, lambda u: density(u)[0], 1e-6, centered=True), 1e-3)
 
 
+@pytest.mark.slow
 def test_count_posterior_is_near_laplace_and_has_the_verbs(columbus):
     columbus["y"] = columbus["CRIME"].round()
     model = st.ArealGLM.from_formula("y ~ INC", columbus[:45], fixed={"de": 0.5, "range": 0.7})

@@ -52,6 +52,7 @@ def test_reml_and_kriging_match_dense_algebra(case):
 
 
 @every_case
+@pytest.mark.slow
 def test_the_estimates_recover_the_truth(case):
     res = case.model(case.sample(750, 1)).fit()
     table = res.tidy("spcov").set_index("term")
@@ -75,6 +76,7 @@ def test_vecchia_with_every_neighbour_is_exact(case):
 
 
 @every_case
+@pytest.mark.slow
 def test_the_default_vecchia_admits_what_it_loses(case):
     """Its squared error exceeds that of exact kriging by the square of their difference."""
     data = case.sample(1500, 3)
@@ -161,6 +163,7 @@ def test_composite_likelihood_is_at_its_optimum(case):
     assert is_at_a_maximum(lambda values: criterion(values) / 1000, estimates)
 
 
+@pytest.mark.slow
 def test_weighted_least_squares_finds_a_range_in_time():
     case = CASES["space-time"]
     found = case.model(case.sample(1500, 7)).fit("sv-wls").spcov
@@ -180,6 +183,7 @@ def test_a_mild_robust_fit_is_reml_and_a_strong_one_resists_an_outlier(case):
 
 
 @pytest.mark.parametrize(("name", "free"), [("space-time", "time_range"), ("slope", "c2.de"), ("own", "width")])
+@pytest.mark.slow
 def test_the_posterior_matches_quadrature(name, free):
     case = CASES[name]
     data = case.sample(60, 9)
@@ -225,6 +229,7 @@ def test_satterthwaite_matches_dense_algebra():
 
 @every_case
 @pytest.mark.parametrize("is_large", [False, True])
+@pytest.mark.slow
 def test_simulation_has_the_covariance(case, is_large, monkeypatch):
     if is_large:
         monkeypatch.setattr("spreg_tidy.fields.points.EXACT_DRAWS", 10)

@@ -27,6 +27,7 @@ def test_georob(case):
 
 
 @pytest.mark.parametrize("family", ["econometric", "points", "areas"])
+@pytest.mark.slow
 def test_leave_one_out_equals_removal(columbus, family):
     columbus.loc[[3, 9], "HOVAL"] = np.nan
     res = FAMILIES[family]("log(HOVAL) ~ INC", columbus)
@@ -125,6 +126,7 @@ def test_compare_pairs_the_folds(columbus, folds):
 
 
 @pytest.mark.parametrize("name", ["BP", "TC", "TS", "BPN"])
+@pytest.mark.slow
 def test_back_transform_is_unbiased_with_the_stated_error(columbus, name):
     columbus["z"] = np.exp(columbus["CRIME"] / 60)
     fixed = {"rho": 0.4, "lambda": 0.3, "sigma2": 0.1}

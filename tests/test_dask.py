@@ -40,6 +40,7 @@ def fatal_once(flag):
     return Fatal()
 
 
+@pytest.mark.slow
 def test_lazy_augment_survives_a_worker(client, tmp_path):
     data = sites(500)
     res = st.PointLM.from_formula("y ~ x + g", data[:200], **XY).fit()
@@ -49,6 +50,7 @@ def test_lazy_augment_survives_a_worker(client, tmp_path):
     assert (tmp_path / "died").exists()
 
 
+@pytest.mark.slow
 def test_folds_and_blocks_run_through_joblib(client, tmp_path):
     model, blocks = st.PointLM.from_formula("y ~ x", sites(200), **XY), st.LocalIndex(groups=4)
     res = model.fit(approximation=blocks)

@@ -19,6 +19,7 @@ pytestmark = pytest.mark.filterwarnings("ignore::spreg_tidy.IslandWarning")
 @pytest.mark.parametrize("model", ["SLX", "SAR", "SDEM", "SAC"])
 @pytest.mark.parametrize(("kind", "style"), [("binary", "row"), ("one-way", "row"), ("weighted", None)])
 @pytest.mark.parametrize("missing", [0, 12])
+@pytest.mark.slow
 def test_maximum_and_both_informations(model, kind, style, missing):
     rng = np.random.default_rng(1)
     w = random_links(rng, 70, kind)

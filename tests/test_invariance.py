@@ -56,6 +56,7 @@ def test_origin(kind):
 
 
 @pytest.mark.parametrize("kind", KINDS)
+@pytest.mark.slow
 def test_new_data_in_another_crs(kind):
     data = data_for(kind)[0]
     for crs in (4267, 2264):  # degrees on another datum, and feet

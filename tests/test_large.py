@@ -60,6 +60,7 @@ def test_vecchia_with_every_neighbour_is_exact(options, method, ordering):
         st.glances(a=res, b=exact)
 
 
+@pytest.mark.slow
 def test_default_vecchia_is_close_and_fills_a_gap(monkeypatch):
     data = sites(3000, 1, TRUTH | {"ie": 0.05})
     gap = np.hypot(data["east"] - 0.5, data["north"] - 0.5) < 0.25

@@ -210,6 +210,7 @@ def test_rows_reordered_and_the_index_reset(name, moved):
 
 @pytest.mark.parametrize("name", ["queen", "nearest", "lattice"])
 @pytest.mark.parametrize("seed", range(4))
+@pytest.mark.slow
 def test_other_weights_raise_no_false_alarm(name, seed):
     data, geographic = EVERY_MAP[name]
     n = len(data)

@@ -21,6 +21,7 @@ def close_figures():
 
 
 @pytest.mark.parametrize("family", FAMILIES)
+@pytest.mark.slow
 def test_every_kind_renders_and_overlays(columbus, family):
     odd = r"_$\nope$ <b>"
     data = columbus.assign(y=columbus["CRIME"].round(), **{odd: columbus["INC"]}).rename(index=lambda k: f"${k}^^$")

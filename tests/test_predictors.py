@@ -62,6 +62,7 @@ def test_every_predictor_matches_the_oracle(both_paths, seed, model, kind, style
 
 @pytest.mark.parametrize("style", ["row", None, "spectral"])
 @pytest.mark.parametrize("missing", [0, 3])
+@pytest.mark.slow
 def test_two_weight_matrices_and_one_way_links(both_paths, style, missing):
     res, data, y, dense = problem(1, "GNS", "one-way", style, True, missing)
     for name in oracle.NAMES:

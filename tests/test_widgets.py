@@ -30,6 +30,7 @@ def res(columbus):
 
 
 @pytest.mark.parametrize("family", FAMILIES)
+@pytest.mark.slow
 def test_every_family_and_layer(columbus, family):
     data = columbus.assign(y=columbus["CRIME"].round())
     res, new = FAMILIES[family]("y ~ INC", data[:44]), data[44:]
@@ -68,6 +69,7 @@ def test_traits_follow_each_other(columbus, res):
 
 
 @pytest.mark.parametrize("name", ["KP2", "KP3", "BP", "BPW", "BPN", "TC"])
+@pytest.mark.slow
 def test_weights_are_the_derivatives_of_the_prediction(columbus, res, name):
     view = explore(res, columbus[44:], predictor=name)
     for unit in (7, 46):
