@@ -1,6 +1,7 @@
 """Which logarithm a response is, so that predictions can be taken back to its original scale."""
 
 import ast
+import math
 from dataclasses import dataclass
 
 import numpy as np
@@ -11,7 +12,7 @@ from ..errors import InputError, warn
 from .table import Table
 
 _LOGS = ("log", "log2", "log10", "log1p")
-_BASE_SLOPES = 1 / np.log([np.e, 2, 10])  # each base's logarithm is this multiple of the natural one
+_BASE_SLOPES = 1 / np.log([math.e, 2, 10])  # each base's logarithm is this multiple of the natural one
 
 
 @dataclass(frozen=True)
