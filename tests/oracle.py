@@ -26,15 +26,19 @@ class Dense:
     lam: float
     sigma2: float
     style: str | None = "row"
+    v: np.ndarray | None = None
+    offset: np.ndarray | None = None
 
     def __post_init__(self):
         self.w, self.m = standardize(self.w_links, self.style), standardize(self.m_links, self.style)
         eye = np.eye(len(self.x))
+        self.v = np.ones(len(eye)) if self.v is None else self.v
+        self.offset = np.zeros(len(eye)) if self.offset is None else self.offset
         self.z = np.hstack([self.x, self.w @ self.x[:, self.lagged]])
-        self.trend = self.z @ self.beta
+        self.trend = self.z @ self.beta + self.offset
         self.mu = np.linalg.solve(eye - self.rho * self.w, self.trend)
         self.a = (eye - self.lam * self.m) @ (eye - self.rho * self.w)
-        self.sigma = self.sigma2 * np.linalg.inv(self.a.T @ self.a)
+        self.sigma = self.sigma2 * np.linalg.inv(self.a.T @ np.diag(self.v) @ self.a)
 
     @classmethod
     def like(cls, res, w_links, m_links, frame, style="row"):
@@ -49,7 +53,8 @@ class Dense:
 
     def on(self, units):
         block = np.ix_(units, units)
-        return replace(self, w_links=self.w_links[block], m_links=self.m_links[block], x=self.x[units])
+        links = {"w_links": self.w_links[block], "m_links": self.m_links[block]}
+        return replace(self, **links, x=self.x[units], v=self.v[units], offset=self.offset[units])
 
     def loglik(self, y):
         seen = ~np.isnan(y)
@@ -67,7 +72,7 @@ class Dense:
         if observed[i]:
             name = {"BPW": "KP2", "BPN": "BPN1"}.get(name, name)
         if name in ("X", "trend", "TC", "KP1"):
-            plain = self.x @ self.beta[: self.x.shape[1]]
+            plain = self.x @ self.beta[: self.x.shape[1]] + self.offset
             return {"X": plain, "trend": self.trend}.get(name, self.mu)[i], 0 * eye[i]
         if name in ("BP", "KP3"):
             return self.given(i, eye[seen])
@@ -78,7 +83,7 @@ class Dense:
             inside = out | (seen & self.w[out].any(axis=0))
             cut = np.outer(inside, inside)
             a = (eye - self.lam * self.m * cut) @ (eye - self.rho * self.w * cut)
-            q = a.T @ a
+            q = a.T @ np.diag(self.v) @ a
             h = -np.linalg.solve(q[np.ix_(out, out)], q[out] * seen)[out[:i].sum()]
             return self.mu[i] - h @ self.mu, h
         if name == "KP4":
@@ -103,3 +108,33 @@ class Dense:
             model, j = self.on(units), units.index(i)
             rows.append(model.score(j, model.affine(name, j, ~np.isnan(y[units])), y[units]))
         return np.array(rows).T
+
+
+def gaussian_llf(sigma, x, y, reml):
+    """The likelihood at the generalised least-squares coefficients, and those."""
+    information = x.T @ np.linalg.solve(sigma, x)
+    beta = np.linalg.solve(information, x.T @ np.linalg.solve(sigma, y))
+    llf = multivariate_normal(x @ beta, sigma).logpdf(y)
+    if reml:
+        llf += (x.shape[1] * np.log(2 * np.pi) - np.linalg.slogdet(information)[1]) / 2
+    return llf, beta
+
+
+def kriging(sigma, x, y, noise=0.0):
+    """Each row's best prediction from the rows that have a y, with the covariance of the errors.
+
+    `sigma` is the covariance of the true values, and the responses have the variances `noise` too.
+    """
+    seen = ~np.isnan(y)
+    data = (sigma + np.diag(np.zeros(len(y)) + noise))[np.ix_(seen, seen)]
+    gain = np.linalg.solve(data, sigma[seen]).T
+    cov = np.linalg.inv(x[seen].T @ np.linalg.solve(data, x[seen]))
+    left = x - gain @ x[seen]
+    beta = cov @ x[seen].T @ np.linalg.solve(data, y[seen])
+    return left @ beta + gain @ y[seen], sigma - gain @ sigma[seen] + left @ cov @ left.T
+
+
+def is_maximum(llf, estimates, step=0.02):
+    """Whether no single parameter can be moved to a higher value of `llf`."""
+    moved = [estimates | {name: value * factor} for name, value in estimates.items() for factor in (1 - step, 1 + step)]
+    return max(map(llf, moved)) <= llf(estimates) + 1e-7

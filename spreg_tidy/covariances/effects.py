@@ -11,10 +11,21 @@ from scipy.sparse.linalg import eigsh
 
 from .._typing import Array, Sparse
 from ..errors import InputError
+from ..linalg.cholesky import Cholesky
 from ..linalg.inverse import Inverse
 from ..linalg.operators import operator
 from ..linalg.resolvent import Resolvent, out_of_range, standardized
-from ..linalg.sparse import diagonal, entry_rows, identity, pattern, row_sums, same_matrix, scale_rows, selector
+from ..linalg.sparse import (
+    diagonal,
+    entry_rows,
+    identity,
+    pattern,
+    row_sums,
+    same_matrix,
+    scale_rows,
+    selector,
+    with_data,
+)
 from ..linalg.spectrum import spanning_forest
 from ..memory import require_memory
 from ..parameters import TINY, Axis, ModelParameter, Values, Variance
@@ -26,15 +37,12 @@ CLEARANCE = 1e-5  # the search keeps this far from the ends of an autocorrelatio
 
 
 @dataclass(frozen=True)
-class Autocorrelation(ModelParameter):
-    """The parameter ρ of an autoregression, which the eigenvalues of the weights bound."""
-
-    resolvent: Resolvent = field(kw_only=True)
-    may_be_negative: bool = field(kw_only=True)
+class Dependence(ModelParameter):
+    """A `range` whose effects build up as it nears its upper bound, which is one unless a subclass says otherwise."""
 
     @property
     def estimation_bounds(self) -> tuple[float, float]:
-        return (self.resolvent.lower if self.may_be_negative else 0.0), self.resolvent.upper
+        return 0.0, 1.0
 
     def axis(self, fixed: Values, variance: float) -> Axis:
         """The position is minus the logarithm of the distance to the upper bound."""
@@ -44,17 +52,37 @@ class Autocorrelation(ModelParameter):
         return replace(axis, lower=axis.position(bottom + clearance), upper=axis.position(top - clearance))
 
     def start_values(self, fixed: Values) -> Sequence[float]:
+        bottom, top = self.estimation_bounds
         shares = [0.1, 0.5, 0.85, 0.98]
-        if self.may_be_negative:
+        if bottom < 0:
             shares.insert(0, -0.6)
-        return [self.resolvent.upper * share for share in shares]
+        return [top * share for share in shares]
+
+
+@dataclass(frozen=True)
+class Autocorrelation(Dependence):
+    """The parameter ρ of an autoregression, which the eigenvalues of the weights bound."""
+
+    resolvent: Resolvent = field(kw_only=True)
+    may_be_negative: bool = field(kw_only=True)
+
+    @property
+    def estimation_bounds(self) -> tuple[float, float]:
+        return (self.resolvent.lower if self.may_be_negative else 0.0), self.resolvent.upper
 
 
 class Effect(ABC):
-    """The component `loadings @ u`, where u has the precision Σ cₖ termsₖ."""
+    """The component `loadings @ u`, where u has the precision Σ cₖ termsₖ.
+
+    Attributes
+    ----------
+    least_nugget
+        The nugget that must stand beside it, as a share of `de`. It is zero if each row has an element of its own.
+    """
 
     loadings: Sparse
     terms: list[Sparse]
+    least_nugget = 0.0
 
     @abstractmethod
     def parameters(self, observed: Array, negative_range: bool) -> list[ModelParameter]:
@@ -75,6 +103,8 @@ class Effect(ABC):
 
 class Scaled(Effect):
     """A fixed precision over one variance. With the identity, it is the nugget or a random effect."""
+
+    least_nugget = 1e-4
 
     def __init__(self, name: str, loadings: Sparse, precision: Sparse | None = None, logdet: float = 0.0) -> None:
         self.name = name
@@ -115,14 +145,22 @@ def find_islands(links: Sparse) -> Array:
     return row_sums(links) + row_sums(links.T.tocsr()) == 0
 
 
+def _weighted(term: Sparse, weights: Array) -> Sparse:
+    """V^½ term V^½."""
+    roots = np.sqrt(weights)
+    return with_data(term, term.data * roots[entry_rows(term)] * roots[term.indices])
+
+
 class Autoregression(Effect):
     """CAR, with precision (D − ρA)/de, or SAR, with (I − ρW)(I − ρW)'/de. Islands have variance `extra`.
 
-    Under a partition each level sees its own independent copy of the whole effect.
+    Under a partition each level sees its own independent copy of the whole effect. With the case weights V, the
+    precisions are V^½(D − ρA)V^½/de and (I − ρW)V(I − ρW)'/de.
     """
 
-    def __init__(self, cov: str, links: Sparse, style: str | None, partition: Array | None) -> None:
+    def __init__(self, cov: str, links: Sparse, style: str | None, partition: Array | None, weights: Array) -> None:
         n = links.shape[0]
+        self._variance_shares = 1 / weights
         self._is_simultaneous = cov == "sar"
         if not self._is_simultaneous:
             links = symmetric_links(links, style, cov)
@@ -131,14 +169,15 @@ class Autoregression(Effect):
         self.resolvent = Resolvent(w)
         degree = (~self.islands).astype(float)
         if self._is_simultaneous:
-            lagged = [w + w.T, w @ w.T]
+            weighted = w @ diagonal(weights)
+            lagged = [weighted + weighted.T, weighted @ w.T]
         elif style == "row":
             degree = row_sums(links)
-            lagged = [links]
+            lagged = [_weighted(links, weights)]
         else:
-            lagged = [w]
-        self._log_degree = np.log(degree[~self.islands]).sum()
-        terms = [diagonal(self.islands), diagonal(degree), *lagged]
+            lagged = [_weighted(w, weights)]
+        self._log_degree = np.log(degree[~self.islands]).sum() + np.log(weights).sum()
+        terms = [diagonal(self.islands * weights), diagonal(degree * weights), *lagged]
 
         level = np.zeros(n, int) if partition is None else np.unique(partition, return_inverse=True)[1]
         self._copies = level.max() + 1
@@ -153,12 +192,13 @@ class Autoregression(Effect):
 
     def parameters(self, observed: Array, negative_range: bool) -> list[ModelParameter]:
         top = self.resolvent.upper * (1 - 1e-9)
+        weight = float(self._variance_shares[observed].mean())
         parameters: list[ModelParameter] = [
-            Variance("de", lower=TINY, least=LEAST_VARIANCE),
+            Variance("de", lower=TINY, weight=weight, least=LEAST_VARIANCE),
             Autocorrelation("range", -np.inf, top, resolvent=self.resolvent, may_be_negative=negative_range),
         ]
         if (self.islands & observed).any():  # only an observed island can tell its variance; otherwise they take de
-            parameters.append(Variance("extra", lower=TINY, least=LEAST_OF_ISLANDS))
+            parameters.append(Variance("extra", lower=TINY, weight=weight, least=LEAST_OF_ISLANDS))
         return parameters
 
     def coefficients(self, theta: Values) -> list[float]:
@@ -182,6 +222,35 @@ class Autoregression(Effect):
     def variance_names(self, theta: Values) -> Array:
         of_islands = "extra" if "extra" in theta else "de"
         return np.tile(np.where(self.islands, of_islands, "de"), self._copies).astype(object)
+
+
+class Leroux(Effect):
+    """The precision (ρ(D − C) + (1 − ρ)I)/de, which runs from independent areas at ρ = 0 to the intrinsic CAR at 1."""
+
+    def __init__(self, links: Sparse, style: str | None, weights: Array) -> None:
+        links = symmetric_links(links, style, "leroux")
+        laplacian = (diagonal(row_sums(links)) - links).tocsr()
+        self.terms = [diagonal(weights), _weighted(laplacian, weights)]
+        self.loadings = identity(len(weights))
+        self._variance_shares = 1 / weights
+        self._factor = Cholesky(*self.terms)
+        self._logdets: dict[float, float] = {}
+
+    def parameters(self, observed: Array, negative_range: bool) -> list[ModelParameter]:
+        weight = float(self._variance_shares[observed].mean())
+        return [Variance("de", lower=TINY, weight=weight, least=LEAST_VARIANCE), Dependence("range", 0.0, 1 - 1e-9)]
+
+    def coefficients(self, theta: Values) -> list[float]:
+        return [(1 - theta["range"]) / theta["de"], theta["range"] / theta["de"]]
+
+    def logdet(self, theta: Values) -> float:
+        rho = theta["range"]
+        if rho not in self._logdets:
+            self._logdets[rho] = self._factor.at(1 - rho, rho).logdet()
+        return self._logdets[rho] - self.loadings.shape[1] * np.log(theta["de"])
+
+    def variance_names(self, theta: Values) -> Array:
+        return np.full(self.loadings.shape[1], "de", dtype=object)
 
 
 def intrinsic(links: Sparse, style: str | None, cov: str) -> Scaled:
@@ -228,14 +297,20 @@ def eigenvector_filter(links: Sparse) -> Scaled:
     return Scaled("de", sp.csr_array(vectors[:, kept] * np.sqrt(n * values[kept] / values[kept].sum())))
 
 
-def spatial_effect(cov: str, links: Sparse, style: str | None, partition: Array | None) -> Effect | None:
-    """The effect that `cov=` names, on these links."""
+def spatial_effect(
+    cov: str, links: Sparse, style: str | None, partition: Array | None, weights: Array | None = None
+) -> Effect | None:
+    """The effect that `cov=` names, on these links. Any case `weights` divide the variances of its innovations."""
+    if weights is None:
+        weights = np.ones(links.shape[0])
     if cov == "none":
         return None
     if cov in ("car", "sar"):
-        return Autoregression(cov, links, style, partition)
+        return Autoregression(cov, links, style, partition, weights)
     if partition is not None:
         raise InputError(f"cov={cov!r} takes no partition. Use cov='car', or cut the links between the levels.")
+    if cov == "leroux":
+        return Leroux(links, style, weights)
     if cov == "esf":
         return eigenvector_filter(links)
     return intrinsic(links, style, cov)

@@ -35,6 +35,11 @@ class PointStructure(CovarianceStructure):
         has an absolute floor too.
     format_1
         Whether the fit comes from a file of format 1.
+
+    Attributes
+    ----------
+    nugget_weight
+        The average row's nugget as a multiple of `ie`, which is one without case weights.
     """
 
     def __init__(self, expression: Expression, sites: Sites, observed: Array, is_latent: bool, format_1: bool) -> None:
@@ -49,7 +54,9 @@ class PointStructure(CovarianceStructure):
         self._random_terms = tuple(random_term(name) for name in self.random)
         self.spatial_variances = [term.variance for term in terms]
         is_lone = isinstance(expression.written, Spatial)
-        parameters.insert(1 if is_lone else len(parameters), Variance(NUGGET))
+        self.nugget_weight = float(self.observed_sites.nugget_shares.mean())
+        self._least_known_variance = float(self.observed_sites.own_variances(0.0).min())
+        parameters.insert(1 if is_lone else len(parameters), Variance(NUGGET, weight=self.nugget_weight))
         self.spatial = {parameter.name: parameter for parameter in parameters}
 
         self.held = {}
@@ -70,7 +77,9 @@ class PointStructure(CovarianceStructure):
         return max(theta.get(term.variance, 0.0) * term.weight for term in self.terms)
 
     def _floor(self, theta: Values) -> float:
-        return max(FLOOR * self._largest_variance(theta), self.least_nugget)
+        """Known variances keep Σ invertible too, and so lower the floor."""
+        floor = FLOOR * self._largest_variance(theta) - self._least_known_variance
+        return max(floor, self.least_nugget) / self.nugget_weight
 
     def nugget(self, theta: Values) -> float:
         return max(theta[NUGGET], self._floor(theta))
@@ -127,16 +136,17 @@ class PointStructure(CovarianceStructure):
         A pure nugget and the floor are then the two ends of each one's axis, and the likelihood has no kink between.
         """
         axes = super().axes(fixed, variance)
-        if not floored or NUGGET in fixed:
+        if not floored or NUGGET in fixed or self._least_known_variance > FLOOR * variance:
             return axes
+        variance = variance / self.nugget_weight
         free = [term for term in self.terms if term.variance not in fixed]
         if not free:  # below the floor the likelihood is flat
             return axes | {NUGGET: Axis.variance(variance, self._floor(fixed) / variance)}
         for term in free:
-            ratio = Axis.variance(10.0 / term.weight)
+            ratio = Axis.variance(10.0 * self.nugget_weight / term.weight)
             axes[term.variance] = replace(
                 ratio,
-                upper=ratio.position(1 / (FLOOR * term.weight)),
+                upper=ratio.position(self.nugget_weight / (FLOOR * term.weight)),
                 at_upper=NUGGET,
                 outward=lambda value, theta: value * theta[NUGGET],
                 inward=lambda value, theta: value / (self.nugget(theta) or variance),
@@ -148,7 +158,7 @@ class PointStructure(CovarianceStructure):
     def starts(self, fixed: Values) -> list[list[Theta]]:
         base = self._random_starts()
         if not self.expression.is_spatial:
-            return [[base | {"de": 0.0, NUGGET: 1.0}]]
+            return [[base | {"de": 0.0, NUGGET: 1 / self.nugget_weight}]]
         shapes = [parameter for parameter in self.spatial.values() if not isinstance(parameter, Variance)]
         is_plain = self.expression.plain is not None
         grid = shape_grid(shapes, fixed, is_plain)
@@ -156,7 +166,8 @@ class PointStructure(CovarianceStructure):
 
         def variances(nugget_share: float) -> Theta:
             each = (1 - nugget_share) / len(self.terms)
-            return {term.variance: each / term.weight for term in self.terms} | {NUGGET: nugget_share}
+            nugget = nugget_share / self.nugget_weight
+            return {term.variance: each / term.weight for term in self.terms} | {NUGGET: nugget}
 
         nugget_shares = [0.3] if NUGGET in fixed else [0.1, 0.5]
         return [[base | variances(share) | shape for share in nugget_shares] for shape in grid]
@@ -251,7 +262,7 @@ class PointStructure(CovarianceStructure):
         own = self.lags(theta, term)
         others = [other for other in self.terms if other is not term]
         for distance, steps in own.nearest_steps() or [(np.zeros(1), {})]:
-            variation = own.kernel.sill + theta[NUGGET]
+            variation = own.kernel.sill + self.observed_sites.own_variances(theta[NUGGET]).min()
             if others:
                 variation += self.lags(theta, *others).semivariance(distance, own.long_axis, steps)[0]
             size = abs(own.covariance(distance, own.long_axis, steps)[0]) if between_rows else own.kernel.sill

@@ -90,12 +90,16 @@ class Sites:
     loadings
         What each row's share of a term is multiplied by, under the name of the term's variance. For a slope that
         varies over space it is the covariate. A term that is not listed has a loading of one.
+    case_weights, known_variance
+        What each row's nugget is divided by, and the variance of its sampling error, if the model has them.
     """
 
     coordinates: Array
     groups: Groups = field(default_factory=Groups)
     columns: Mapping[str, Array] = field(default_factory=dict)
     loadings: Mapping[str, Array] = field(default_factory=dict)
+    case_weights: Array | None = None
+    known_variance: Array | None = None
 
     def __len__(self) -> int:
         return len(self.coordinates)
@@ -106,7 +110,23 @@ class Sites:
             self.groups.take(rows),
             {name: values[rows] for name, values in self.columns.items()},
             {name: values[rows] for name, values in self.loadings.items()},
+            None if self.case_weights is None else self.case_weights[rows],
+            None if self.known_variance is None else self.known_variance[rows],
         )
+
+    @property
+    def nugget_shares(self) -> Array:
+        """Each row's nugget as a multiple of `ie`."""
+        return np.ones(len(self)) if self.case_weights is None else 1 / self.case_weights
+
+    def own_variances(self, nugget: float) -> Array:
+        """For rows of the data, the variance that each shares with no other."""
+        variances = nugget * self.nugget_shares
+        return variances if self.known_variance is None else variances + self.known_variance
+
+    def noise(self, observed: Array) -> Array | None:
+        """The known variance of the rows that are observed, and zero for the others."""
+        return None if self.known_variance is None else np.where(observed, self.known_variance, 0.0)
 
     def loading(self, name: str) -> Array:
         """Each row's loading on the term with this variance."""

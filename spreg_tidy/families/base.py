@@ -1,4 +1,4 @@
-"""What a family is, and the observed rows under one."""
+"""What a family is."""
 
 from abc import ABC, abstractmethod
 from collections.abc import Iterator, Mapping
@@ -8,7 +8,9 @@ from typing import ClassVar, NamedTuple, Self
 import numpy as np
 
 from .._typing import Array
-from ..parameters import ModelParameter, Values
+from ..parameters import ModelParameter, Theta
+
+STEP = 1e-4  # for central differences
 
 
 class Invalid(NamedTuple):
@@ -30,7 +32,13 @@ class Family(ABC):
     kind
         What sort of response it describes. Only likelihoods of one sort can be compared.
     has_trials
-        Whether each row has a number of trials. Otherwise an offset is the logarithm of an exposure.
+        Whether each row has a number of trials.
+    has_exposure
+        Whether the link is the logarithm, so that an offset is that of an exposure.
+    is_discrete
+        Whether the responses are whole numbers.
+    has_mass_at_edge
+        Whether a response can be at the edge of the mean's range, as a zero can, and so drive η to infinity.
     parameters
         Those that are estimated along with the covariance.
     """
@@ -38,6 +46,9 @@ class Family(ABC):
     name: ClassVar[str]
     kind: ClassVar[str]
     has_trials: ClassVar[bool] = False
+    has_exposure: ClassVar[bool] = False
+    is_discrete: ClassVar[bool] = True
+    has_mass_at_edge: ClassVar[bool] = True
     parameters: ClassVar[tuple[ModelParameter, ...]] = ()
 
     def at(self, theta: Mapping[str, float | Array]) -> Self:
@@ -84,9 +95,18 @@ class Family(ABC):
     def derivatives(self, y: Array, eta: Array) -> tuple[Array, Array]:
         """The log density's first derivative in η, and its *curvature*, which is minus the second."""
 
-    @abstractmethod
-    def log_curvature_slope(self, eta: Array) -> Array:
-        """The derivative in η of the logarithm of the curvature."""
+    def working_curvature(self, y: Array, eta: Array, curvature: Array) -> Array:
+        """What the Laplace approximation takes for the `curvature`. It differs where that is not safely positive."""
+        return curvature
+
+    def curvature_slope(self, y: Array, eta: Array) -> Array:
+        """The derivative in η of the working curvature."""
+        above, below = (self.working_curvature(y, at, self.derivatives(y, at)[1]) for at in (eta + STEP, eta - STEP))
+        return (above - below) / (2 * STEP)
+
+    def parameter_starts(self, y: Array, eta: Array) -> list[Theta]:
+        """Values of its parameters to start a search from, given a linear predictor that has no spatial effect."""
+        return [{}]
 
     def parameter_scores(self, y: Array, eta: Array) -> dict[str, float]:
         """The derivative of the summed log density in each of the family's parameters."""
@@ -105,23 +125,13 @@ class Family(ABC):
 
 
 @dataclass(frozen=True)
-class Observations:
-    """The observed rows' responses, offsets and family. Their *latent values* w are η less the offset."""
+class LogLink(Family):
+    """A family whose mean is exp(η)."""
 
-    y: Array
-    offset: Array
-    family: Family
+    has_exposure = True
 
-    @property
-    def start(self) -> Array:
-        """Latent values that fit each response closely."""
-        return self.family.start(self.y) - self.offset
+    def mean(self, eta: Array) -> Array:
+        return np.exp(np.minimum(eta, 700))
 
-    def log_density(self, theta: Values, latent: Array) -> float:
-        return float(self.family.at(theta).log_density(self.y, latent + self.offset).sum())
-
-    def working(self, theta: Values, latent: Array) -> tuple[Array, Array]:
-        """The Gaussian data that stand in for the responses near these latent values, and their noise variances."""
-        gradient, curvature = self.family.at(theta).derivatives(self.y, latent + self.offset)
-        noise = 1 / np.maximum(curvature, 1e-12)
-        return latent + gradient * noise, noise
+    def slope(self, eta: Array) -> Array:
+        return self.mean(eta)

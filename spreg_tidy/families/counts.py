@@ -1,15 +1,16 @@
 """The families for counts."""
 
-from collections.abc import Iterator, Sequence
+from abc import abstractmethod
+from collections.abc import Iterator
 from dataclasses import dataclass, replace
 from typing import Self
 
 import numpy as np
-from scipy.special import betainc, digamma, expit, gammainc, gammaln, xlogy
+from scipy.special import betainc, digamma, expit, gammainc, gammaincc, gammaln, xlogy
 
 from .._typing import Array
-from ..parameters import TINY, Axis, Distribution, ModelParameter, Values
-from .base import Family, Invalid
+from ..parameters import TINY, Axis, Distribution, ModelParameter, Theta, Values
+from .base import Family, Invalid, LogLink
 
 
 def _least_above(threshold: Array | float) -> Array:
@@ -23,19 +24,17 @@ def _not_counts(y: Array) -> Iterator[Invalid]:
 
 
 @dataclass(frozen=True)
-class UnboundedCounts(Family):
-    """Counts with no upper limit, whose mean is exp(η)."""
+class UnboundedCounts(LogLink):
+    """Counts with no upper limit."""
 
     kind = "counts"
 
     def invalid(self, y: Array) -> Iterator[Invalid]:
         return _not_counts(y)
 
-    def mean(self, eta: Array) -> Array:
-        return np.exp(np.minimum(eta, 700))
-
-    def slope(self, eta: Array) -> Array:
-        return self.mean(eta)
+    @abstractmethod
+    def cdf(self, count: Array, eta: Array) -> Array:
+        """The probability that a response is at most this whole number."""
 
     def start(self, y: Array) -> Array:
         return np.log(y + 0.5)
@@ -57,8 +56,11 @@ class Poisson(UnboundedCounts):
         mean = self.mean(eta)
         return y - mean, mean
 
-    def log_curvature_slope(self, eta: Array) -> Array:
-        return np.ones(len(eta))
+    def curvature_slope(self, y: Array, eta: Array) -> Array:
+        return self.mean(eta)
+
+    def cdf(self, count: Array, eta: Array) -> Array:
+        return gammaincc(count + 1, self.mean(eta))
 
     def deviances(self, y: Array, eta: Array) -> Array:
         mean = self.mean(eta)
@@ -73,11 +75,10 @@ class Poisson(UnboundedCounts):
 
 @dataclass(frozen=True)
 class Dispersion(ModelParameter):
-    """Overdispersion and a short range can explain the same data, so the search starts from much and from little."""
+    """The negative binomial's size. The larger it is, the nearer the counts are to Poisson."""
 
     lower: float = TINY
     upper: float = np.inf
-    starts: Sequence[float] = (1.0, 20.0)
 
     def axis(self, fixed: Values, variance: float) -> Axis:
         return Axis.logarithmic(1e-4, 1e5)
@@ -123,8 +124,15 @@ class NegativeBinomial(UnboundedCounts):
         expected = (y + self.dispersion) * expit(log_odds)
         return y - expected, expected * expit(-log_odds)
 
-    def log_curvature_slope(self, eta: Array) -> Array:
-        return 1 - 2 * expit(self._log_odds(eta))
+    def curvature_slope(self, y: Array, eta: Array) -> Array:
+        return self.derivatives(y, eta)[1] * (1 - 2 * expit(self._log_odds(eta)))
+
+    def cdf(self, count: Array, eta: Array) -> Array:
+        return betainc(self.dispersion, count + 1, expit(-self._log_odds(eta)))
+
+    def parameter_starts(self, y: Array, eta: Array) -> list[Theta]:
+        """Overdispersion and a short range can explain the same data, so a search starts from much and from little."""
+        return [{"dispersion": 1.0}, {"dispersion": 20.0}]
 
     def parameter_scores(self, y: Array, eta: Array) -> dict[str, float]:
         k = self.dispersion
@@ -160,7 +168,11 @@ class Binomial(Family):
     def invalid(self, y: Array) -> Iterator[Invalid]:
         yield from _not_counts(y)
         yield Invalid(y > self.trials, "The successes exceed the trials", "Pass their number in trials=")
-        yield Invalid((self.trials == 0) & (y == 0), "There are no trials", "Drop those rows")
+        yield Invalid(
+            (self.trials == 0) & (y == 0),
+            "There are no trials",
+            "Such a row tells nothing: make its response NaN, and it is simply predicted",
+        )
 
     def mean(self, eta: Array) -> Array:
         return self.trials * expit(eta)
@@ -181,8 +193,8 @@ class Binomial(Family):
     def derivatives(self, y: Array, eta: Array) -> tuple[Array, Array]:
         return y - self.mean(eta), self.slope(eta)
 
-    def log_curvature_slope(self, eta: Array) -> Array:
-        return 1 - 2 * expit(eta)
+    def curvature_slope(self, y: Array, eta: Array) -> Array:
+        return self.slope(eta) * (1 - 2 * expit(eta))
 
     def deviances(self, y: Array, eta: Array) -> Array:
         failures = self.trials - y

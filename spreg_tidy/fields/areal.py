@@ -11,12 +11,12 @@ import numpy as np
 import scipy.sparse as sp
 
 from .._typing import Array, Sparse
-from ..covariances.effects import Autoregression, Effect, Scaled
+from ..covariances.effects import Effect, Scaled
 from ..covariances.sites import Groups
 from ..errors import SingularError
 from ..linalg.cholesky import Cholesky
 from ..linalg.inverse import Inverse
-from ..linalg.sparse import grown, identity, selector, submatrix
+from ..linalg.sparse import diagonal, grown, identity, selector, submatrix
 from ..parameters import NUGGET, Values
 from .noisy import NoisyField
 from .sparse import SparseField
@@ -57,22 +57,43 @@ class JointPrecision:
 
 
 class Areas:
-    """Units with their links, groups and design: all of an areal model but y and the parameters."""
+    """Units with their links, groups and design: all of an areal model but y and the parameters.
 
-    def __init__(self, spatial: Effect | None, links: Sparse, groups: Groups, trend: Array, covariates: Array) -> None:
+    Attributes
+    ----------
+    case_weights
+        What each unit's nugget is divided by.
+    known_variance
+        The variance of each unit's sampling error, which only a response has.
+    """
+
+    def __init__(
+        self,
+        spatial: Effect | None,
+        links: Sparse,
+        groups: Groups,
+        trend: Array,
+        covariates: Array,
+        case_weights: Array,
+        known_variance: Array,
+    ) -> None:
         self.spatial = spatial
         self.links = links
         self.groups = groups
         self.trend = trend
         self.covariates = covariates
-        self._independent = [Scaled(NUGGET, identity(len(trend)))]
+        self.case_weights = case_weights
+        self.known_variance = known_variance
+        self._nugget_weight = float(np.mean(1 / case_weights))
+        self._independent = [Scaled(NUGGET, identity(len(trend)), diagonal(case_weights), np.log(case_weights).sum())]
         self._independent += [Scaled(name, groups.design(name)) for name in groups.random]
         self._precisions: dict[tuple[int, ...], JointPrecision] = {}
 
     def effects(self, theta: Values) -> list[Effect]:
         """The effects that have any variance. The sum replaces the first, which must be the larger for accuracy."""
         independent: list[Effect] = [effect for effect in self._independent if theta[effect.name] > 0]
-        if isinstance(self.spatial, Autoregression) and theta["de"] > theta[NUGGET]:
+        is_full_rank = self.spatial is not None and not self.spatial.least_nugget
+        if self.spatial is not None and is_full_rank and theta["de"] > theta[NUGGET] * self._nugget_weight:
             return [self.spatial, *independent]
         if not theta[NUGGET] > 0:
             raise SingularError("Without an autoregression the model needs a nugget. Give ie a positive value.")
@@ -100,6 +121,7 @@ class ArealField(SparseField):
         self.observed = np.pad(observed, extra)
         self.trend = np.pad(areas.trend, (extra, (0, 0)))
         self.covariates = np.pad(areas.covariates, (extra, (0, 0)))
+        self.case_weights = np.pad(areas.case_weights, extra, constant_values=1.0)
         self.links = grown(areas.links, self.size)
 
     @cached_property

@@ -1,27 +1,47 @@
 """The field of the general spatial econometric model."""
 
 import copy
+from dataclasses import replace
 from functools import cached_property
 
 import numpy as np
 
 from .._typing import Array, Sparse
-from ..linalg.resolvent import Resolvent, out_of_range, standardized
+from ..linalg.resolvent import Resolvent, SimilarResolvent, out_of_range, standardized
+from ..linalg.sparse import submatrix
 from .base import Process
 from .form import ModelForm
 from .sparse import SparseField
+from .unit_values import UnitValues
 
 
 class Lattice:
-    """Units with their raw links and covariates: all of a model but y and the parameters."""
+    """Units with their raw links, covariates, offsets and case weights: all of a model but y and the parameters."""
 
-    def __init__(self, form: ModelForm, x: Array, w_links: Sparse, m_links: Sparse | None = None) -> None:
+    def __init__(self, form: ModelForm, values: UnitValues, w_links: Sparse, m_links: Sparse | None = None) -> None:
         self.form = form
-        self.x = x
+        self.values = values
         self.w_links = w_links
         self.m_links = m_links
         self.w = Resolvent(standardized(w_links, form.style))
         self.m = self.w if m_links is None else Resolvent(standardized(m_links, form.style))
+
+    @property
+    def x(self) -> Array:
+        return self.values.x
+
+    @property
+    def offset(self) -> Array:
+        return self.values.offset
+
+    @property
+    def case_weights(self) -> Array | None:
+        """The units' weights, or None if they are all one."""
+        weights = self.values.case_weights
+        return None if (weights == 1).all() else weights
+
+    def process(self, rho: float, lam: float) -> Process:
+        return Process(self.w.w, self.m.w, rho, lam, self.case_weights)
 
     def columns(self) -> Array:
         """Z as the user knows it."""
@@ -32,12 +52,12 @@ class Lattice:
         """Z in the working basis."""
         return self.form.basis.working(self.columns())
 
-    def with_form(self, form: ModelForm, x: Array | None = None) -> "Lattice":
+    def with_form(self, form: ModelForm, values: UnitValues | None = None) -> "Lattice":
         """Other terms or covariates on the same graph, whose factorisations are shared."""
         other = copy.copy(self)
         other.form = form
-        if x is not None:
-            other.x = x
+        if values is not None:
+            other.values = values
         other.__dict__.pop("design", None)
         return other
 
@@ -46,6 +66,35 @@ class Lattice:
         other = copy.copy(self)
         other.__dict__["design"] = design
         return other
+
+    def among(self, units: Array) -> "Lattice":
+        """The lattice of some of the units, without their links to the others."""
+        links = [submatrix(part, units) for part in (self.w_links, self.m_links) if part is not None]
+        return Lattice(self.form, self.values.take(units), *links)
+
+    @property
+    def scales(self) -> Array:
+        """The diagonal of S, which is the root of each case weight."""
+        return np.sqrt(self.values.case_weights)
+
+    def with_equal_variances(self) -> "Lattice":
+        """The model for Sy, which has the same parameters and no case weights.
+
+        Its design is SZ, and its weights are SWS⁻¹ and SMS⁻¹. So no estimator needs to know of case weights.
+        """
+        if self.case_weights is None:
+            return self
+        scales = self.scales
+        values = self.values
+        scaled = replace(values, x=scales[:, None] * values.x, offset=scales * values.offset, case_weights=scales**0)
+        other = self.with_form(self.form, scaled).with_design(scales[:, None] * self.design)
+        other.w = SimilarResolvent(self.w, scales)
+        other.m = other.w if self.m is self.w else SimilarResolvent(self.m, scales)
+        return other
+
+    def log_scale(self, observed: Array) -> float:
+        """What turns a log-likelihood of Sy into that of y."""
+        return float(np.log(self.scales[observed]).sum())
 
     def check(self, rho: float, lam: float) -> None:
         """Refuse parameters that are out of range for these links, as they can be on a larger graph."""
@@ -56,7 +105,7 @@ class Lattice:
 
 
 class AutoregressiveField(SparseField):
-    """y with mean (I − ρW)⁻¹Zβ and precision A'A/σ², where A = (I − λM)(I − ρW)."""
+    """y with mean (I − ρW)⁻¹Zβ and precision A'A/σ², where A = S(I − λM)(I − ρW)."""
 
     process: Process
 
@@ -65,19 +114,20 @@ class AutoregressiveField(SparseField):
         self.sigma2 = sigma2
         self.observed = observed
         self.links = lattice.w.w
-        self.process = Process(lattice.w.w, lattice.m.w, rho, lam)
-        self.trend = lattice.design
+        self.process = lattice.process(rho, lam)
+        self._scales = lattice.scales[:, None]
+        self.trend = lattice.form.with_offset(lattice.design, lattice.offset)
         self.covariates = lattice.form.without_lags(self.trend)
 
     @cached_property
     def filter(self) -> Sparse:
-        """The matrix A = (I − λM)(I − ρW), which takes y − μ to the innovations."""
+        """The matrix A = S(I − λM)(I − ρW), which takes y − μ to innovations of one variance."""
         return self.process.filter()
 
     @cached_property
     def filtered_trend(self) -> Array:
-        """The filtered design (I − λM)Z."""
-        return self.trend - self.process.lam * (self.process.m @ self.trend)
+        """The filtered design S(I − λM)Z."""
+        return self._scales * (self.trend - self.process.lam * (self.process.m @ self.trend))
 
     @cached_property
     def precision(self) -> Sparse:
@@ -93,18 +143,21 @@ class AutoregressiveField(SparseField):
 
     def _unfilter(self, v: Array) -> Array:
         """Solve A x = v."""
-        return self.lattice.w.solve(self.process.rho, self.lattice.m.solve(self.process.lam, v))
+        return self.lattice.w.solve(self.process.rho, self.lattice.m.solve(self.process.lam, self._unscaled(v)))
+
+    def _unscaled(self, v: Array) -> Array:
+        return v / self._scales.reshape(-1, *[1] * (v.ndim - 1))
 
     def dot(self, v: Array) -> Array:
         v = self.lattice.w.solve(self.process.rho, v, transpose=True)
-        return self.sigma2 * self._unfilter(self.lattice.m.solve(self.process.lam, v, transpose=True))
+        return self.sigma2 * self._unfilter(self._unscaled(self.lattice.m.solve(self.process.lam, v, transpose=True)))
 
     def draw(self, rng: np.random.Generator, size: int) -> Array:
         return np.sqrt(self.sigma2) * self._unfilter(rng.standard_normal((size, self.size)).T)
 
     def precision_logdet(self) -> float:
         jacobian = self.lattice.w.logdet(self.process.rho) + self.lattice.m.logdet(self.process.lam)
-        return 2 * jacobian - self.size * np.log(self.sigma2)
+        return 2 * (jacobian + np.log(self._scales).sum()) - self.size * np.log(self.sigma2)
 
     def project(self, innovations: Array) -> Array:
         """What is left of innovations once the unobserved responses have absorbed all they can."""

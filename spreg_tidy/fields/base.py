@@ -12,7 +12,7 @@ from .._typing import Array, Sparse
 from ..linalg.dense import scaled_inverse
 from ..linalg.lanczos import square_root
 from ..linalg.operators import operator
-from ..linalg.sparse import identity, keep_entries, selector
+from ..linalg.sparse import diagonal, identity, keep_entries, scale_rows, selector, submatrix
 
 Lazy = Callable[[], Array]
 
@@ -83,19 +83,35 @@ def merge(parts: list[tuple[Array, Affine]], size: int) -> Affine:
 
 @dataclass(frozen=True)
 class Process:
-    """The autoregression y = ρWy + Zβ + u, with u = λMu + ε."""
+    """The autoregression y = ρWy + Zβ + u, with u = λMu + ε.
+
+    With `case_weights` v, εᵢ has the variance σ²/vᵢ. The filters then end with S = diag(√v), which evens that out.
+    """
 
     w: Sparse
     m: Sparse
     rho: float
     lam: float
+    case_weights: Array | None = None
+
+    @property
+    def scales(self) -> Array:
+        """The diagonal of S."""
+        return np.ones(self.w.shape[0]) if self.case_weights is None else np.sqrt(self.case_weights)
+
+    def among(self, units: Array) -> "Process":
+        """The same equations with every link to another unit cut."""
+        weights = None if self.case_weights is None else self.case_weights[units]
+        return Process(submatrix(self.w, units), submatrix(self.m, units), self.rho, self.lam, weights)
 
     def error_filter(self, rows: Sparse) -> Sparse:
-        """The product of `rows` and I − λM."""
+        """The product of `rows` and S(I − λM)."""
+        if self.case_weights is not None:
+            rows = rows @ diagonal(self.scales)
         return rows - self.lam * (rows @ self.m) if self.lam else rows
 
     def filter(self, rows: Sparse | None = None) -> Sparse:
-        """The filter A = (I − λM)(I − ρW), or the product of `rows` and A."""
+        """The filter A = S(I − λM)(I − ρW), or the product of `rows` and A."""
         rows = self.error_filter(identity(self.w.shape[0]) if rows is None else rows)
         return rows - self.rho * (rows @ self.w) if self.rho else rows
 
@@ -118,6 +134,8 @@ class Field(ABC):
         The autoregression behind the field, where it has one.
     noise
         For each node, the part of its variance that belongs to the way it was observed, and not to it as a target.
+    case_weights
+        For each node, what its nugget is divided by, in a model that has both.
     """
 
     observed: Array
@@ -126,6 +144,7 @@ class Field(ABC):
     links: Sparse | None = None
     process: Process | None = None
     noise: Array | None = None
+    case_weights: Array | None = None
 
     @property
     def size(self) -> int:
@@ -215,6 +234,30 @@ class JointField(Field):
     def without_noise(self) -> "JointField":
         """The same field if its observed nodes had been seen exactly."""
         return self
+
+    def smooth(self, targets: Array) -> Affine:
+        """E[the true value of an observed target given every observed node, itself included].
+
+        It is the node's value less its best-predicted noise. As for any observed target, the variance includes that
+        noise.
+        """
+        own = selector(targets, self.size)
+        noise = np.zeros(len(targets)) if self.noise is None else self.noise[targets]
+        if not noise.any():
+            return Affine(0 * self.mean[targets], own, lambda: noise)
+        seen = selector(np.flatnonzero(self.observed), self.size)
+        pick = (own @ seen.T).tocsr()
+        to_noise = scale_rows(pick, noise)
+
+        def variance() -> Array:
+            return 2 * noise - noise**2 * (pick @ self.precision_diagonal())
+
+        weights = operator(
+            own.shape,
+            lambda y: own @ y - to_noise @ self.solve(seen @ y),
+            lambda v: own.T @ v - seen.T @ self.solve(to_noise.T @ v),
+        )
+        return Affine(to_noise @ self.solve(seen @ self.mean), weights, variance)
 
     def precision_diagonal(self) -> Array:
         """The diagonal of the observed nodes' precision."""

@@ -31,7 +31,8 @@ class BlockedField(PointField):
 
     def block(self, rows: Array) -> PointField:
         """The exact field of some observed rows."""
-        return PointField(self.kernel, self.known.take(rows), np.zeros((len(rows), 0)), np.ones(len(rows), bool))
+        sites = self.known.take(rows)
+        return PointField(self.kernel, sites, np.zeros((len(rows), 0)), np.ones(len(rows), bool), sites.known_variance)
 
     def _by_block(self, v: Array, work: Callable[[PointField, Array], Array]) -> Array:
         result = np.empty(v.shape)

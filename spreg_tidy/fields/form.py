@@ -18,6 +18,7 @@ class ModelForm:
     plain: Array  # the columns of X that enter as they are
     lagged: Array  # and those that enter lagged
     known_basis: Basis | None = None  # found once the columns are settled
+    has_offset: bool = False  # whether a field's designs end with a column for the offset, whose coefficient is one
 
     @property
     def basis(self) -> Basis:
@@ -32,9 +33,18 @@ class ModelForm:
         """Z in the working basis."""
         return self.basis.working(self.columns(x, lagged))
 
+    def with_offset(self, design: Array, offset: Array) -> Array:
+        """The design as a field has it."""
+        return np.column_stack([design, offset]) if self.has_offset else design
+
+    @property
+    def field_basis(self) -> Basis:
+        return self.basis.with_unit_column() if self.has_offset else self.basis
+
     def without_lags(self, design: Array) -> Array:
-        """The design of Xβ alone."""
-        return self.basis.leading(design, len(self.plain))
+        """The design of Xβ alone, and of any offset."""
+        width = len(self.plain) + len(self.lagged)
+        return np.hstack([self.basis.leading(design[:, :width], len(self.plain)), design[:, width:]])
 
     @property
     def spatial(self) -> bool:

@@ -20,7 +20,7 @@ class NoisyField(SparseField):
     Parameters
     ----------
     noise
-        The variance of the noise on each observed node.
+        The variance of the noise on each observed node. A node that has none is observed exactly.
     factor
         Gives that of the base's whole precision, which lets the likelihood skip building this field's own.
     """
@@ -30,14 +30,22 @@ class NoisyField(SparseField):
     def __init__(self, base: SparseField, noise: Array, factor: Callable[[], Cholesky]) -> None:
         self._base = base
         self._factor = factor
-        self._seen = np.flatnonzero(base.observed)
-        self._seen_noise = noise
+        self._seen = np.flatnonzero(base.observed)[noise > 0]
+        self._seen_noise = noise[noise > 0]
+
         self.observed = np.pad(base.observed, (0, len(self._seen)))
         self.noise = np.zeros(self.size)
-        self.noise[self._seen] = noise
+        self.noise[self._seen] = self._seen_noise
+        if base.case_weights is not None:
+            self.case_weights = np.r_[base.case_weights, base.case_weights[self._seen]]
         self.trend = np.vstack([base.trend, base.trend[self._seen]])
         self.covariates = np.vstack([base.covariates, base.covariates[self._seen]])
         self.links = None if base.links is None else grown(base.links, self.size)
+
+    @property
+    def _observes_noisy_nodes(self) -> bool:
+        """Whether the observed nodes are just those that have noise, as the shortcuts below need."""
+        return np.array_equal(self.observed, self.noise > 0)
 
     def without_noise(self) -> SparseField:
         return self._base
@@ -59,12 +67,16 @@ class NoisyField(SparseField):
         return self._factor().shifted(shift)
 
     def solve(self, v: Array) -> Array:
+        if not self._observes_noisy_nodes:
+            return super().solve(v)
         weight = (1 / self._seen_noise).reshape(-1, *[1] * (v.ndim - 1))
         weighted = np.zeros((self._base.size, *v.shape[1:]))
         weighted[self._seen] = weight * v
         return weight * (v - self._posterior.solve(weighted)[self._seen])
 
     def precision_diagonal(self) -> Array:
+        if not self._observes_noisy_nodes:
+            return super().precision_diagonal()
         if self._base.size <= SMALL:
             posterior_variance = np.diag(self._posterior.solve(np.eye(self._base.size)))[self._seen]
         else:
@@ -72,4 +84,9 @@ class NoisyField(SparseField):
         return (self._seen_noise - posterior_variance) / self._seen_noise**2
 
     def logdet(self) -> float:
-        return self._posterior.logdet() - self._base.precision_logdet() + float(np.log(self._seen_noise).sum())
+        if not self._observes_noisy_nodes:
+            return super().logdet()
+        return self._posterior.logdet() - self.precision_logdet()
+
+    def precision_logdet(self) -> float:
+        return self._base.precision_logdet() - float(np.log(self._seen_noise).sum())

@@ -43,7 +43,10 @@ class PeriodField(SparseField):
         self.observed = np.pad(observed, (0, extra))
         self.trend, self.covariates, self._mean = (np.pad(x, ((0, extra), (0, 0))) for x in designs)
         self.links = grown(process.w, self.size)
-        self.process = Process(self.links, grown(process.m, self.size), process.rho, process.lam)
+        weights = (
+            None if process.case_weights is None else np.pad(process.case_weights, (0, extra), constant_values=1.0)
+        )
+        self.process = Process(self.links, grown(process.m, self.size), process.rho, process.lam, weights)
 
     @property
     def mean(self) -> Array:

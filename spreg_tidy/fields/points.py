@@ -61,6 +61,7 @@ class PointField(JointField):
         self.covariates = trend
         self.observed = observed
         self.noise = noise
+        self.case_weights = sites.case_weights
         self._shared: dict[str, object] = {}  # what depends on the observed rows alone
 
     # Other fields with the same kernel.
@@ -74,6 +75,7 @@ class PointField(JointField):
         added = (0, len(sites) - self.size)
         other = copy.copy(self)
         other.sites = sites
+        other.case_weights = sites.case_weights
         other.trend = trend
         other.covariates = trend
         other.observed = np.pad(self.observed, added)
@@ -89,8 +91,8 @@ class PointField(JointField):
         return other
 
     def moved(self, sites: Sites, trend: Array, observed: Array) -> "PointField":
-        """The same kernel on other rows."""
-        return self.like(PointField(self.kernel, sites, trend, observed))
+        """The same kernel on other rows, with any known variances that they have."""
+        return self.like(PointField(self.kernel, sites, trend, observed, sites.noise(observed)))
 
     def observing(self, observed: Array) -> "PointField":
         return self.like(PointField(self.kernel, self.sites, self.trend, observed, self.noise))
@@ -107,7 +109,7 @@ class PointField(JointField):
         return PointField(self.kernel, self.sites, self.trend, self.observed, self.on_all_rows(noise))
 
     def without_noise(self) -> "PointField":
-        return self.moved(self.sites, self.trend, self.observed)
+        return self.like(PointField(self.kernel, self.sites, self.trend, self.observed))
 
     def for_any_noise(self) -> Callable[[Array], "PointField"]:
         """`with_noise` for many noises in turn, which share the work of evaluating the kernel."""
@@ -147,6 +149,7 @@ class PointField(JointField):
     def diagonal(self) -> Array:
         """The variance that each row shares with no other."""
         nuggets = np.where(self.observed, float(self.kernel.nugget), self.kernel.fresh_nugget)
+        nuggets *= self.sites.nugget_shares
         return nuggets if self.noise is None else nuggets + self.noise
 
     def _matrix(self, copies: float = 2) -> Array:

@@ -10,10 +10,14 @@ from .points import PointField
 
 
 class RobustField(PointField):
-    """Weights come from a working nugget, `noise` above the kernel's. The data's own is `excess` above that."""
+    """Weights come from a working nugget, `noise` above the kernel's. The data's own is `excess` above that.
+
+    Both are those of a row whose case weight is one.
+    """
 
     def __init__(self, exact: PointField, noise: float, excess: float) -> None:
-        super().__init__(exact.kernel, exact.sites, exact.trend, exact.observed, np.where(exact.observed, noise, 0.0))
+        noises = np.where(exact.observed, noise * exact.sites.nugget_shares, 0.0)
+        super().__init__(exact.kernel, exact.sites, exact.trend, exact.observed, noises)
         self._noise = noise
         self._excess = excess
 
@@ -42,5 +46,6 @@ class RobustField(PointField):
         x = self.trend[self.observed]
         weights = self.solve(across.T)
         solved = self.solve(x)
-        tied = np.linalg.solve(x.T @ solved, solved.T @ weights)
-        return self._excess * ((weights**2).sum(axis=0) + 2 * ((trend.T - x.T @ weights) * tied).sum(axis=0))
+        scaled = self._excess * self.known.nugget_shares[:, None] * weights
+        tied = np.linalg.solve(x.T @ solved, solved.T @ scaled)
+        return (weights * scaled).sum(axis=0) + 2 * ((trend.T - x.T @ weights) * tied).sum(axis=0)

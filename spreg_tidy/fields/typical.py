@@ -10,7 +10,8 @@ from .base import Affine, Field, Lazy
 class TypicalField(Field):
     """Independent, unobserved nodes, each with the variance that a unit of the fit has on average."""
 
-    def __init__(self, design: Array, variance: Lazy) -> None:
+    def __init__(self, design: Array, variance: Lazy, case_weights: Array) -> None:
+        self.case_weights = case_weights
         self.trend = design
         self.covariates = design
         self.observed = np.zeros(len(design), bool)

@@ -11,7 +11,7 @@ from ..covariances.nearness import Contour, Nearness
 from ..linalg.cholesky import Cholesky
 from ..linalg.inverse import Inverse
 from ..linalg.ordering import Ordering, order_points
-from ..linalg.sparse import diagonal, grown, row_sums, selector
+from ..linalg.sparse import diagonal, grown, selector
 from .base import Affine, Simulable
 from .chain import Chain, Vecchia, draw_by_chain, order_under
 from .noisy import NoisyField
@@ -33,8 +33,7 @@ class VecchiaField(PointField):
         self._ordering = ordering
 
     def like(self, exact: PointField) -> PointField:
-        plain = VecchiaField(PointField(exact.kernel, exact.sites, exact.trend, exact.observed), self.options)
-        return plain if exact.noise is None else plain.with_noise(exact.noise[exact.observed])
+        return VecchiaField(exact, self.options)
 
     def with_noise(self, noise: Array | None) -> PointField:
         return self if noise is None else LatentVecchiaField(self, noise)
@@ -47,13 +46,18 @@ class VecchiaField(PointField):
         return 5  # two million targets at a time
 
     @property
+    def _own_variances(self) -> Array:
+        """For each observed row, the variance that the chain takes for its own."""
+        return self.diagonal[self.observed]
+
+    @property
     def root(self) -> Sparse:
-        """The matrix U for which U'U is the precision of the observed rows, without any noise."""
+        """The matrix U for which U'U is the precision of the observed rows."""
 
         def make() -> Sparse:
             known = self.known
             ordering = order_under(self.kernel, known, self.options) if self._ordering is None else self._ordering()
-            return Chain(self.kernel, known, np.full(len(known), self.kernel.nugget), ordering).root()
+            return Chain(self.kernel, known, self._own_variances, ordering).root()
 
         return self.cached("root", make)
 
@@ -81,7 +85,7 @@ class VecchiaField(PointField):
     def _jitter(self) -> float:
         """Targets lean on each other's signal, which screens better than a noisy measurement would."""
         jitter = min(self.kernel.fresh_nugget, 1e-6 * self.kernel.sill)
-        return jitter if jitter > 0 else 1e-10 * self.kernel.nugget
+        return jitter if jitter > 0 else 1e-10 * max(self.kernel.nugget, 1e-4 * self.kernel.sill, 1e-200)
 
     def _nearness_for(self, targets: Array) -> Nearness:
         """A target that is only a part of the covariance, such as a slope, is near the rows that share that part."""
@@ -104,7 +108,7 @@ class VecchiaField(PointField):
             self.options.ordering if self.together else "alone",
             np.random.default_rng(self.options.seed),
         )
-        return Chain(self.kernel, sites, np.where(given, self.kernel.nugget, self._jitter), ordering)
+        return Chain(self.kernel, sites, np.r_[self._own_variances, np.full(len(targets), self._jitter)], ordering)
 
     def _denoised(self, v: Array, transpose: bool = False) -> Array:
         """The operator that takes the observed values to those on which the targets are regressed."""
@@ -123,7 +127,7 @@ class VecchiaField(PointField):
     def combined_error(self, targets: Array, combinations: Sparse) -> Array:
         chain = self._chain_to(targets)
         on_points = combinations @ selector(len(self.known) + np.arange(len(targets)), chain.size)
-        nuggets = (self.kernel.fresh_nugget - self._jitter) * row_sums(combinations.power(2))
+        nuggets = combinations.power(2) @ (self.diagonal[targets] - self._jitter)
         return self._combined_signal_variances(chain, on_points) + nuggets
 
     def _krige(self, targets: Array) -> Affine:
@@ -141,14 +145,15 @@ class VecchiaField(PointField):
             return self._denoised(chain.propagate(np.ascontiguousarray(pick.T @ v), transpose=True)[:n], transpose=True)
 
         def variance() -> Array:
-            return self._signal_variances(chain)[which] - self._jitter + self.kernel.fresh_nugget
+            return self._signal_variances(chain)[which] - self._jitter + self.diagonal[targets]
 
         def draw_errors(rng: np.random.Generator, size: int) -> Array:
             nodes = np.empty((chain.size, size))
             nodes[:n] = self._data_errors(rng, size)
             nodes[chain.ordering.points] = np.sqrt(chain.variance)[:, None] * rng.standard_normal((len(distinct), size))
             errors = chain.propagate(nodes)[n:]
-            errors += np.sqrt(max(self.kernel.fresh_nugget - self._jitter, 0.0)) * rng.standard_normal(errors.shape)
+            nuggets = np.maximum(self.diagonal[distinct] - self._jitter, 0.0)
+            errors += np.sqrt(nuggets)[:, None] * rng.standard_normal(errors.shape)
             return errors[which]
 
         weights = self._from_observed(len(targets), apply, transpose)
@@ -192,6 +197,14 @@ class LatentVecchiaField(VecchiaField):
         self._latent_precision = values.precision
         self._observed_noise = noise
         self._noisy = NoisyField(values, noise, lambda: values.factor)
+
+    def like(self, exact: PointField) -> PointField:
+        plain = VecchiaField(PointField(exact.kernel, exact.sites, exact.trend, exact.observed), self.options)
+        return plain if exact.noise is None else plain.with_noise(exact.noise[exact.observed])
+
+    @property
+    def _own_variances(self) -> Array:
+        return np.full(len(self.known), self.kernel.nugget)
 
     @property
     def cost_per_target(self) -> int:

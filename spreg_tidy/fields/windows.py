@@ -7,6 +7,7 @@ for it.
 """
 
 from collections.abc import Callable, Iterator
+from dataclasses import replace
 from functools import cached_property
 from typing import NamedTuple
 
@@ -35,12 +36,15 @@ from ..linalg.sparse import (
 from ..progress import track
 from .autoregressive import AutoregressiveField, Lattice
 from .base import Affine, Field, Process
+from .unit_values import UnitValues
 
 BUDGET = 1.5e7  # elements of window covariance held at once
 
 
-def make_windows(lattice: Lattice, x: Array, w: Additions, m: Additions | None) -> Iterator[tuple[slice, "Windows"]]:
-    """Windows for the new units with covariates `x`, in batches of bounded memory."""
+def make_windows(
+    lattice: Lattice, values: UnitValues, w: Additions, m: Additions | None
+) -> Iterator[tuple[slice, "Windows"]]:
+    """Windows for the new units with these values, in batches of bounded memory."""
     form = lattice.form
     error_links = w if m is None else m
     # For each new unit: the old units whose rows of A or Z it changes, and all those that these rows touch.
@@ -56,7 +60,10 @@ def make_windows(lattice: Lattice, x: Array, w: Additions, m: Additions | None) 
     sizes = np.diff(members.indptr) + 1.0
     for part in track(list(batches(sizes**2, BUDGET)), "Predicting"):
         m_part = None if m is None else m.take(part)
-        yield part, Windows(lattice, x[part], w.take(part), m_part, members=members[part], changed=changed[part])
+        yield (
+            part,
+            Windows(lattice, values.take(part), w.take(part), m_part, members=members[part], changed=changed[part]),
+        )
 
 
 class Windows:
@@ -75,10 +82,11 @@ class Windows:
     """
 
     def __init__(
-        self, lattice: Lattice, x: Array, w: Additions, m: Additions | None, members: Sparse, changed: Sparse
+        self, lattice: Lattice, values: UnitValues, w: Additions, m: Additions | None, members: Sparse, changed: Sparse
     ) -> None:
         form = lattice.form
         n = len(lattice.x)
+        x = values.x
         self.form = form
         self.n = n
         members = sp.hstack([members, sp.csr_array(np.ones((len(x), 1)))], format="csr")
@@ -98,10 +106,10 @@ class Windows:
             self.m_new = self.w_new
         else:
             self.m_old, self.m_new, _ = self._node_weights(m)
-        own = self.gather @ lattice.x
-        own[self.targets] = x
-        self.z_old = self.gather @ lattice.design
-        self.z_new = form.design(own, lag(lattice.x[:, form.lagged], x[:, form.lagged]))
+        own = lattice.values.join(values).take(np.where(self.old, self.unit, n + self.window))
+        self.case_weights = own.case_weights
+        self.z_old = self.gather @ form.with_offset(lattice.design, lattice.offset)
+        self.z_new = form.with_offset(form.design(own.x, lag(lattice.x[:, form.lagged], x[:, form.lagged])), own.offset)
 
     def _node(self, window: Array, unit: Array) -> Array:
         """The node that stands for a unit in a window, or −1."""
@@ -158,7 +166,7 @@ class _Update:
     """The covariance of some nodes once each window's new unit has joined.
 
     With Σ their covariance before and ΔQ the change in precision, the new covariance is TΣ for
-    T = (I + ΣΔQ)⁻¹. Before it joins, a new unit is an island with mean 0 and variance σ².
+    T = (I + ΣΔQ)⁻¹. Before it joins, a new unit is an island with mean 0 and variance σ²/v.
 
     Parameters
     ----------
@@ -181,7 +189,7 @@ class _Update:
         members = sp.csr_array((np.ones(old.sum()), (windows.window[nodes][old], place[old])), shape=shape)
         i, j = blocks.pairs()
         both = old[i] & old[j]
-        before = np.where(i == j, field.base.sigma2, 0.0)
+        before = np.where(i == j, field.base.sigma2 / windows.case_weights[nodes[i]], 0.0)
         if both.any():
             before[both] = inverse.elements(members.T @ members)(place[i[both]], place[j[both]])
         change = blocks.pack(submatrix(field.change.precision, nodes))
@@ -206,7 +214,7 @@ class WindowField(Field):
         self.base = base
         self.observed = windows.gather @ base.observed.astype(float) > 0
         self.links = windows.w_new
-        self.process = Process(windows.w_new, windows.m_new, base.process.rho, base.process.lam)
+        self.process = Process(windows.w_new, windows.m_new, base.process.rho, base.process.lam, windows.case_weights)
         self.trend = windows.z_new
         self.covariates = windows.form.without_lags(self.trend)
 
@@ -215,7 +223,7 @@ class WindowField(Field):
         windows = self.windows
         rows = selector(windows.changed, windows.size)
         after = self.process
-        before = Process(windows.w_old, windows.m_old, after.rho, after.lam)
+        before = replace(after, w=windows.w_old, m=windows.m_old)
         a_new = after.filter(rows)
         a_old = before.filter(rows)
         filtered_z_new = after.error_filter(rows) @ windows.z_new

@@ -74,7 +74,7 @@ class CovarianceColumns:
                 if name in rows.frame.columns and _calendar(rows.frame[name].dropna()) is not None:
                     raise InputError(f"In newdata {name!r} holds dates, and in the fit it held numbers. Make it those.")
             return np.concatenate([table.numbers(column_key(name), rows) for rows in batches])
-        return np.concatenate([self._days(name, rows.frame[name].iloc[rows.rows]) for rows in batches])
+        return np.concatenate([self._days(name, rows.labels(name)) for rows in batches])
 
     def _days(self, name: str, values: pd.Series) -> Array:
         if not len(values):

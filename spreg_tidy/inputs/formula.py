@@ -233,20 +233,18 @@ class Terms:
         """Whether any factor is categorical."""
         return any(info.type == "categorical" for info in self._design.factor_infos.values())
 
-    def matrix(self, frame: pd.DataFrame, rows: Array, where: str) -> Array:
-        """The numeric columns for complete rows of `frame`."""
+    def unchecked_matrix(self, frame: pd.DataFrame, rows: Array, where: str) -> Array:
+        """The numeric columns for complete rows of `frame`, which may come out infinite or NaN."""
         if not len(rows) or not self._terms:
             return np.zeros((len(rows), len(self.names)))
         columns = {name: self._conform(frame[name].iloc[rows], where) for name in self.columns}
-        x = self._build(self._variables(columns, len(rows)), where)
+        return self._build(self._variables(columns, len(rows)), where)
+
+    def matrix(self, frame: pd.DataFrame, rows: Array, where: str) -> Array:
+        """The same, if they are all finite."""
+        x = self.unchecked_matrix(frame, rows, where)
         for term, part in self.slices.items():
-            bad = ~np.isfinite(x[:, part]).all(axis=1)
-            if bad.any():
-                raise InputError(
-                    f"The term {term} is infinite or undefined in {count(bad.sum(), 'row')} of {where} "
-                    f"({examples(frame.index[rows[bad]])}), as the logarithm of 0 or less is (a zero exposure, say). "
-                    "Correct or drop those rows, or change the term."
-                )
+            refuse_undefined(term, frame.index[rows], np.any(~np.isfinite(x[:, part]), axis=1), where)
         return x
 
     def _conform(self, values: pd.Series, where: str) -> pd.Series:
@@ -321,7 +319,7 @@ class Terms:
                 alone = self._build(variables.iloc[[row]].reset_index(drop=True), "the data")
             except InputError:
                 return [" + ".join(self.slices)]
-            same &= np.abs(alone[0] - whole[row]) <= 1e-9 * np.abs(whole[row]) + 1e-12
+            same &= np.isclose(alone[0], whole[row], rtol=1e-9, atol=1e-12, equal_nan=True)
         return [term for term, part in self.slices.items() if not same[part].all()]
 
     @contextmanager
@@ -394,6 +392,15 @@ def factor_codes(formula: str) -> list[str]:
     for node in nodes:
         nodes.extend(node.args)
     return [node.token.extra for node in nodes if node.type == "PYTHON_EXPR"]
+
+
+def refuse_undefined(term: str, labels: pd.Index, is_bad: Array, where: str) -> None:
+    if is_bad.any():
+        raise InputError(
+            f"The term {term} is infinite or undefined in {count(is_bad.sum(), 'row')} of {where} "
+            f"({examples(labels[is_bad])}), as the logarithm of 0 or less is. Correct or drop those rows, or change "
+            "the term."
+        )
 
 
 def expression(code: str, label: str, data: pd.DataFrame, scope: Scope, format_1: bool) -> Terms:

@@ -49,6 +49,35 @@ def column(frame: pd.DataFrame, name: Hashable, where: str) -> pd.Series:
     return values
 
 
+def levels_among(frame: pd.DataFrame, names: Iterable[Hashable]) -> list[Hashable]:
+    """Those of the names that belong to a level of the index, and to no column."""
+    return [name for name in names if name is not None and name not in frame.columns and name in frame.index.names]
+
+
+def with_levels(frame: pd.DataFrame, names: Iterable[Hashable]) -> pd.DataFrame:
+    """The frame, in which any of these names that is a level of its index is a column too."""
+    levels = levels_among(frame, names)
+    if not levels:
+        return frame
+    frame = frame.copy(deep=False)
+    for name in levels:
+        if list(frame.index.names).count(name) > 1:
+            raise InputError(f"The index has several levels called {name!r}. Rename or drop the extras.")
+        frame[name] = frame.index.get_level_values(name).array
+    return frame
+
+
+def column_or_level(frame: pd.DataFrame, name: Hashable, where: str) -> pd.Series:
+    """One column or, if there is none of that name, one level of the index."""
+    return column(with_levels(frame, [name]), name, where)
+
+
+def refuse_rows(labels: pd.Index, is_bad: Array, fault: str, advice: str) -> None:
+    """Raise an error that names the marked rows, if there are any."""
+    if is_bad.any():
+        raise InputError(f"{fault} in {count(is_bad.sum(), 'row')} ({examples(labels[is_bad])}). {advice}.")
+
+
 def blank(values: pd.Series) -> Array:
     """Mark missing values, and text that is empty."""
     out = values.isna().to_numpy(bool, copy=True)

@@ -1,6 +1,7 @@
 """Random-effect terms and partition factors."""
 
 import re
+from collections.abc import Hashable
 from dataclasses import dataclass
 
 import numpy as np
@@ -18,11 +19,11 @@ class RandomTerm:
     """One independent random effect: a slope, which is "1" for an intercept, for each combination of some factors."""
 
     slope: str
-    factors: tuple[str, ...]
+    factors: tuple[Hashable, ...]
 
     @property
     def name(self) -> str:
-        return f"{self.slope} | {':'.join(self.factors)}"
+        return f"{self.slope} | {':'.join(map(str, self.factors))}"
 
 
 def _bare(name: str) -> str:
@@ -81,12 +82,12 @@ def _from_formula(written: tuple[str, ...]) -> list[RandomTerm]:
 class Grouping:
     """Declares the columns that random effects and a partition need, and numbers their levels."""
 
-    def __init__(self, table: Table, random: object, partition: object, scope: Scope) -> None:
-        self.terms = list(dict.fromkeys(parse_random(random) + _from_formula(table.parts.random)))
+    def __init__(self, table: Table, random: object, partition: object, scope: Scope, *more: RandomTerm) -> None:
+        self.terms = list(dict.fromkeys([*more, *parse_random(random), *_from_formula(table.parts.random)]))
         if partition is not None and not isinstance(partition, str):
             raise InputTypeError(f"partition is a {type(partition).__name__}. Pass the name of a column.")
         self.partition: tuple[str, ...] = () if partition is None else (partition,)
-        if partition is not None and partition not in table.data.columns:
+        if partition is not None and partition not in (*table.data.columns, *table.data.index.names):
             self.partition = tuple(_bare(name) for name in split(partition.strip().removeprefix("~"), ":"))
         for name in (*self.partition, *[name for term in self.terms for name in term.factors]):
             table.add_labels(name)
@@ -94,7 +95,7 @@ class Grouping:
             if term.slope in table.data.columns and frames.plain(table.data[term.slope].dropna()).dtype == "category":
                 raise InputError(
                     f"The random slope in ({term.name}) is a factor, and a slope must be a number. For an effect of "
-                    f"each of its levels in each group, write (1 | {':'.join((*term.factors, term.slope))})."
+                    f"each of its levels in each group, write (1 | {':'.join(map(str, (*term.factors, term.slope)))})."
                 )
             if term.slope != "1":
                 table.add_numbers(term.name, term.slope, scope, "random")
@@ -109,26 +110,27 @@ class Grouping:
         return partition, random
 
 
-def codes(factors: tuple[str, ...], batches: list[Rows]) -> Array:
+def codes(factors: tuple[Hashable, ...], batches: list[Rows]) -> Array:
     """One number for each combination of levels. Later batches may bring levels of their own."""
     combined = np.zeros(sum(len(batch.rows) for batch in batches), np.int64)
     for name in factors:
         known = pd.Index([])
         parts = []
         for batch in batches:
-            found, levels = pd.factorize(batch.frame[name].iloc[batch.rows].astype(np.dtype(object)))
+            found, levels = pd.factorize(batch.labels(name).astype(np.dtype(object)))
             levels = pd.Index(list(levels))
             place = frames.locate(levels, known)
             unseen = levels[place < 0]
             _warn_of_lost_zeros(name, unseen, known)
             place[place < 0] = len(known) + np.arange(len(unseen))
-            known = known.append(unseen) if len(known) else unseen
+            if len(unseen):
+                known = known.append(unseen) if len(known) else unseen
             parts.append(place[found])
         combined = pd.factorize(combined * len(known) + np.concatenate(parts))[0]
     return combined
 
 
-def _warn_of_lost_zeros(name: str, unseen: pd.Index, known: pd.Index) -> None:
+def _warn_of_lost_zeros(name: Hashable, unseen: pd.Index, known: pd.Index) -> None:
     """A CSV file turns the code "03" into 3, which would pass for a new group."""
     if not len(known) or not len(unseen):
         return

@@ -107,8 +107,8 @@ def _warn_of_copies(labels: pd.Index, name: str) -> None:
         warn(
             f"Polygons are repeated in {count(len(labels), 'row')} ({examples(labels)}), and {name} "
             "makes those copies each other's neighbours, so an area's lasting differences pass for spatial "
-            "dependence. For areas by period, fit a panel (SAR, SEM and the like take entity= and time=); "
-            "otherwise keep one row per polygon, or pass weights that do not link the copies.",
+            "dependence. For several rows in an area, pass area= (and time=) to ArealLM or ArealGLM, or fit a panel "
+            "(SAR, SEM and the like take entity= and time=). Otherwise keep one row per polygon.",
             DataWarning,
         )
 

@@ -37,8 +37,8 @@ class Panel:
 
     def _keys(self, rows: Rows) -> tuple[pd.Index, pd.Index]:
         """Each row's entity and time, as the frame has them."""
-        ids = pd.Index(rows.frame[self.entity].iloc[rows.rows].tolist())
-        times = pd.Index(rows.frame[self.time].iloc[rows.rows].tolist())
+        ids = pd.Index(rows.labels(self.entity).tolist())
+        times = pd.Index(rows.labels(self.time).tolist())
         return ids, times
 
     def periods_of(self, rows: Rows) -> pd.Index:

@@ -1,4 +1,4 @@
-"""Numbers that a model needs for each row beside its design: an offset, trials, a coordinate or a random slope."""
+"""Numbers that a model needs for each row beside its design, such as an offset, a weight or a coordinate."""
 
 from collections.abc import Hashable
 from dataclasses import dataclass
@@ -9,7 +9,7 @@ import pandas as pd
 from .._typing import Array
 from ..errors import InputError, NoPlaceError
 from . import frames
-from .formula import Terms
+from .formula import Terms, refuse_undefined
 
 
 @dataclass(frozen=True)
@@ -26,6 +26,8 @@ class Quantity:
         Whether it concerns the row's place or groups, which an expected value can do without.
     optional
         Whether new data may lack it altogether, as an exposure that a rate does not need.
+    may_be_blank
+        Whether any row may lack it and still be used. It is then NaN.
     """
 
     terms: Terms
@@ -33,9 +35,15 @@ class Quantity:
     given_as_array: str | None = None
     locates: bool = False
     optional: bool = False
+    may_be_blank: bool = False
 
     def supplied(self, frame: pd.DataFrame, data: pd.DataFrame) -> pd.DataFrame:
-        """`frame`, in which a column that equalled the array in the fit's `data` stands in for that array."""
+        """`frame`, in which a column that equalled the array in the fit's `data` stands in for that array.
+
+        A level of the index stands in for a coordinate of its name.
+        """
+        if self.argument == "coords":
+            frame = frames.with_levels(frame, self.terms.columns)
         name = self.given_as_array
         if name is None or name in frame.columns:
             return frame
@@ -57,10 +65,26 @@ class Quantity:
             )
         return NoPlaceError(message) if self.locates else InputError(message)
 
+    def learn(self, data: pd.DataFrame, rows: Array) -> None:
+        """Fix the state of its transforms from these rows of the fit's frame."""
+        data = self.supplied(data, data)
+        self.terms.learn(data, rows[self.terms.complete(data, "the data")[rows]])
+
     def values(self, frame: pd.DataFrame, rows: Array, data: pd.DataFrame) -> Array:
         """The number for these rows of `frame`. `data` is the fit's frame."""
         where = "the data" if frame is data else "newdata"
-        return self.terms.matrix(self.supplied(frame, data), rows, where)[:, 0]
+        values = np.full(len(rows), np.nan)
+        if self.may_be_blank and self.lacking(frame, data):
+            return values
+        frame = self.supplied(frame, data)
+        is_given = self.terms.complete(frame, where)[rows] if self.may_be_blank else np.ones(len(rows), bool)
+        if is_given.any():
+            values[is_given] = self.terms.unchecked_matrix(frame, rows[is_given], where)[:, 0]
+        is_bad = np.isinf(values) if self.may_be_blank else ~np.isfinite(values)
+        if self.optional and self.argument == "offset":  # the logarithm of no exposure
+            is_bad &= values != -np.inf
+        refuse_undefined(next(iter(self.terms.slices)), frame.index[rows], is_bad, where)
+        return values
 
 
 def _same_numbers(data: pd.DataFrame, first: Hashable, second: Hashable) -> bool:

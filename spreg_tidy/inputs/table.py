@@ -30,6 +30,7 @@ from .r_syntax import Parts, take_apart
 from .source import Source
 
 PLACE = "place"  # among what rows lack: their geometry and groups
+CENSORED = "censored"  # the key of the number that bounds a missing response
 
 
 def _take_places(places: Places | None, rows: Array) -> Places | None:
@@ -50,6 +51,10 @@ class Rows:
     def index(self) -> pd.Index:
         return self.frame.index[self.rows]
 
+    def labels(self, name: Hashable) -> pd.Series:
+        """Their values in a column, or in a level of the index."""
+        return frames.column_or_level(self.frame, name, "newdata").iloc[self.rows]
+
     def take(self, which: Array) -> "Rows":
         return replace(self, rows=self.rows[which], x=self.x[which], places=_take_places(self.places, which))
 
@@ -65,11 +70,14 @@ class Table:
         The units' positions in it.
     y, x
         The response, with NaN where it is missing, and the design matrix.
+    bounds
+        For a unit whose response is censored, the most that it can be. It is NaN for the others.
     """
 
     rows: Array
     y: Array
     x: Array
+    bounds: Array
     places: Places | None
 
     def __init__(self, source: Source, response: bool = True) -> None:
@@ -99,7 +107,14 @@ class Table:
         self.data = self.with_vectors(vectors)
 
     def add_numbers(
-        self, key: str, values: ArrayLike | None, scope: Scope, argument: str, *, optional: bool = False
+        self,
+        key: str,
+        values: ArrayLike | None,
+        scope: Scope,
+        argument: str,
+        *,
+        optional: bool = False,
+        may_be_blank: bool = False,
     ) -> None:
         """Declare one more number per row: a column, an expression in columns, an array, or None for no such number.
 
@@ -119,12 +134,13 @@ class Table:
         written = offsets if declared is None else [str(declared), *offsets]
         if len({text.replace(" ", "") for text in written}) < len(written):
             warn(f"The offset {offsets[-1]} is given twice, and offsets add up. Give it in the formula or in offset=.")
-        code = " + ".join(f"Q({text!r})" if text in self.data.columns else f"({text})" for text in written)
-        terms = formula.expression(code, f"{argument}={' + '.join(written)!r}", self.data, scope, self.format_1)
+        data = frames.with_levels(self.data, written) if argument == "coords" else self.data
+        code = " + ".join(f"Q({text!r})" if text in data.columns else f"({text})" for text in written)
+        terms = formula.expression(code, f"{argument}={' + '.join(written)!r}", data, scope, self.format_1)
         self._add_columns(terms.vectors)
         array_column = str(declared) if key in self.array_keys else None
         locates = argument in ("coords", "random", "cov")
-        self._quantities[key] = Quantity(terms, argument, array_column, locates, optional)
+        self._quantities[key] = Quantity(terms, argument, array_column, locates, optional, may_be_blank)
 
     def _came_as_array(self, key: str, values: ArrayLike) -> bool:
         """Whether the user gave these numbers as an array. In a saved fit it has become a column already."""
@@ -163,8 +179,8 @@ class Table:
         return [self._lhs, self.terms, *[quantity.terms for quantity in self._quantities.values()]]
 
     def add_labels(self, name: Hashable) -> None:
-        """Declare a column of group labels that every row needs."""
-        frames.column(self.data, name, "the data")
+        """Declare a column, or a level of the index, with a label that every row needs."""
+        frames.column_or_level(self.data, name, "the data")
         self.labels.append(name)
 
     def select(self, missing: str = "keep", geometry: bool = False) -> None:
@@ -172,7 +188,9 @@ class Table:
         check_choice("missing", missing, ("keep", "drop", "raise"))
         self._needs_geometry = geometry
         complete = self._complete(self.data, self.all_places, "the data")
-        has_response = self._lhs.complete(self.data, "the data")
+        has_value = self._lhs.complete(self.data, "the data")
+        bounds = np.where(has_value, np.nan, self._stated_bounds())
+        has_response = has_value | ~np.isnan(bounds)
         index = self.data.index
         if missing == "raise" and not (complete & has_response).all():
             bad = index[~(complete & has_response)]
@@ -180,10 +198,11 @@ class Table:
                 f"Values are missing in {count(len(bad), 'row')} ({examples(bad)}), and missing='raise' "
                 "refuses them. Fill them in, or pass missing='keep' or 'drop'."
             )
-        if not (complete & has_response).any():
+        if not (complete & has_value).any():
             raise InputError(f"None of the data's {count(len(index), 'row')} is complete. Check its columns.")
         if not complete.all():
-            blanks = [name for name in self.columns if frames.blank(self.data[name])[~complete].any()]
+            needed = frames.with_levels(self.data, self._needed_names)
+            blanks = [name for name in self._needed_names if frames.blank(needed[name])[~complete].any()]
             blanks = [name for name in blanks if name not in self._lhs.columns] or ["geometry"]
             warn(
                 f"Dropped {count((~complete).sum(), 'row')} ({examples(index[~complete])}) for lack of a "
@@ -191,20 +210,37 @@ class Table:
                 DataWarning,
             )
         self.rows = np.flatnonzero(complete if missing == "keep" else complete & has_response)
-        for terms in self._all_terms[1:]:
-            terms.learn(self.data, self.rows)
+        self.terms.learn(self.data, self.rows)
+        for quantity in self._quantities.values():
+            quantity.learn(self.data, self.rows)
         self.x = self.terms.matrix(self.data, self.rows, "the data")
         self.places = _take_places(self.all_places, self.rows)
-        self._lhs.learn(self.data, self.rows[has_response[self.rows]])
+        self._lhs.learn(self.data, self.rows[has_value[self.rows]])
         self.y = self.response(self.data, "the data")[self.rows]
+        self.bounds = np.floor(bounds[self.rows])
+
+    def _stated_bounds(self) -> Array | float:
+        """What `censored=` gives for every row of the data, whether or not it has a response."""
+        if CENSORED not in self._quantities:
+            return self._constants.get(CENSORED, np.nan)
+        every = np.arange(len(self.data))
+        self._quantities[CENSORED].learn(self.data, every)
+        return self._quantities[CENSORED].values(self.data, every, self.data)
+
+    @property
+    def _needed_names(self) -> list[Hashable]:
+        """The columns and index levels without which a row is not used."""
+        numbers = [quantity.terms for quantity in self._quantities.values() if not quantity.may_be_blank]
+        return list(dict.fromkeys([name for terms in (self.terms, *numbers) for name in terms.columns] + self.labels))
 
     def _complete(self, frame: pd.DataFrame, places: Places | None, where: str, absent: Collection[str] = ()) -> Array:
         """Mark the rows that have all that the model needs, apart from the response and whatever is `absent`."""
         marks = [self.terms.complete(frame, where)]
         for key, quantity in self._quantities.items():
-            if key not in absent:
+            if key not in absent and not quantity.may_be_blank:
                 marks.append(quantity.terms.complete(quantity.supplied(frame, self.data), where))
-        marks += [~frames.blank(frames.column(frame, name, where)) for name in self.labels if PLACE not in absent]
+        if PLACE not in absent:
+            marks += [~frames.blank(frames.column_or_level(frame, name, where)) for name in self.labels]
         if self._needs_geometry and places is not None:
             marks.append(places.present)
         return np.all(marks, axis=0)
@@ -235,6 +271,8 @@ class Table:
         other._relation = None
         other.y = self.y.copy()
         other.y[units] = np.nan
+        other.bounds = self.bounds.copy()
+        other.bounds[units] = np.nan
         return other
 
     @property
@@ -243,8 +281,12 @@ class Table:
 
     @property
     def observed(self) -> Array:
-        """Mark the units whose response is known."""
-        return ~np.isnan(self.y)
+        """Mark the units whose response is known, if only by a bound."""
+        return ~np.isnan(self.y) | self.is_censored
+
+    @property
+    def is_censored(self) -> Array:
+        return ~np.isnan(self.bounds)
 
     @property
     def units(self) -> Rows:
@@ -278,7 +320,7 @@ class Table:
     def columns(self) -> list[Hashable]:
         """Every column of the data that the model uses."""
         used = [name for terms in self._all_terms for name in terms.columns]
-        return list(dict.fromkeys(used + self.labels))
+        return [name for name in dict.fromkeys(used + self.labels) if name in self.data.columns]
 
     @property
     def borrowed(self) -> dict[str, Any]:
@@ -358,8 +400,9 @@ class Table:
         if not np.array_equal(rows.x, self.x):
             self.terms.refuse_batch_terms()
         for key, quantity in self._quantities.items():
-            is_suspect = key not in rows.absent and quantity.terms.batch_terms
-            if is_suspect and not np.array_equal(self.numbers(key, rows), self.numbers(key, self.units)):
+            is_given = key not in rows.absent and not quantity.lacking(rows.frame, self.data)
+            is_suspect = is_given and quantity.terms.batch_terms
+            if is_suspect and not np.array_equal(self.numbers(key, rows), self.numbers(key, self.units), True):
                 quantity.terms.refuse_batch_terms()
 
     def _absent(self, frame: pd.DataFrame, located: bool) -> frozenset[str]:
@@ -368,7 +411,7 @@ class Table:
         absent = set() if located else {PLACE}
         for key, quantity in self._quantities.items():
             lacking = quantity.lacking(frame, self.data)
-            if not lacking:
+            if not lacking or quantity.may_be_blank:
                 continue
             lacks_all = set(lacking) >= set(quantity.terms.columns) - set(self.terms.columns)
             is_dispensable = (quantity.locates and not located) or (quantity.optional and lacks_all)
@@ -376,7 +419,7 @@ class Table:
                 raise quantity.missing(lacking[0], frame)
             absent.add(key)
         for name in self.labels:
-            if located and name not in frame.columns:
+            if located and name not in frame.columns and name not in frame.index.names:
                 raise NoPlaceError(str(frames.missing_column(name, frame.columns, "newdata")))
         return frozenset(absent)
 
@@ -401,7 +444,8 @@ class Table:
                 locating += [name for name in quantity.terms.columns if name in quantity.supplied(frame, self.data)]
                 if quantity.given_as_array in locating:  # perhaps through a column that stands in for it
                     return False
-        spare = [name for name in locating if name in frame.columns and name not in self.terms.columns]
+        present = [*frame.columns, *frame.index.names]
+        spare = [name for name in locating if name in present and name not in self.terms.columns]
         return not spare and Places.of(frame) is None
 
     def distinct_columns(self, x: Array, reduced: Array, sizes: Array | None = None) -> Array:

@@ -96,8 +96,8 @@ def _refuse_changed_groups(table: Table, rows: Rows, unit: Array) -> None:
     """Refuse rows that put a unit of the fit in another group."""
     own = unit >= 0
     for name in table.labels:
-        given = pd.Index(rows.frame[name].iloc[rows.rows[own]].tolist())
-        fitted = pd.Index(table.data[name].iloc[table.rows[unit[own]]].tolist())
+        given = pd.Index(rows.labels(name)[own].tolist())
+        fitted = pd.Index(table.units.labels(name).iloc[unit[own]].tolist())
         moved = frames.locate(given, fitted) != frames.locate(fitted, fitted)
         if moved.any():
             raise InputError(

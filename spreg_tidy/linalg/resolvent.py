@@ -8,7 +8,7 @@ from .._typing import Array, Sparse
 from ..errors import InputError
 from . import spectrum
 from .cholesky import Cholesky
-from .sparse import identity, reciprocal, row_sums, scale_rows
+from .sparse import entry_rows, identity, reciprocal, row_sums, scale_rows, with_data
 
 
 class Resolvent:
@@ -90,6 +90,35 @@ class Resolvent:
             else:
                 x += factor.solve(a.T @ (b - a @ x))
         return x
+
+
+class SimilarResolvent(Resolvent):
+    """The same for SWS⁻¹, where S is diagonal. It has the eigenvalues of W, and shares its factorisations."""
+
+    def __init__(self, original: Resolvent, scales: Array) -> None:
+        super().__init__(similar(original.w, scales))
+        self._original = original
+        self._scales = scales
+
+    @cached_property
+    def upper(self) -> float:
+        return self._original.upper
+
+    @cached_property
+    def lower(self) -> float:
+        return self._original.lower
+
+    def logdet(self, rho: float) -> float:
+        return self._original.logdet(rho)
+
+    def solve(self, rho: float, b: Array, transpose: bool = False) -> Array:
+        scales = np.expand_dims(1 / self._scales if transpose else self._scales, tuple(range(1, b.ndim)))
+        return scales * self._original.solve(rho, b / scales, transpose)
+
+
+def similar(w: Sparse, scales: Array) -> Sparse:
+    """SWS⁻¹, for S = diag(scales)."""
+    return with_data(w, w.data * scales[entry_rows(w)] / scales[w.indices])
 
 
 def standardized(links: Sparse, style: str | None) -> Sparse:

@@ -1,7 +1,7 @@
 """What the linear and generalised models for points and areas share."""
 
 import copy
-from collections.abc import Mapping, Sequence
+from collections.abc import Hashable, Mapping, Sequence
 from typing import Any
 
 import numpy as np
@@ -17,17 +17,20 @@ from ..errors import InputError, check_choice, check_count, check_flag, examples
 from ..families import Family
 from ..fields.form import ModelForm
 from ..fields.points import APPROXIMATE
-from ..inputs import frames, neighbours
+from ..inputs import frames, neighbours, precisions
+from ..inputs.areas import AreaGraph, declare_label
+from ..inputs.calendar import Calendar
 from ..inputs.coordinates import Coordinates
 from ..inputs.covariance_columns import CovarianceColumns
-from ..inputs.groups import Grouping
+from ..inputs.groups import Grouping, RandomTerm
 from ..inputs.neighbours import Neighbours
 from ..inputs.rules import LinkRule
 from ..inputs.source import Source
-from ..inputs.table import Table
+from ..inputs.table import CENSORED, Table
 from ..memory import room_for_draws
 from ..parameters import NUGGET
 from ..specifications.approximations import chosen_approximation
+from ..specifications.area_rows import AreaRowsSpecification
 from ..specifications.areas import ArealSpecification
 from ..specifications.covariance import CovarianceSpecification
 from ..specifications.lagged import lagged_columns
@@ -39,31 +42,35 @@ from .base import Endog, Model, PerRow
 class CovarianceModel(Model):
     """A regression whose errors have a spatial covariance.
 
-    A generalised model sets `_family` and `_trials` before the constructor for points or areas runs.
+    A generalised model sets `_family`, `_trials` and `_censored` before the constructor for points or areas runs.
     """
 
     _family: Family | None = None
     _trials: PerRow = None
+    _censored: PerRow = None
 
-    def _read_table(
-        self, source: Source, random: str | None, partition: str | None, offset: PerRow
-    ) -> tuple[Table, Grouping]:
-        """The table, to which every number and label that the rows need has been declared."""
+    def _read_table(self, source: Source, offset: PerRow, case_weights: PerRow, known_variance: PerRow) -> Table:
+        """The table, to which every number that describes the response has been declared."""
         table = Table(source)
-        is_exposure = self._family is not None and not self._family.has_trials
+        is_exposure = self._family is not None and self._family.has_exposure
         table.add_numbers("offset", offset, source.scope, "offset", optional=is_exposure)
-        grouping = Grouping(table, random, partition, source.scope)
+        precisions.declare(table, precisions.CASE_WEIGHTS, case_weights, source.scope)
+        precisions.declare(table, precisions.KNOWN_VARIANCE, known_variance, source.scope)
         if self._family is not None:
             table.add_numbers("trials", self._trials, source.scope, "trials", optional=True)
-            self._trials = None  # the table has its own copy
-        return table, grouping
+            table.add_numbers(CENSORED, self._censored, source.scope, CENSORED, may_be_blank=True)
+            self._trials = None  # the table has its own copies
+            self._censored = None
+        return table
 
     def _finish(self, specification: CovarianceSpecification, **arguments: object) -> None:
         specification.check_responses()
         declared = specification.table.declared
+        keys = ["offset", precisions.CASE_WEIGHTS, precisions.KNOWN_VARIANCE]
         if self._family is not None:
-            arguments |= {"family": self._family.name, "trials": declared.get("trials")}
-        self._adopt(specification, offset=declared.get("offset"), **arguments)
+            arguments["family"] = self._family.name
+            keys = ["offset", "trials", CENSORED]
+        self._adopt(specification, **{key: declared.get(key) for key in keys}, **arguments)
 
     @classmethod
     def simulate_from(
@@ -137,11 +144,14 @@ class PointModel(CovarianceModel):
         start: Mapping[str, float] | None = None,
         offset: PerRow = None,
         missing: str = "keep",
+        case_weights: PerRow = None,
+        known_variance: PerRow = None,
     ) -> None:
         check_flag("anisotropy", anisotropy, "To set the ellipse, pass fixed={'rotate': ..., 'scale': ...}.")
         source = self._source(endog, exog)
         expression = Expression(cov, bool(anisotropy))
-        table, grouping = self._read_table(source, random, partition, offset)
+        table = self._read_table(source, offset, case_weights, known_variance)
+        grouping = Grouping(table, random, partition, source.scope)
         coordinates = Coordinates(table, coords, source.scope, optional=not expression.uses_coordinates)
         columns = CovarianceColumns(table, [*expression.columns, *expression.slopes.values()], source.scope)
         table.select(missing, geometry=coordinates.from_geometry)
@@ -179,6 +189,10 @@ class ArealModel(CovarianceModel):
         offset: PerRow = None,
         missing: str = "keep",
         match: str = "auto",
+        case_weights: PerRow = None,
+        known_variance: PerRow = None,
+        area: Hashable | None = None,
+        time: Hashable | None = None,
     ) -> None:
         check_flag("nugget", nugget, "To set the nugget, pass fixed={'ie': ...}.")
         if isinstance(cov, Summand):
@@ -186,36 +200,76 @@ class ArealModel(CovarianceModel):
         if isinstance(cov, str):
             cov = cov.lower()
         check_choice("cov", cov, COVARIANCES)
-        table, grouping = self._read_table(self._source(endog, exog), random, partition, offset)
-        source = neighbours.choose(w, table)
-        neighbours.check_match(match, [source])
-        table.select(missing, geometry=isinstance(source, LinkRule))
-        weights = Neighbours(source, table, standardize, match=match)
-        weights.warn_of_copies()
-        weights.warn_of_islands("a variance of their own, `extra`" if cov in ("car", "sar") else "no neighbour's help")
-        lagged = lagged_columns(table, durbin if durbin else False, standardize)
-        specification = ArealSpecification(
-            table,
-            grouping,
-            self._family,
-            weights,
-            ModelForm(False, False, standardize, np.arange(table.x.shape[1]), lagged),
-            cov=cov,
-            nugget=nugget,
-            negative_range=negative_range,
-            fixed=fixed,
-            start=start,
-        )
+        source = self._source(endog, exog)
+        table = self._read_table(source, offset, case_weights, known_variance)
+        links = neighbours.choose(w, table)
+        neighbours.check_match(match, [links])
+        options: dict[str, Any] = {"cov": cov, "negative_range": negative_range, "fixed": fixed, "start": start}
+        _check_area_arguments(area, time, cov, durbin, partition)
+        specification: ArealSpecification
+        if area is None:
+            grouping = Grouping(table, random, partition, source.scope)
+            table.select(missing, geometry=isinstance(links, LinkRule))
+            weights = Neighbours(links, table, standardize, match=match)
+            _warn_of_links(weights, cov)
+            lagged = lagged_columns(table, durbin if durbin else False, standardize)
+            form = ModelForm(False, False, standardize, np.arange(table.x.shape[1]), lagged)
+            specification = ArealSpecification(table, grouping, self._family, weights, form, nugget=nugget, **options)
+        else:
+            declare_label(table, area, "area")
+            if time is not None:
+                declare_label(table, time, "time")
+            # BYM2's independent part belongs to the area. Where that has several rows, it is no longer their nugget.
+            has_area_effects = (
+                cov == "bym2" and frames.column_or_level(table.data, area, "").dropna().duplicated().any()
+            )
+            more = [RandomTerm("1", (area,))] if has_area_effects else []
+            grouping = Grouping(table, random, None, source.scope, *more)
+            table.select(missing)
+            graph = AreaGraph(table, area, links, standardize, match)
+            weights = graph.neighbours
+            _warn_of_links(weights, cov)
+            calendar = None if time is None else Calendar(time, table.units.labels(time))
+            form = ModelForm(False, False, standardize, np.arange(table.x.shape[1]), np.arange(0))
+            specification = AreaRowsSpecification(
+                table, grouping, self._family, graph, calendar, form, nugget=nugget, **options
+            )
         self._finish(
             specification,
             w=weights.source,
             cov=cov,
             standardize=standardize,
-            nugget=nugget,
+            nugget=specification.weighs_nugget if specification.is_weighted else nugget,
             negative_range=negative_range,
             durbin=copy.copy(durbin),
             random=copy.copy(random),
             partition=partition,
             missing=missing,
             match=match,
+            area=area,
+            time=time,
         )
+
+
+def _check_area_arguments(area: object, time: object, cov: str, durbin: object, partition: object) -> None:
+    if area is None:
+        if time is not None:
+            raise InputError("time= lets each area's effect change over periods, and so needs area= too. Pass both.")
+        return
+    if durbin is not False and durbin is not None:
+        raise InputError(
+            "durbin= lags a covariate over rows, and with area= the weights link areas. Compute the lag of the areas' "
+            "means, and merge it into the data as a column."
+        )
+    if partition is not None:
+        raise InputError("area= takes no partition. Cut the links between its levels instead.")
+    if cov == "none" and time is not None:
+        raise InputError(
+            "time= concerns the spatial effect, and cov='none' has none. For areas that are independent of each other, "
+            "pass cov='leroux' and fixed={'range': 0}."
+        )
+
+
+def _warn_of_links(weights: Neighbours, cov: str) -> None:
+    weights.warn_of_copies()
+    weights.warn_of_islands("a variance of their own, `extra`" if cov in ("car", "sar") else "no neighbour's help")

@@ -14,7 +14,7 @@ from ..errors import InputError, check_choice, warn_unused
 from ..estimators.bayes.priors import Priors
 from ..fields.autoregressive import Lattice
 from ..fields.form import ModelForm
-from ..inputs import neighbours
+from ..inputs import neighbours, precisions
 from ..inputs.groups import RandomTerm, parse_random
 from ..inputs.neighbours import Neighbours
 from ..inputs.panel import Panel
@@ -22,15 +22,16 @@ from ..inputs.rules import LinkRule
 from ..inputs.table import Table
 from ..inputs.weights import Graph
 from ..results.econometric import EconometricResults
+from ..specifications.base import values_of
 from ..specifications.econometric import LatticeSpecification, PanelSpecification
 from ..specifications.lagged import STYLES, lagged_columns
 from ..specifications.panel_effects import EFFECTS, PanelEffects
-from .base import Endog, Model, formula_constructor
+from .base import Endog, Model, PerRow, formula_constructor
 
 
 def _declare_panel(table: Table, entity: Hashable, time: Hashable, effects: str, missing: str) -> None:
     if entity is None or time is None:
-        raise InputError("A panel needs both entity= and time=. Pass the name of a column for each.")
+        raise InputError("A panel needs both entity= and time=. Pass the name of a column or an index level for each.")
     if missing == "drop":
         raise InputError("missing='drop' would leave gaps in the panel. The default keeps those rows, exactly.")
     check_choice("effects", effects, EFFECTS)
@@ -60,8 +61,13 @@ class EconometricModel(Model):
         time: Hashable | None = None,
         effects: str | None = None,
         match: str = "auto",
+        case_weights: PerRow = None,
+        offset: PerRow = None,
     ) -> None:
-        table = Table(self._source(endog, exog))
+        source = self._source(endog, exog)
+        table = Table(source)
+        table.add_numbers("offset", offset, source.scope, "offset")
+        precisions.declare(table, precisions.CASE_WEIGHTS, case_weights, source.scope)
         if self._formula_has_random_entities(table, entity, effects):
             effects = "random"
         is_panel = any(argument is not None for argument in (entity, time, effects))
@@ -75,21 +81,23 @@ class EconometricModel(Model):
         has_polygons = table.all_places is not None and table.all_places.polygonal
         if not sources and standardize != "row" and not has_polygons:
             warn_unused(f"standardize={standardize!r}", "it concerns the weights, and this model has none")
-        table.select(missing, geometry=any(isinstance(source, LinkRule) for source in sources.values()))
+        table.select(missing, geometry=any(isinstance(one, LinkRule) for one in sources.values()))
 
         panel = Panel(table, entity, time) if is_panel else None
         units = table if panel is None else panel.cross_section(table)
-        weights = [Neighbours(source, units, standardize, name, match) for name, source in sources.items()]
+        weights = [Neighbours(one, units, standardize, name, match) for name, one in sources.items()]
         for one in weights:
             one.warn_of_copies()
             one.warn_of_islands("a spatial lag of zero")
         links = [one.links for one in weights] or [sp.csr_array((len(units.x), len(units.x)))]
         plain = np.arange(table.x.shape[1])
-        form = ModelForm(self._lag, self._error, standardize, plain, lagged_columns(table, durbin, standardize))
+        lagged = lagged_columns(table, durbin, standardize)
+        form = ModelForm(self._lag, self._error, standardize, plain, lagged, has_offset=bool(table.offset_text))
+        values = values_of(table, table.units)
         if panel is None:
-            specification = LatticeSpecification(table, Lattice(form, table.x, *links), weights, fixed)
+            specification = LatticeSpecification(table, Lattice(form, values, *links), weights, fixed)
         else:
-            entities = Lattice(form, table.x[panel.cells[0]], *links)
+            entities = Lattice(form, values.take(panel.cells[0]), *links)
             specification = PanelSpecification(
                 table, entities, weights, fixed, panel, PanelEffects(effects or "individual")
             )
@@ -103,6 +111,8 @@ class EconometricModel(Model):
             time=time,
             effects=effects,
             match=match,
+            case_weights=table.declared.get(precisions.CASE_WEIGHTS),
+            offset=table.declared.get("offset"),
         )
 
     def _weight_sources(self, table: Table, w: object, w_error: object, has_lags: bool) -> dict[str, Graph | LinkRule]:
@@ -135,6 +145,8 @@ class EconometricModel(Model):
         time: Hashable | None = None,
         effects: str | None = None,
         match: str = "auto",
+        case_weights: PerRow = None,
+        offset: PerRow = None,
     ) -> Self:
         """Build the model from a formula and a data frame.
 
@@ -161,13 +173,19 @@ class EconometricModel(Model):
         fixed
             Values for `"rho"`, `"lambda"` or `"sigma2"`, which are then not estimated.
         entity, time
-            For a panel: the columns that tell each row's unit and period. The weights then link the entities.
+            For a panel: the columns or index levels that tell each row's unit and period. The weights then link the
+            entities.
         effects
             For a panel: `"individual"` (the default), `"time"`, `"twoways"` or `"random"`.
         match
             How ready-made weights meet the rows: `"label"` pairs their ids with the index, and `"position"` takes both
             in the order that they have. With `"auto"`, geometry decides where those differ, and a warning says if it
             cannot.
+        case_weights
+            A column, an expression in columns, or an array. A row's innovation ε has its variance divided by its
+            weight, as a mean of so many individuals would. New rows that lack one get 1.
+        offset
+            A known part of Xβ: a column, an expression in columns, or an array. A spatial lag spreads it like the rest.
 
         Returns
         -------
@@ -184,14 +202,9 @@ class EconometricModel(Model):
         """
 
     def _formula_has_random_entities(self, table: Table, entity: Hashable | None, effects: str | None) -> bool:
-        """Of R's special terms, these models have only a panel's random intercept. Refuse any other."""
+        """These models have no random term but a panel's intercept. Refuse any other."""
         name = type(self).__name__
         parts = table.parts
-        if parts.offsets:
-            raise InputError(
-                f"The formula has offset({parts.offsets[0]}), and {name} takes no offset. ArealLM, PointLM, ArealGLM "
-                "and PointGLM do, in the formula or as offset=. Use one of those, or enter it here as a covariate."
-            )
         terms = parse_random(parts.random) if parts.random else []
         if terms and (terms != [RandomTerm("1", (str(entity),))] or effects not in (None, "random")):
             raise InputError(
@@ -276,7 +289,7 @@ class OLS(EconometricModel):
         The response, as an array or a Series.
     exog
         The design, as an array or a DataFrame. It must bring its own constant column.
-    w, standardize, missing, durbin, w_error, fixed, entity, time, effects, match
+    w, standardize, missing, durbin, w_error, fixed, entity, time, effects, match, case_weights, offset
         As in `from_formula`, which takes a formula and a frame in place of the arrays.
     """
 
@@ -292,7 +305,7 @@ class SLX(EconometricModel):
         The response, as an array or a Series.
     exog
         The design, as an array or a DataFrame. It must bring its own constant column.
-    w, standardize, missing, durbin, w_error, fixed, entity, time, effects, match
+    w, standardize, missing, durbin, w_error, fixed, entity, time, effects, match, case_weights, offset
         As in `from_formula`, which takes a formula and a frame in place of the arrays.
     """
 
@@ -309,7 +322,7 @@ class SAR(EconometricModel):
         The response, as an array or a Series.
     exog
         The design, as an array or a DataFrame. It must bring its own constant column.
-    w, standardize, missing, durbin, w_error, fixed, entity, time, effects, match
+    w, standardize, missing, durbin, w_error, fixed, entity, time, effects, match, case_weights, offset
         As in `from_formula`, which takes a formula and a frame in place of the arrays.
     """
 
@@ -326,7 +339,7 @@ class SDM(EconometricModel):
         The response, as an array or a Series.
     exog
         The design, as an array or a DataFrame. It must bring its own constant column.
-    w, standardize, missing, durbin, w_error, fixed, entity, time, effects, match
+    w, standardize, missing, durbin, w_error, fixed, entity, time, effects, match, case_weights, offset
         As in `from_formula`, which takes a formula and a frame in place of the arrays.
     """
 
@@ -344,7 +357,7 @@ class SEM(EconometricModel):
         The response, as an array or a Series.
     exog
         The design, as an array or a DataFrame. It must bring its own constant column.
-    w, standardize, missing, durbin, w_error, fixed, entity, time, effects, match
+    w, standardize, missing, durbin, w_error, fixed, entity, time, effects, match, case_weights, offset
         As in `from_formula`, which takes a formula and a frame in place of the arrays.
     """
 
@@ -361,7 +374,7 @@ class SDEM(EconometricModel):
         The response, as an array or a Series.
     exog
         The design, as an array or a DataFrame. It must bring its own constant column.
-    w, standardize, missing, durbin, w_error, fixed, entity, time, effects, match
+    w, standardize, missing, durbin, w_error, fixed, entity, time, effects, match, case_weights, offset
         As in `from_formula`, which takes a formula and a frame in place of the arrays.
     """
 
@@ -379,7 +392,7 @@ class SAC(EconometricModel):
         The response, as an array or a Series.
     exog
         The design, as an array or a DataFrame. It must bring its own constant column.
-    w, standardize, missing, durbin, w_error, fixed, entity, time, effects, match
+    w, standardize, missing, durbin, w_error, fixed, entity, time, effects, match, case_weights, offset
         As in `from_formula`, which takes a formula and a frame in place of the arrays.
     """
 
@@ -397,7 +410,7 @@ class GNS(EconometricModel):
         The response, as an array or a Series.
     exog
         The design, as an array or a DataFrame. It must bring its own constant column.
-    w, standardize, missing, durbin, w_error, fixed, entity, time, effects, match
+    w, standardize, missing, durbin, w_error, fixed, entity, time, effects, match, case_weights, offset
         As in `from_formula`, which takes a formula and a frame in place of the arrays.
     """
 

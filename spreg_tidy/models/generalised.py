@@ -1,6 +1,6 @@
-"""The generalised model classes: a linear model for the latent values, and a family for the counts."""
+"""The generalised model classes: a linear model for the latent values, and a family for the responses."""
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Hashable, Mapping, Sequence
 from typing import Self
 
 import pandas as pd
@@ -19,9 +19,10 @@ from .covariance import ArealModel, CovarianceModel, PointModel
 class GeneralisedModel(CovarianceModel):
     """A model with a family. It comes before `PointModel` or `ArealModel` among a class's bases."""
 
-    def _choose_family(self, family: str, trials: PerRow) -> None:
-        self._family = family_named(family, has_trials=trials is not None)
+    def _choose_family(self, family: str, trials: PerRow, censored: PerRow) -> None:
+        self._family = family_named(family, has_trials=trials is not None, is_censored=censored is not None)
         self._trials = trials
+        self._censored = censored
         self.family = self._family.name
 
     def fit(
@@ -69,7 +70,7 @@ class GeneralisedModel(CovarianceModel):
 
 
 class PointGLM(GeneralisedModel, PointModel):
-    """Counts or proportions at points, whose linear predictor follows `PointLM`'s model.
+    """Counts, amounts or shares at points, whose linear predictor follows `PointLM`'s model.
 
     Parameters
     ----------
@@ -77,7 +78,7 @@ class PointGLM(GeneralisedModel, PointModel):
         The response, as an array or a Series.
     exog
         The design, as an array or a DataFrame. It must bring its own constant column.
-    cov, family, trials, coords, random, partition, anisotropy, fixed, start, offset, missing
+    cov, family, trials, coords, random, partition, anisotropy, fixed, start, offset, missing, censored
         As in `from_formula`, which takes a formula and a frame in place of the arrays.
     """
 
@@ -99,8 +100,9 @@ class PointGLM(GeneralisedModel, PointModel):
         start: Mapping[str, float] | None = None,
         offset: PerRow = None,
         missing: str = "keep",
+        censored: PerRow = None,
     ) -> None:
-        self._choose_family(family, trials)
+        self._choose_family(family, trials, censored)
         super().__init__(
             endog,
             exog,
@@ -133,6 +135,7 @@ class PointGLM(GeneralisedModel, PointModel):
         start: Mapping[str, float] | None = None,
         offset: PerRow = None,
         missing: str = "keep",
+        censored: PerRow = None,
     ) -> Self:
         """Build the model from a formula and a data frame.
 
@@ -149,11 +152,12 @@ class PointGLM(GeneralisedModel, PointModel):
             `"cauchy"`, `"pexponential"`, `"matern"`, or your own `Covariance`. With `"none"` or `"ie"` there is no
             spatial error. Sums, products with time and varying slopes are built from `spreg_tidy.covariances`.
         family
-            `"poisson"`, `"binomial"`, or `"nbinomial"`, whose variance is μ + μ²/`dispersion`.
+            For counts: `"poisson"`, `"binomial"`, or `"nbinomial"`, whose variance is μ + μ²/`dispersion`. For positive
+            amounts: `"gamma"` or `"inverse_gaussian"`, and with zeros too `"tweedie"`. For shares: `"beta"`.
         trials
             For the binomial family: a column, an expression, an array or a number. The default is one trial.
         coords
-            One to three columns, or an array. By default the sites are the centroids of the geometry.
+            One to three columns or index levels, or an array. By default the sites are the centroids of the geometry.
         random
             Random intercepts and slopes, as in `"(1 | a/b) + (x | c)"`. They may also stand in the formula.
         partition
@@ -163,8 +167,8 @@ class PointGLM(GeneralisedModel, PointModel):
             `scale` are then estimated.
         fixed
             Values of parameters that are then not estimated: the spatial variance `de`, the nugget `ie`, `range`, the
-            shape `extra`, `rotate`, `scale`, or the variance of a random term such as `"1 | a"`. The negative binomial
-            also has `dispersion`.
+            shape `extra`, `rotate`, `scale`, or the variance of a random term such as `"1 | a"`. A family may add
+            `dispersion` and `power`. Beside a continuous response `ie` is 0, unless `start` names it.
             In a sum of covariances each name follows its term's, as in `"c2.range"`.
         start
             Starting values for the search, named as for `fixed`.
@@ -174,6 +178,9 @@ class PointGLM(GeneralisedModel, PointModel):
         missing
             What becomes of rows that lack only the response. `"keep"` leaves them in the model, so that they can be
             predicted and stay among their neighbours. `"drop"` removes them, and `"raise"` refuses them.
+        censored
+            For the Poisson and the negative binomial: the most that a missing count can be. It is a number, or a
+            column, an expression or an array that is NaN where a count is simply missing.
 
         Returns
         -------
@@ -240,7 +247,7 @@ class PointGLM(GeneralisedModel, PointModel):
 
 
 class ArealGLM(GeneralisedModel, ArealModel):
-    """Counts or proportions on areas, whose linear predictor follows `ArealLM`'s model.
+    """Counts, amounts or shares on areas, whose linear predictor follows `ArealLM`'s model.
 
     Parameters
     ----------
@@ -248,8 +255,8 @@ class ArealGLM(GeneralisedModel, ArealModel):
         The response, as an array or a Series.
     exog
         The design, as an array or a DataFrame. It must bring its own constant column.
-    family, trials
-        The distribution of the counts, as in `from_formula`.
+    family, trials, censored, area, time
+        How the responses are distributed, and where and when they were observed, as in `from_formula`.
     w, cov, standardize, nugget, negative_range, durbin, random, partition, fixed, start, offset, missing, match
         As in `from_formula`, which takes a formula and a frame in place of the arrays.
     """
@@ -276,8 +283,11 @@ class ArealGLM(GeneralisedModel, ArealModel):
         offset: PerRow = None,
         missing: str = "keep",
         match: str = "auto",
+        censored: PerRow = None,
+        area: Hashable | None = None,
+        time: Hashable | None = None,
     ) -> None:
-        self._choose_family(family, trials)
+        self._choose_family(family, trials, censored)
         super().__init__(
             endog,
             exog,
@@ -294,6 +304,8 @@ class ArealGLM(GeneralisedModel, ArealModel):
             offset=offset,
             missing=missing,
             match=match,
+            area=area,
+            time=time,
         )
 
     @classmethod
@@ -318,6 +330,9 @@ class ArealGLM(GeneralisedModel, ArealModel):
         offset: PerRow = None,
         missing: str = "keep",
         match: str = "auto",
+        censored: PerRow = None,
+        area: Hashable | None = None,
+        time: Hashable | None = None,
     ) -> Self:
         """Build the model from a formula and a data frame.
 
@@ -332,12 +347,13 @@ class ArealGLM(GeneralisedModel, ArealModel):
             The weights: `"queen"` (the default for polygons), `"rook"`, a rule from `spreg_tidy.weights` such as
             `KNN(6)`, a libpysal `Graph` or `W`, a sparse or dense matrix, or the path of a GAL or GWT file.
         family
-            `"poisson"`, `"binomial"`, or `"nbinomial"`, whose variance is μ + μ²/`dispersion`.
+            For counts: `"poisson"`, `"binomial"`, or `"nbinomial"`, whose variance is μ + μ²/`dispersion`. For positive
+            amounts: `"gamma"` or `"inverse_gaussian"`, and with zeros too `"tweedie"`. For shares: `"beta"`.
         trials
             For the binomial family: a column, an expression, an array or a number. The default is one trial.
         cov
-            The spatial error: `"car"`, `"sar"`, `"icar"` (intrinsic CAR, scaled as in BYM2), `"bym2"` (that with a
-            nugget), `"esf"` (eigenvector spatial filtering) or `"none"`.
+            The spatial error: `"car"`, `"sar"`, `"leroux"`, `"icar"` (intrinsic CAR, scaled as in BYM2), `"bym2"` (that
+            with a nugget), `"esf"` (eigenvector spatial filtering) or `"none"`.
         standardize
             How the links are scaled: `"row"` makes each row sum to one, `"spectral"` makes the largest eigenvalue one,
             and None leaves them as they are.
@@ -354,7 +370,7 @@ class ArealGLM(GeneralisedModel, ArealModel):
         fixed
             Values of parameters that are then not estimated: the spatial variance `de`, the nugget `ie`, the
             autoregressive `range`, the islands' variance `extra`, or the variance of a random term such as `"1 | a"`.
-            The negative binomial also has `dispersion`.
+            A family may add `dispersion` and `power`, and `time` adds `phi`.
         start
             Starting values for the search, named as for `fixed`.
         offset
@@ -367,6 +383,15 @@ class ArealGLM(GeneralisedModel, ArealModel):
             How ready-made weights meet the rows: `"label"` pairs their ids with the index, and `"position"` takes both
             in the order that they have. With `"auto"`, geometry decides where those differ, and a warning says if it
             cannot.
+        censored
+            For the Poisson and the negative binomial: the most that a missing count can be. It is a number, or a
+            column, an expression or an array that is NaN where a count is simply missing.
+        area
+            The column or index level that tells each row's area, where an area has several rows or none. The rows of
+            one area share its effect, and `w` then links the areas: its ids are this column's values.
+        time
+            With `area`: the column or index level that tells each row's period. The areas' effects then change from
+            period to period as an AR(1) process with the correlation `phi`, and later periods can be forecast.
 
         Returns
         -------

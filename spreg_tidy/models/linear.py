@@ -1,6 +1,6 @@
 """The linear models for points and areas."""
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Hashable, Mapping, Sequence
 from typing import Self
 
 import pandas as pd
@@ -26,7 +26,7 @@ class PointLM(PointModel):
         The response, as an array or a Series.
     exog
         The design, as an array or a DataFrame. It must bring its own constant column.
-    cov, coords, random, partition, anisotropy, fixed, start, offset, missing
+    cov, coords, random, partition, anisotropy, fixed, start, offset, missing, case_weights, known_variance
         As in `from_formula`, which takes a formula and a frame in place of the arrays.
     """
 
@@ -48,6 +48,8 @@ class PointLM(PointModel):
         start: Mapping[str, float] | None = None,
         offset: PerRow = None,
         missing: str = "keep",
+        case_weights: PerRow = None,
+        known_variance: PerRow = None,
     ) -> Self:
         """Build the model from a formula and a data frame.
 
@@ -64,7 +66,7 @@ class PointLM(PointModel):
             `"cauchy"`, `"pexponential"`, `"matern"`, or your own `Covariance`. With `"none"` or `"ie"` there is no
             spatial error. Sums, products with time and varying slopes are built from `spreg_tidy.covariances`.
         coords
-            One to three columns, or an array. By default the sites are the centroids of the geometry.
+            One to three columns or index levels, or an array. By default the sites are the centroids of the geometry.
         random
             Random intercepts and slopes, as in `"(1 | a/b) + (x | c)"`. They may also stand in the formula.
         partition
@@ -84,6 +86,12 @@ class PointLM(PointModel):
         missing
             What becomes of rows that lack only the response. `"keep"` leaves them in the model, so that they can be
             predicted and stay among their neighbours. `"drop"` removes them, and `"raise"` refuses them.
+        case_weights
+            A column, an expression in columns, or an array. A row's nugget has its variance divided by its weight, as a
+            mean of so many individuals would. New rows that lack one get 1.
+        known_variance
+            The variance of each response's sampling error, as a survey reports it: a column, an expression in columns,
+            or an array. Predictions are of the true values, and `smoothed` gives each row's own.
 
         Returns
         -------
@@ -235,6 +243,8 @@ class ArealLM(ArealModel):
         The design, as an array or a DataFrame. It must bring its own constant column.
     w, cov, standardize, nugget, negative_range, durbin, random, partition, fixed, start, offset, missing, match
         As in `from_formula`, which takes a formula and a frame in place of the arrays.
+    case_weights, known_variance, area, time
+        Likewise.
     """
 
     _title = "spatial linear model for areas"
@@ -259,6 +269,10 @@ class ArealLM(ArealModel):
         offset: PerRow = None,
         missing: str = "keep",
         match: str = "auto",
+        case_weights: PerRow = None,
+        known_variance: PerRow = None,
+        area: Hashable | None = None,
+        time: Hashable | None = None,
     ) -> Self:
         """Build the model from a formula and a data frame.
 
@@ -273,8 +287,8 @@ class ArealLM(ArealModel):
             The weights: `"queen"` (the default for polygons), `"rook"`, a rule from `spreg_tidy.weights` such as
             `KNN(6)`, a libpysal `Graph` or `W`, a sparse or dense matrix, or the path of a GAL or GWT file.
         cov
-            The spatial error: `"car"`, `"sar"`, `"icar"` (intrinsic CAR, scaled as in BYM2), `"bym2"` (that with a
-            nugget), `"esf"` (eigenvector spatial filtering) or `"none"`.
+            The spatial error: `"car"`, `"sar"`, `"leroux"`, `"icar"` (intrinsic CAR, scaled as in BYM2), `"bym2"` (that
+            with a nugget), `"esf"` (eigenvector spatial filtering) or `"none"`.
         standardize
             How the links are scaled: `"row"` makes each row sum to one, `"spectral"` makes the largest eigenvalue one,
             and None leaves them as they are.
@@ -303,6 +317,18 @@ class ArealLM(ArealModel):
             How ready-made weights meet the rows: `"label"` pairs their ids with the index, and `"position"` takes both
             in the order that they have. With `"auto"`, geometry decides where those differ, and a warning says if it
             cannot.
+        case_weights
+            A column, an expression in columns, or an array. A row's weight divides the variance of its nugget or, in a
+            model without one, of its spatial error's innovation. New rows that lack one get 1.
+        known_variance
+            The variance of each response's sampling error, as a survey reports it: a column, an expression in columns,
+            or an array. Predictions are of the true values, and `smoothed` gives each row's own.
+        area
+            The column or index level that tells each row's area, where an area has several rows or none. The rows of
+            one area share its effect, and `w` then links the areas: its ids are this column's values.
+        time
+            With `area`: the column or index level that tells each row's period. The areas' effects then change from
+            period to period as an AR(1) process with the correlation `phi`, and later periods can be forecast.
 
         Returns
         -------

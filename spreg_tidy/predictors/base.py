@@ -10,7 +10,7 @@ import scipy.sparse as sp
 
 from .._typing import Array, Sparse
 from ..errors import InputError
-from ..fields.base import Affine, Field, JointField, Process
+from ..fields.base import Affine, Field, JointField, Process, merge
 from ..linalg.basis import Basis
 from ..linalg.sparse import selector
 
@@ -38,6 +38,8 @@ class Task:
     labels: pd.Index
     # Set where the field's designs are in a working basis. A user's own predictor never sees those.
     _basis: Basis | None = None
+    # The nodes whose count is censored. Its bound is not its response, so the best predictor may use it.
+    _censored: Array | None = None
 
     @property
     def own(self) -> Sparse:
@@ -114,7 +116,21 @@ class Task:
         Affine
             The prediction with its error, which is what `Predictor.rule` returns.
         """
-        return self.field.condition(self.targets)
+        is_censored = censored_targets(self)
+        if not is_censored.any():
+            return self.field.condition(self.targets)
+        parts = [(np.flatnonzero(is_censored), self.joint.smooth(self.targets[is_censored]))]
+        if not is_censored.all():
+            parts.append((np.flatnonzero(~is_censored), self.field.condition(self.targets[~is_censored])))
+        return merge(parts, len(is_censored))
+
+
+def censored_targets(task: Task) -> Array:
+    """Mark the targets that the field observes through a bound."""
+    nodes = task._censored  # noqa: SLF001 (as in `working_basis`)
+    if nodes is None:
+        return np.zeros(len(task.targets), bool)
+    return np.isin(task.targets, nodes) & task.field.observed[task.targets]
 
 
 def prior_variance(task: Task) -> Array:

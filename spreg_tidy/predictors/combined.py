@@ -123,12 +123,12 @@ class Combinations:
 
     def _error(self, truth: Task, weights: Sparse, applied: Iterable[Applied], theta: Values, is_best: bool) -> Error:
         field = truth.joint
-        nugget = excluded_nugget(theta, self.nugget)
+        nugget = excluded_nugget(truth, theta, self.nugget)
         bias = np.zeros((weights.shape[0], field.mean.shape[1]))
         if is_best:
-            return Error(field.combined_error(truth.targets, weights) - nugget * row_sums(weights.power(2)), bias)
+            return Error(field.combined_error(truth.targets, weights) - weights.power(2) @ nugget, bias)
         variance = np.zeros(len(bias))
-        noise = np.full(len(truth.targets), nugget) + truth.own_noise  # what the nodes have, and the targets have not
+        noise = nugget + truth.own_noise  # what the nodes have, and the targets have not
         for one in applied:
             bias += one.weights @ one.rule.design
         for rows, errors in _node_errors(truth, weights, applied):

@@ -129,7 +129,8 @@ def _over_groups(
 def _root_mean_squared_error(group: DrawGroup, task: Task, rule: Affine, nugget: bool) -> Array:
     """Targets × draws of the prediction's root mean squared error, given each draw's parameters."""
     bias = 0.0 if rule.bias is None else rule.bias() @ group.beta
-    variance = nonnegative(rule.variance() - excluded_nugget(group.theta, nugget), partial(prior_variance, task))
+    variance = rule.variance() - task.own_noise - excluded_nugget(task, group.theta, nugget)
+    variance = nonnegative(variance, partial(prior_variance, task))
     return np.sqrt(np.outer(variance, group.scale) + bias**2)
 
 

@@ -40,6 +40,13 @@ class PlugIn:
     drift: Mapping[str, Array] = field(default_factory=dict)
     small_sample: SmallSample | None = None
 
+    def with_unit_coefficient(self) -> "PlugIn":
+        """The same with a last element of β that is known to be one."""
+        p = len(self.beta)
+        cov = np.insert(np.insert(self.cov, p, 0.0, axis=0), p, 0.0, axis=1)
+        drift = {name: np.r_[slope, 0.0] for name, slope in self.drift.items()}
+        return replace(self, beta=np.r_[self.beta, 1.0], cov=cov, drift=drift)
+
 
 @dataclass(frozen=True)
 class Part:
@@ -75,6 +82,12 @@ class Plan:
         One part that has all the targets in one distribution. A panel has none, since each period is a field.
     caveats
         Each gives a warning for the predictors that it concerns, and None for the others.
+    own
+        For each usable row, the fit's unit that it is, or −1. It is None if no row is one.
+    bounds
+        For each row of the frame, the most that its count can be, or NaN. It is None if no row is censored.
+    weights_warning
+        What to say of the errors of new observations, if rows lack the case weights that those need.
     """
 
     rows: Rows
@@ -87,6 +100,9 @@ class Plan:
     has_default: bool = True
     together: Callable[[], Part] | None = None
     caveats: tuple[Caveat, ...] = ()
+    own: Array | None = None
+    bounds: Array | None = None
+    weights_warning: str | None = None
 
     def noting(self, caveat: Caveat) -> "Plan":
         """The same plan with one more caveat."""
@@ -174,7 +190,10 @@ class Forecast:
             return self.fitted - half_width, self.fitted + half_width
         is_counts = np.array_equal(self.sample, np.round(self.sample), equal_nan=True)
         tails = [(1 - level) / 2, (1 + level) / 2]
-        lower, upper = np.quantile(self.sample, tails, axis=0, method="inverted_cdf" if is_counts else "hazen")
+        is_infinite = np.isinf(self.fitted)  # as the link is where there is no exposure
+        sample = np.where(is_infinite, 0.0, self.sample) if is_infinite.any() else self.sample
+        limits = np.quantile(sample, tails, axis=0, method="inverted_cdf" if is_counts else "hazen")
+        lower, upper = np.where(is_infinite, self.fitted, limits)
         return lower, upper
 
 
@@ -208,9 +227,11 @@ def value(rule: Affine, beta: Array, y: Array) -> Array:
     return rule.design @ beta + rule.weights @ nodes
 
 
-def excluded_nugget(theta: Values, nugget: bool) -> float:
-    """The variance to leave out of an error: none for a new observation, and the nugget for the signal."""
-    return 0.0 if nugget else theta.get(NUGGET, 0.0)
+def excluded_nugget(task: Task, theta: Values, nugget: bool) -> Array:
+    """The variance to leave out of each target's error: none for a new observation, and the nugget for the signal."""
+    excluded = np.full(len(task.targets), 0.0 if nugget else theta.get(NUGGET, 0.0))
+    weights = task.field.case_weights
+    return excluded if weights is None else excluded / weights[task.targets]
 
 
 @dataclass(frozen=True)
@@ -232,7 +253,7 @@ class _SquaredError:
         """The squared error if all the parameters were known, which is zero for an expected value."""
         if self.confidence:
             return np.zeros(len(task.targets))
-        return rule.squared_error(self.plug_in.beta) - task.own_noise - excluded_nugget(theta, self.nugget)
+        return rule.squared_error(self.plug_in.beta) - task.own_noise - excluded_nugget(task, theta, self.nugget)
 
     def total(self, part: Part, task: Task, rule: Affine) -> tuple[Array, Array | None]:
         """The squared error of each target, and its degrees of freedom if there is a small-sample adjustment."""
@@ -282,7 +303,7 @@ def forecast(
         rule = apply(chosen, task)
         if gls_cov is not None:
             part_moments = target_moments(task, rule, plug_in.beta, gls_cov)
-            part_moments[:, 1:] -= excluded_nugget(plug_in.theta, nugget)
+            part_moments[:, 1:] -= excluded_nugget(task, plug_in.theta, nugget)[:, None]
             moments.append((part.targets, part_moments))
         values.append((part.targets, value(rule, plug_in.beta, part.y)))
         if se:
@@ -311,7 +332,8 @@ def target_moments(task: Task, rule: Affine, beta: Array, cov: Array) -> Array:
     bias = 0 * rule.design if rule.bias is None else rule.bias()
     with_known_beta = rule.variance() if rule.cross is None else rule.cross()
     through_beta = ((rule.design @ cov) * (mean + bias - rule.design)).sum(axis=1)
-    return np.column_stack([bias @ beta, prior_variance(task), with_known_beta - through_beta])
+    noise = task.own_noise
+    return np.column_stack([bias @ beta, prior_variance(task) - noise, with_known_beta - through_beta - noise])
 
 
 def gradient(predictor: Predictor, part: Part, rule: Affine, plug_in: PlugIn) -> Array:

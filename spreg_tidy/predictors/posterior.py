@@ -1,13 +1,12 @@
 """Posterior draws, and what predictions and tables read from them."""
 
-from collections.abc import Collection
+from collections.abc import Collection, Iterable
 
 import numpy as np
 import pandas as pd
 
 from .._typing import Array
 from ..estimates import Estimates, reported_draws, with_latent_values
-from ..families import Family
 from ..specifications.base import Specification
 from .draws import DrawGroup
 
@@ -34,6 +33,8 @@ class Posterior:
         self._variances = variances
         self._observed = specification.table.observed
         self._working_beta = np.concatenate(estimates.arrays["draws"])[:, :p]
+        if specification.has_offset_column:
+            self._working_beta = np.pad(self._working_beta, ((0, 0), (0, 1)), constant_values=1.0)
         self.names = [*specification.names, *estimates.free]
         self.chains = reported_draws(estimates.arrays["draws"], specification.basis)
         self.flat = np.concatenate(self.chains)
@@ -78,10 +79,10 @@ class Posterior:
         """A parameter's value in each of the draws that `groups(size)` takes."""
         return self.values(name)[self.usable[self._evenly_spaced(size)]]
 
-    def family(self, family: Family, size: int | None, block: slice = slice(None)) -> Family:
-        """The family with its own parameters as a column, which has a row for each in a block of `size` draws."""
+    def family_parameters(self, names: Iterable[str], size: int | None, block: slice = slice(None)) -> dict[str, Array]:
+        """Each of these parameters as a column, which has a row for each in a block of `size` draws."""
         rows = self.usable[self._evenly_spaced(size)][block]
-        return family.at({one.name: self.values(one.name)[rows, None] for one in family.parameters})
+        return {name: self.values(name)[rows, None] for name in names}
 
     def groups(self, size: int | None) -> list[DrawGroup]:
         """Evenly spaced draws, grouped so that those which differ only in β and the overall scale share a field."""

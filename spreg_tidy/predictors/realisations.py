@@ -8,7 +8,7 @@ import numpy as np
 from .._typing import Array
 from ..fields.base import Affine, JointField, Simulable
 from ..fields.panel import PeriodField
-from .base import Task, prior_variance
+from .base import Task, censored_targets, prior_variance
 from .engine import Part, Plan
 from .variances import nonnegative
 
@@ -105,7 +105,7 @@ class Realisations:
             true, observed = self._true_and_observed(field)
         else:
             field = self._whole_task.joint
-            nodes = self._whole_task.targets[part.targets]
+            nodes = np.where(censored_targets(task), task.targets, self._whole_task.targets[part.targets])
             true, observed = self._whole_true_and_observed
         width = rule.weights.shape[1]
         errors = true[nodes] - rule.weights @ fitted_to(observed, width)

@@ -5,9 +5,9 @@ from dataclasses import dataclass
 import numpy as np
 
 from .._typing import Array, Sparse
-from ..fields.base import Affine, Process, merge
+from ..fields.base import Affine, merge
 from ..fields.sparse import SparseField
-from ..linalg.sparse import entry_rows, keep_entries, pattern, row_sums, scale_rows, selector, submatrix
+from ..linalg.sparse import diagonal, entry_rows, keep_entries, pattern, row_sums, scale_rows, selector
 from .base import Predictor, Task
 
 
@@ -80,7 +80,9 @@ class BPN1(Predictor):
             (process.lam, process.m),
             (process.rho, process.w),
         ]
-        for parameter, links in factors:
+        for step, (parameter, links) in enumerate(factors):
+            if step == 2 and process.case_weights is not None:  # they stand between the two halves
+                rows = rows @ diagonal(process.case_weights)
             if parameter:
                 rows = rows - parameter * (rows @ links).multiply(inside)
         weights, _ = _solved_for_target(task, rows)
@@ -105,8 +107,7 @@ class BPN(Predictor):
             parts.append((np.flatnonzero(observed), BPN1().rule(task.take(observed))))
         if not observed.all():
             inside = np.union1d(field.hidden, process.w[field.hidden].indices)
-            cut = Process(submatrix(process.w, inside), submatrix(process.m, inside), process.rho, process.lam)
-            a = cut.filter()
+            a = process.among(inside).filter()
             rows = (a.T @ a).tocsr()[np.searchsorted(inside, field.hidden)]
             equations = rows @ selector(inside, field.size)
             chosen = np.searchsorted(field.hidden, task.targets[~observed])

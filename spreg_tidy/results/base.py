@@ -3,6 +3,7 @@
 from collections.abc import Hashable
 from typing import Any, Protocol
 
+import numpy as np
 import pandas as pd
 from numpy.typing import ArrayLike
 
@@ -128,7 +129,7 @@ class Results:
 
     @property
     def nobs(self) -> int:
-        """The number of observed responses."""
+        """The number of observed responses, censored ones included."""
         return self._fit.nobs
 
     @property
@@ -192,9 +193,9 @@ class Results:
 
     @property
     def newdata(self) -> pd.DataFrame:
-        """The rows of the data that lack only the response."""
+        """The rows of the data that lack only the response, censored ones included."""
         table = self._fit.table
-        return table.data.iloc[table.rows[~table.observed]].copy()
+        return table.data.iloc[table.rows[np.isnan(table.y)]].copy()
 
     def predict(
         self,

@@ -16,7 +16,8 @@ from . import curves, decomposition
 from .base import Results
 from .covariance_fit import CovarianceFit
 from .generalised_fit import GeneralisedFit
-from .linear_fit import RobustFit
+from .linear_fit import LinearFit, RobustFit
+from .members import lacking_member
 
 if TYPE_CHECKING:
     import shapely
@@ -62,7 +63,7 @@ class CovarianceResults(Results):
         -------
         DataFrame
             The columns are the mean `fixed`, the spatial error `de`, the nugget `ie`, and each random term. A sum of
-            covariances has `c1.de`, `c2.de`, … in place of `de`.
+            covariances has `c1.de`, `c2.de`, … in place of `de`. With `known_variance=` there is `sampling` too.
         """
         return decomposition.components(self._fit)
 
@@ -170,7 +171,7 @@ class CovarianceResults(Results):
             The model's semivariance is `.fitted`.
         """
         options = SemivariogramOptions(bins, cutoff, robust, max_sites, seed, directions, tolerance, time_lags)
-        return options.table(self._fit.points, self._fit.field_values, self._fit.estimates.theta)
+        return options.table(self._fit.points, self._fit.comparable_values, self._fit.estimates.theta)
 
     def covariance_curve(
         self, distances: ArrayLike | None = None, *, direction: float | None = None, time_lags: ArrayLike | None = None
@@ -242,6 +243,8 @@ class CovarianceResults(Results):
 class LinearResults(CovarianceResults):
     """A fitted `PointLM` or `ArealLM`. `fittedvalues` is Xβ, plus any offset."""
 
+    _fit: LinearFit
+
     @property
     def objective(self) -> float:
         """What the estimator minimised: −2 `llf`, or the semivariogram method's criterion."""
@@ -263,6 +266,27 @@ class LinearResults(CovarianceResults):
         """
         return self._fit.residuals_of_kind(kind)
 
+    def smoothed(self, level: float = 0.95, threshold: str | ArrayLike | None = None) -> pd.DataFrame:
+        """Each row's true value, without the sampling error of `known_variance=`: the small-area estimate.
+
+        Unlike a prediction, it uses the row's own response as well as the others'.
+
+        Parameters
+        ----------
+        level
+            The coverage of the intervals, such as 0.95.
+        threshold
+            Add `.exceedance`, the probability that the true value is greater than this: a number, a column, or a value
+            per row.
+
+        Returns
+        -------
+        DataFrame
+            The rows of the fit, with or without a response, and their `.fitted`, `.se_fit`, `.lower` and `.upper`.
+        """
+        check_level(level)
+        return self._fit.smoothed(level, threshold)
+
 
 class RobustResults(LinearResults):
     """A robust fit. It has no likelihood, unless its tuning constant makes it Gaussian."""
@@ -282,8 +306,15 @@ class GeneralisedResults(CovarianceResults):
 
     @property
     def dispersion(self) -> float:
-        """That of the negative binomial, or 1 for the other families."""
+        """The family's φ, or 1 for the Poisson and the binomial, which have none."""
         return self._fit.estimates.theta.get("dispersion", 1.0)
+
+    @property
+    def power(self) -> float:
+        """The Tweedie family's p: a response with mean μ has the variance φμ^p."""
+        if "power" not in self._fit.specification.family_parameters:
+            raise lacking_member("power", type(self.model).__name__)
+        return self._fit.estimates.theta["power"]
 
     @property
     def fitted_link(self) -> pd.Series:
@@ -307,7 +338,7 @@ class GeneralisedResults(CovarianceResults):
         ----------
         kind
             `"deviance"`, `"response"` (the count less its mean), `"pearson"` (that over its standard deviation) or
-            `"standardized"` (which allows for leverage).
+            `"standardized"` (which allows for leverage). A censored count stands at its expected value under its bound.
 
         Returns
         -------

@@ -23,9 +23,11 @@ from ..inputs.table import Rows
 from ..inputs.units import without_chance_matches
 from ..linalg.basis import is_constant
 from ..linalg.resolvent import Resolvent
-from ..parameters import Values
+from ..linalg.sparse import selector
+from ..parameters import NUGGET, Values
 from ..predictors.engine import Plan
 from ..predictors.variances import standard_errors
+from ..specifications.area_rows import AreaRowsSpecification
 from ..specifications.areas import ArealSpecification
 from ..specifications.covariance import CovarianceSpecification
 from ..specifications.points import PointSpecification
@@ -35,6 +37,7 @@ from ..tidiers.tables import positive_limits, wald_table
 from .fit import BaseFit, fingerprint
 from .impacts import ImpactInputs
 from .likelihood_profile import Profile
+from .planning.area_rows import plan_area_rows
 from .planning.areas import plan_areas
 from .planning.own_points import is_at_unit, own_units
 from .planning.points import plan_points
@@ -85,15 +88,20 @@ class CovarianceFit(BaseFit):
 
     @property
     def noise(self) -> Array | None:
-        """The variance that the observed units' `field_values` have beyond the model's."""
+        """The variances of a generalised model's working data."""
         return None
 
     def new_field(self, theta: Values) -> JointField:
-        return self.specification.field(theta).with_noise(self.noise)
+        return self.specification.field(theta, self.noise)
 
     def conditioning_values(self, y: Array, sites: Sites, design: Array) -> Array:
         """What the field observes, for rows with these responses."""
         return y
+
+    @property
+    def comparable_values(self) -> Array:
+        """For each unit, the value whose semivariogram is shown."""
+        return self.field_values
 
     @cached_property
     def departures(self) -> Array:
@@ -107,6 +115,8 @@ class CovarianceFit(BaseFit):
         return (specification.design @ self.estimates.beta + specification.offset)[self.table.observed]
 
     def _placed_plan(self, newdata: pd.DataFrame | None, w: object, y_obs: object, units: str) -> Plan:
+        if isinstance(self.specification, AreaRowsSpecification):
+            return plan_area_rows(self, self.specification, self.noise, newdata, w, y_obs, units)
         if isinstance(self.specification, ArealSpecification):
             return plan_areas(self, self.specification, self.noise, newdata, w, y_obs, units)
         if w is not None:
@@ -118,6 +128,8 @@ class CovarianceFit(BaseFit):
         return self.points.covariance.shortest_reach(self.estimates.theta)
 
     def identify(self, rows: Rows) -> tuple[Array, dict[str, Array]]:
+        if isinstance(self.specification, AreaRowsSpecification):
+            return self.specification.own_units(rows), {}
         units, columns = super().identify(rows)
         if not isinstance(self.specification, PointSpecification) or rows.x is self.table.x:
             return units, columns
@@ -130,6 +142,15 @@ class CovarianceFit(BaseFit):
             return np.where(own < 0, units, own), columns
         labelled = without_chance_matches(self.table, rows, units, is_at_unit(self.table, sites, units))
         return np.where(own < 0, labelled, own), columns
+
+    def _weighted_variance(self, theta: Values) -> float:
+        specification = self.specification
+        if not isinstance(specification, ArealSpecification) or specification.weighs_nugget:
+            return theta[NUGGET]
+        field = self.field_at(theta)
+        units = np.arange(len(self.table.rows))
+        variances = field.covariance(selector(units, field.size)) - (0.0 if field.noise is None else field.noise[units])
+        return float(variances.mean() / np.mean(1 / specification.unit_values.case_weights))
 
     def _typical_variance(self, theta: Values, rows: Rows) -> Array:
         """The share of a random or a varying slope depends on the row's own covariate."""
@@ -180,7 +201,8 @@ class CovarianceFit(BaseFit):
         return pd.concat([self.estimate_table(kind, level) for kind in kinds])
 
     def _is_held_by_default(self, name: str) -> bool:
-        return name in self.covariance.held and self.specification.fixed.get(name) == self.covariance.held[name]
+        held = self.specification.held
+        return name in held and self.specification.fixed.get(name) == held[name]
 
     def summary_tables(self, level: float) -> list[pd.DataFrame]:
         table = self._all_parameters(level)
@@ -254,7 +276,7 @@ class CovarianceFit(BaseFit):
 
     def nesting_structure(self) -> NestingStructure:
         specification = self.specification
-        parts = self.covariance.nested_parts(specification.fixed)
+        parts = self.covariance.nested_parts(specification.fixed) | self._precision_parts()
         return NestingStructure(
             self.table.index, self.table.observed, specification.design, specification.offset, parts
         )

@@ -13,6 +13,7 @@ from ..memory import room_for_draws
 from ..predictors import KP3
 from ..predictors.draws import from_posterior
 from ..predictors.posterior import Posterior
+from ..specifications.covariance import CovarianceSpecification
 from ..tidiers.protocol import HasFit
 from .access import whole_fit
 
@@ -52,11 +53,14 @@ def log_densities(res: HasFit) -> Array:
     posterior = _posterior(fit)
     y = fit.table.y[fit.table.observed]
     with room_for_draws("draws= to fit, or compare the models by cross_validate", len(posterior.usable), len(y)):
+        specification = fit.specification
+        if isinstance(specification, CovarianceSpecification) and specification.family is not None:
+            parameters = posterior.family_parameters(specification.family_parameters, None)
+            return specification.observations.at(parameters).log_densities(posterior.latent)
         plan = fit.own_plan(np.flatnonzero(fit.table.observed))
-        family = fit.family_for(plan)
-        if family is not None:
-            return posterior.family(family, None).log_density(y, posterior.latent + plan.offsets)
         mean, sd = from_posterior(plan, KP3(), posterior.groups(None), np.random.default_rng(0), "marginal")
+        if specification.noise is not None:
+            sd = np.sqrt(sd**2 + specification.noise)
         return -0.5 * ((y - mean) / sd) ** 2 - np.log(sd * np.sqrt(2 * np.pi))
 
 

@@ -51,7 +51,9 @@ def covariance_curve(
     columns = {"time_lag": times.ravel()} if expression.times else {}
     columns["dist"] = dist
     columns["covariance"] = lags.covariance(dist, direction, in_columns)
-    columns["gamma"] = lags.kernel.fresh_nugget + lags.semivariance(dist, direction, in_columns)
+    columns["gamma"] = lags.sites.own_variances(lags.kernel.fresh_nugget).mean() + lags.semivariance(
+        dist, direction, in_columns
+    )
     terms = specification.covariance.terms
     if len(terms) > 1:
         for term in terms:

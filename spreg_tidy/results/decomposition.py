@@ -7,7 +7,7 @@ import pandas as pd
 
 from .._typing import Array
 from ..errors import InputError
-from ..inputs import changes
+from ..inputs import changes, frames
 from ..inputs.covariance_columns import column_key
 from ..inputs.table import Rows
 from ..parameters import NUGGET
@@ -37,7 +37,11 @@ def components(fit: CovarianceFit) -> pd.DataFrame:
     weighted_residuals = fit.field.solve(fit.departures)
     first, *later = fit.covariance.spatial_variances
     parts = {name: _term_at_observed_rows(fit, name) for name in later}
-    parts[NUGGET] = fit.covariance.nugget(theta) * weighted_residuals
+    weights = fit.field.case_weights
+    shares = 1.0 if weights is None else 1 / weights[fit.field.observed]
+    parts[NUGGET] = fit.covariance.nugget(theta) * shares * weighted_residuals
+    if fit.specification.noise is not None:
+        parts["sampling"] = fit.specification.noise * weighted_residuals
     groups = fit.covariance.groups.take(seen)
     for name in fit.covariance.random:
         design = groups.design(name)
@@ -61,7 +65,7 @@ def random_effects(fit: CovarianceFit) -> pd.DataFrame:
     grouping = fit.specification.grouping
     weighted_residuals = fit.field.solve(fit.departures)
     groups = fit.covariance.groups.take(table.observed)
-    frame = table.data.iloc[table.rows[table.observed]]
+    frame = frames.with_levels(table.data, table.labels).iloc[table.rows[table.observed]]
     rows = []
     for term in grouping.terms:
         design = groups.design(term.name)
@@ -84,15 +88,15 @@ def varying_slopes(fit: CovarianceFit, newdata: pd.DataFrame | None, level: floa
     given = fit.table.data if newdata is None else fit.table.frame(newdata)
     rows = fit.table.read(None if newdata is None else _with_stand_ins(specification, given))
     places = specification.places(rows)
-    frames = []
+    tables = []
     for by in dict.fromkeys(specification.expression.slopes.values()):
         frame = pd.DataFrame({"term": by, **_slope(fit, specification, by, rows, level)}, given.index)
         if places is not None:
             import geopandas
 
             frame = geopandas.GeoDataFrame(frame, geometry=places.shapes, crs=places.crs)
-        frames.append(frame)
-    return pd.concat(frames)
+        tables.append(frame)
+    return pd.concat(tables)
 
 
 def _with_stand_ins(specification: PointSpecification, frame: pd.DataFrame) -> pd.DataFrame:

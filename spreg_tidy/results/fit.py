@@ -3,6 +3,7 @@
 import hashlib
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Hashable
+from dataclasses import replace
 from functools import cache, cached_property
 from typing import Any, NamedTuple, Self, cast
 
@@ -10,6 +11,7 @@ import numpy as np
 import pandas as pd
 
 from .._typing import Array, Sparse
+from ..covariances.nesting import NestedPart
 from ..errors import AmbiguousRowsError, NoPlaceError, check_choice
 from ..estimates import Estimates
 from ..estimators.base import Estimator
@@ -17,6 +19,7 @@ from ..families import Family
 from ..fields.base import JointField
 from ..fields.form import ModelForm
 from ..fields.typical import TypicalField
+from ..inputs import precisions
 from ..inputs.geometry import Places
 from ..inputs.table import Rows, Table
 from ..inputs.units import same_place, same_values
@@ -111,6 +114,10 @@ class BaseFit(ABC):
     def scale(self) -> float:
         """The variance σ² of the error."""
 
+    @abstractmethod
+    def _weighted_variance(self, theta: Values) -> float:
+        """The variance that case weights divide."""
+
     @property
     @abstractmethod
     def residuals(self) -> Array:
@@ -133,6 +140,16 @@ class BaseFit(ABC):
 
     @abstractmethod
     def nesting_structure(self) -> NestingStructure: ...
+
+    def _precision_parts(self) -> dict[str, NestedPart]:
+        """A model is nested only in one that has the same case weights and known variances."""
+        table = self.table
+        keys = {"case weights": precisions.CASE_WEIGHTS, "known variances": precisions.KNOWN_VARIANCE}
+        return {
+            name: NestedPart(name, {}, np.nan_to_num(table.numbers(key, table.units)))
+            for name, key in keys.items()
+            if key in table.declared
+        }
 
     @abstractmethod
     def profile(self, name: str) -> Profile:
@@ -234,16 +251,19 @@ class BaseFit(ABC):
 
     @cached_property
     def gls_cov(self) -> Array:
-        design = self.field.mean[self.field.observed]
+        p = len(self.estimates.beta)
+        design = self.field.mean[self.field.observed, :p]
         to_original = triangular_inverse(triangle(design))
         orthonormal = design @ to_original
-        return to_original @ np.linalg.inv(orthonormal.T @ self.field.solve(orthonormal)) @ to_original.T
+        cov = to_original @ np.linalg.inv(orthonormal.T @ self.field.solve(orthonormal)) @ to_original.T
+        return np.pad(cov, (0, len(self.plug_in.beta) - p))
 
     @cached_property
     def posterior(self) -> Posterior | None:
         if self.estimates.method != "bayes":
             return None
-        return Posterior(self.estimates, self.specification, self.variance_names)
+        scaling = self.variance_names if self.specification.noise is None else []  # known variances do not scale
+        return Posterior(self.estimates, self.specification, scaling)
 
     def degrees_of_freedom(self, contrasts: Array) -> Array | None:
         """Those of combinations of the working coefficients, or None where tests use the normal distribution."""
@@ -337,7 +357,8 @@ class BaseFit(ABC):
 
     def comparable(self) -> dict[str, Hashable]:
         return {
-            "their responses": fingerprint(self.table.y[self.table.observed]),
+            "their responses": fingerprint(self.table.y[~np.isnan(self.table.y)]),
+            "their censored rows": fingerprint(self.table.bounds[self.table.is_censored]),
             "their method": self.estimates.method,
         }
 
@@ -433,6 +454,7 @@ class BaseFit(ABC):
                 raise
             plan = self._unplaced_plan(self.table.read(newdata, located=False), error)
         self.table.warn_of_rates(plan.rows)
+        plan = replace(plan, weights_warning=precisions.weights_warning(self.table, plan.rows, plan.own))
         if y_obs is not None and "periods" not in self.features:  # a panel's y_obs may tell a new period's effect
             plan = plan.noting(_ignores_responses)
         return plan
@@ -444,7 +466,8 @@ class BaseFit(ABC):
         every = np.arange(len(design))
 
         def task(theta: Values) -> Task:
-            field = TypicalField(design, cache(lambda: self._typical_variance(theta, rows)))
+            weights = precisions.case_weights(self.table, rows)
+            field = TypicalField(design, cache(lambda: self._typical_variance(theta, rows)), weights)
             return Task(field, every, rows.index, self.field_basis)
 
         return Plan(
@@ -465,7 +488,11 @@ class BaseFit(ABC):
         variances = field.covariance(selector(units, field.size))
         if field.noise is not None:
             variances = variances - field.noise[units]
-        return np.full(len(rows.x), variances.mean())
+        return variances.mean() + self._weighted_variance(theta) * self._excess_share(rows)
+
+    def _excess_share(self, rows: Rows) -> Array:
+        """One over each row's case weight, less the mean of that among the units."""
+        return 1 / precisions.case_weights(self.table, rows) - np.mean(1 / self.specification.unit_values.case_weights)
 
     def _own_rows(self, units: Array) -> Rows:
         return Rows(self.table.data.iloc[self.table.rows[units]], np.arange(len(units)), self.table.x[units], None)
@@ -483,7 +510,7 @@ class BaseFit(ABC):
             costs = np.where(self.table.observed[units], 0, self.field.cost_per_target)
             return [part(every[batch]) for batch in batches(costs, TARGET_BUDGET)]
 
-        offset = self.specification.offset[units]
+        offset = self.specification.added_offset[units]
         return Plan(self._own_rows(units), every, parts, self.features, offset, together=lambda: part(every))
 
     def identify(self, rows: Rows) -> tuple[Array, dict[str, Array]]:

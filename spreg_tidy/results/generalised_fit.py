@@ -13,9 +13,11 @@ from ..errors import InputError, check_choice, warn
 from ..estimators.covariance.generalised import LaplaceApproximation, latent_variance
 from ..estimators.covariance.objective import Objective
 from ..families import Family, NegativeBinomial, Observations
+from ..families.observations import Working
 from ..fields.gls import Gls, Regression
 from ..inputs.per_row import numbers_per_row
 from ..linalg.dense import leverage
+from ..predictors.censored import with_bounds
 from ..predictors.engine import Forecast, Plan
 from ..tidiers.augment import beside
 from ..tidiers.nesting import NestingStructure
@@ -31,8 +33,7 @@ class GeneralisedFit(CovarianceFit):
     @cached_property
     def _observations(self) -> Observations:
         """The observed rows, under the family at the estimates."""
-        observations = self.specification.observations
-        return replace(observations, family=observations.family.at(self.estimates.theta))
+        return self.specification.observations.at(self.estimates.theta)
 
     @property
     def latent(self) -> Array:
@@ -46,23 +47,39 @@ class GeneralisedFit(CovarianceFit):
     # Fields and plans.
 
     @cached_property
-    def _working(self) -> tuple[Array, Array]:
-        return self._observations.working(self.estimates.theta, self.latent)
+    def _working(self) -> Working:
+        return self._observations.working(self.latent)
+
+    @cached_property
+    def _linearised(self) -> tuple[Array, Array]:
+        """Working data and their noise, for display. A continuous family's own can be wild, so it uses expectations."""
+        family = self._observations.family
+        if family.is_discrete:
+            return self._working.values, self._working.noise
+        slope = family.slope(self.link)
+        return self.latent + self.residuals / slope, family.variance(self.link) / slope**2
+
+    def _for_all_units(self, values: Array) -> Array:
+        spread = np.full(len(self.table.y), np.nan)
+        spread[self.table.observed] = values
+        return spread
+
+    @property
+    def comparable_values(self) -> Array:
+        return self._for_all_units(self._linearised[0])
 
     @property
     def field_values(self) -> Array:
-        values = np.full(len(self.table.y), np.nan)
-        values[self.table.observed] = self._working[0]
-        return values
+        return self._for_all_units(self._working.values)
 
     @property
     def noise(self) -> Array:
-        return self._working[1]
+        return self._working.noise
 
     def _placed_plan(self, newdata: pd.DataFrame | None, w: object, y_obs: object, units: str) -> Plan:
         if y_obs is not None:
-            raise InputError("A generalised model cannot take y_obs=: other counts move its mode. Fit it to them.")
-        return super()._placed_plan(newdata, w, None, units)
+            raise InputError("A generalised model cannot take y_obs=: other responses move its mode. Fit it to them.")
+        return with_bounds(super()._placed_plan(newdata, w, None, units), self.table)
 
     def family_for(self, plan: Plan) -> Family:
         rows = plan.rows
@@ -78,7 +95,7 @@ class GeneralisedFit(CovarianceFit):
 
     @property
     def residuals(self) -> Array:
-        return self._observations.y - self._observations.family.mean(self.link)
+        return self._observations.residuals(self.latent)
 
     @property
     def pearson_residuals(self) -> Array:
@@ -86,7 +103,7 @@ class GeneralisedFit(CovarianceFit):
 
     @property
     def _row_deviances(self) -> Array:
-        return self._observations.family.deviances(self._observations.y, self.link)
+        return self._observations.deviances(self.latent)
 
     @property
     def deviance(self) -> float:
@@ -96,7 +113,9 @@ class GeneralisedFit(CovarianceFit):
     def deviances(self) -> tuple[float, float]:
         """Those of the working model. The family's own are both small, since the effects absorb what a mean leaves."""
         designs = (self.specification.observed_design, np.ones((self.nobs, 1)))
-        fitted, null = (Gls.under(self.field, Regression(design, self._working[0])).deviance for design in designs)
+        values, noise = self._linearised
+        field = self.field if noise is self.noise else self.specification.field(self.estimates.theta, noise)
+        fitted, null = (Gls.under(field, Regression(design, values)).deviance for design in designs)
         return fitted, null
 
     @cached_property
@@ -121,8 +140,9 @@ class GeneralisedFit(CovarianceFit):
             return Forecast(self.table.data, None, draws.mean(axis=0), draws.std(axis=0), sample=draws)
         # A typical row's own count may tell less of its link than five Poisson cases would.
         if self.estimates.free and np.median(self.noise) > 1 / LOW_COUNT:
+            cause = "counts this low" if self._observations.family.is_discrete else "responses this noisy"
             warn(
-                "With counts this low the variances are poorly known, and these limits, which take them as known, "
+                f"With {cause} the variances are poorly known, and these limits, which take them as known, "
                 "cover less often than they should. Those of fit('bayes') allow for it."
             )
         from_others = np.asarray(self.leave_one_out(None, False).se)
@@ -148,7 +168,15 @@ class GeneralisedFit(CovarianceFit):
 
     def cautions(self, level: float) -> list[str]:
         notes = super().cautions(level)
-        if self.posterior is None and "dispersion" in self.estimates.free and np.mean(self._observations.y == 0) > 0.4:
+        observations = self._observations
+        if not observations.family.is_discrete:
+            return notes
+        if observations.is_censored.any() and not observations.y[~observations.is_censored].all():
+            notes.append(
+                "A censored count is taken to lie anywhere from 0 to its bound. If zeros are always reported, as some "
+                "are here, the censored rows are predicted a little too low."
+            )
+        if self.posterior is None and "dispersion" in self.estimates.free and np.mean(observations.y == 0) > 0.4:
             notes.append(
                 "With so many zeros the dispersion is poorly known, and the coefficients' limits are too narrow unless "
                 "the rows are many. Those of fit('bayes') allow for it."
@@ -162,7 +190,11 @@ class GeneralisedFit(CovarianceFit):
 
     def nesting_structure(self) -> NestingStructure:
         plain = super().nesting_structure()
-        if not isinstance(self.family, NegativeBinomial):
+        family = self._observations.family
+        if not family.is_discrete:
+            values = {one.name: self.specification.fixed.get(one.name) for one in family.parameters}
+            return replace(plain, parts={**plain.parts, "family": NestedPart(family.name, values)})
+        if not isinstance(family, NegativeBinomial):
             return plain
         # The Poisson is the negative binomial whose inverse dispersion is zero.
         held = self.specification.fixed.get("dispersion")

@@ -11,6 +11,7 @@ from ..estimators.econometric.methods import MethodOfMoments
 from ..estimators.econometric.ml import highest_likelihood
 from ..estimators.econometric.search import EDGE, NAMES
 from ..fields.autoregressive import AutoregressiveField, Lattice
+from ..linalg.basis import Basis
 from ..linalg.dense import leverage
 from ..linalg.resolvent import Resolvent
 from ..parameters import NUGGET, Theta, Values
@@ -24,7 +25,7 @@ from . import specification_tests
 from .fit import BaseFit, Whitened
 from .impacts import ImpactInputs
 from .likelihood_profile import Profile
-from .planning.lattice import LatticePlanner, field_on
+from .planning.lattice import LatticePlanner
 
 
 class LatticeFit(BaseFit):
@@ -74,7 +75,21 @@ class LatticeFit(BaseFit):
         uncertain = [name for name in estimates.covered if name in NAMES]
         steps = {name: 1e-4 * self._resolvents[name].margin(estimates.theta[name]) for name in uncertain}
         drift = {} if estimates.drift is None else {"rho": estimates.drift}
-        return PlugIn(estimates.beta, estimates.theta, estimates.covariance(uncertain), steps, drift)
+        plug_in = PlugIn(estimates.beta, estimates.theta, estimates.covariance(uncertain), steps, drift)
+        return plug_in.with_unit_coefficient() if self._has_unit_column else plug_in
+
+    @property
+    def _has_unit_column(self) -> bool:
+        """Whether the fields' designs end with a column whose coefficient is one."""
+        return self.form.has_offset
+
+    @property
+    def field_basis(self) -> Basis:
+        basis = self.specification.basis
+        return basis.with_unit_column() if self._has_unit_column else basis
+
+    def _weighted_variance(self, theta: Values) -> float:
+        return theta["sigma2"]
 
     def own_plan(self, units: Array) -> Plan:
         self._require_valid()
@@ -86,29 +101,29 @@ class LatticeFit(BaseFit):
 
     def simulate(self, rng: np.random.Generator, size: int) -> Array:
         self._require_valid()
-        return (self.field.mean @ self.estimates.beta)[:, None] + self.field.draw(rng, size)
+        return (self.field.mean @ self.plug_in.beta)[:, None] + self.field.draw(rng, size)
 
     # The observed rows.
 
     @cached_property
     def _innovations(self) -> Array:
-        """Those of every unit, with missing responses at their conditional means."""
+        """Those of every unit, with missing responses at their conditional means, scaled to one variance."""
         field = self.field
-        return field.project(field.filter @ np.nan_to_num(self.table.y) - field.filtered_trend @ self.estimates.beta)
+        return field.project(field.filter @ np.nan_to_num(self.table.y) - field.filtered_trend @ self.plug_in.beta)
 
     @property
     def residuals(self) -> Array:
-        return self._innovations[self.table.observed]
+        return (self._innovations / np.sqrt(self.specification.unit_values.case_weights))[self.table.observed]
 
     @property
     def pearson_residuals(self) -> Array:
-        return self.residuals / np.sqrt(self.scale)
+        return self._innovations[self.table.observed] / np.sqrt(self.scale)
 
     @cached_property
     def whitened(self) -> Whitened:
         field = self.field
         seen = self.table.observed
-        hat = leverage(field.project(field.filtered_trend))[seen]
+        hat = leverage(field.project(field.filtered_trend[:, : len(self.estimates.beta)]))[seen]
         # A missing neighbour takes a share of an innovation's variance, as leverage does.
         absorbed = field.hidden_inverse.sandwich(field.filter[seen][:, field.hidden]) / self.scale
         remaining = np.maximum(1 - hat - absorbed, 1e-300) / np.maximum(1 - hat, 1e-300)
@@ -117,6 +132,8 @@ class LatticeFit(BaseFit):
     @cached_property
     def deviances(self) -> tuple[float, float]:
         y = self.table.y
+        if self.form.has_offset:
+            y = y - self.field.mean[:, -1]
         columns = np.c_[np.nan_to_num(y - np.nanmean(y)), np.ones(len(y))]
         centred, ones = self.field.project(self.field.filter @ columns).T
         null = centred - ones * (ones @ centred) / (ones @ ones)
@@ -205,7 +222,10 @@ class LatticeFit(BaseFit):
             if name in self.spatial_names and fixed.get(name) != 0:
                 links = self._among_rows(self._resolvents[name].w)
                 parts[title] = NestedPart(name, {name: fixed.get(name)}, links, switch=name, boundaries={})
-        return NestingStructure(table.index, table.observed, self.specification.design, np.zeros(len(table.y)), parts)
+        parts |= self._precision_parts()
+        return NestingStructure(
+            table.index, table.observed, self.specification.design, self.specification.offset, parts
+        )
 
     def highest_likelihood(self, design: Array, offset: Array) -> float:
         return highest_likelihood(self.lattice.with_design(design), self.table.y, self.specification.fixed, offset)
@@ -231,12 +251,12 @@ class LatticeFit(BaseFit):
         )
 
     def specification_tests(self) -> pd.DataFrame:
-        field = self.field
+        lattice = self.lattice
         if not self.specification.weights:  # least squares on polygons: the default weights serve
-            field = field_on(self.specification.on_default_weights(), self.estimates.theta, field.observed)
+            lattice = self.specification.on_default_weights()
         has_endogenous = isinstance(self.estimator, MethodOfMoments) and len(self.estimator.endogenous) > 0
         return specification_tests.specification_tests(
-            field,
+            lattice,
             self.table.y,
             self._innovations,
             self.estimates,

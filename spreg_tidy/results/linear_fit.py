@@ -4,18 +4,25 @@ from dataclasses import replace
 from functools import cached_property
 
 import numpy as np
+import pandas as pd
 
 from .._typing import Array
 from ..covariances.sites import Sites
+from ..errors import InputError
 from ..estimators.covariance.gaussian import Reml, likelihood_of
 from ..estimators.covariance.objective import Objective
 from ..estimators.covariance.robust import Influence, RobustReml
 from ..fields.base import JointField
 from ..fields.gls import Regression
 from ..fields.robust import RobustField
+from ..inputs.per_row import numbers_per_row
 from ..linalg.dense import leverage
 from ..parameters import Values
+from ..predictors.conditional import BP
 from ..predictors.engine import PlugIn
+from ..predictors.smoothing import Smoothing
+from ..tidiers.augment import beside
+from ..tidiers.predictive import predict
 from .covariance_fit import CovarianceFit
 from .fit import Whitened
 from .small_sample import small_sample_adjustment
@@ -48,6 +55,21 @@ class LinearFit(CovarianceFit):
                 "too bold. fit('reml', small_sample=True) allows for its estimation."
             )
         return notes
+
+    def smoothed(self, level: float, threshold: object) -> pd.DataFrame:
+        if self.specification.noise is None:
+            raise InputError(
+                "Without known_variance= each response is its row's true value, and there is nothing to smooth. For "
+                "the signal without the nugget, see components()."
+            )
+        units = np.arange(len(self.table.rows))
+        result = predict(self, self.own_plan(units), Smoothing(BP()), se=True)
+        assert result.se is not None
+        lower, upper = result.limits(level)
+        columns = {".fitted": result.fitted, ".se_fit": result.se, ".lower": lower, ".upper": upper}
+        if threshold is not None:
+            columns[".exceedance"] = result.exceedance(numbers_per_row(threshold, result.frame, "threshold"))
+        return beside(self, result.frame, columns, False)
 
     @cached_property
     def deviances(self) -> tuple[float, float]:
@@ -94,8 +116,9 @@ class RobustFit(LinearFit):
         kernel = self.points.covariance.kernel(self.estimates.theta)
         gamma = kernel.between(sites, sites)
         trend = design @ self.estimates.beta
-        u = influence.effects(gamma, kernel.nugget, design[:, :0], y - trend, np.ones(len(y))).u
-        return trend + gamma @ u + influence.working_nugget(kernel.nugget) * u
+        nuggets = kernel.nugget * sites.nugget_shares
+        u = influence.effects(gamma, nuggets, design[:, :0], y - trend, np.ones(len(y))).u
+        return trend + gamma @ u + influence.working_nugget(1.0) * nuggets * u
 
     def new_field(self, theta: Values) -> JointField:
         field = self.points.field(theta)

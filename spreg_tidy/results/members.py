@@ -4,7 +4,7 @@ from ..errors import NotAvailableError
 
 _COVARIANCE_MODELS = "the models for points and areas (PointLM, ArealLM, PointGLM and ArealGLM)"
 _POINT_MODELS = "the models for points (PointLM and PointGLM)"
-_COUNT_MODELS = "the models for counts (PointGLM and ArealGLM)"
+_GENERALISED_MODELS = "the generalised models (PointGLM and ArealGLM)"
 _PANELS = "panels (an econometric model with entity= and time=)"
 
 # For each member: the fits that have it, and the nearest thing in the others.
@@ -22,9 +22,10 @@ MEMBERS = {
     "grid": (_POINT_MODELS, "plot('map')"),
     "objective": ("PointLM and ArealLM", "llf"),
     "robustness_weights": ("robust fits (PointLM's fit with tuning=)", "the .cooksd of augment()"),
-    "dispersion": (_COUNT_MODELS, "scale"),
-    "fitted_link": (_COUNT_MODELS, "fittedvalues"),
-    "smoothed": (_COUNT_MODELS, "predict()"),
+    "dispersion": (_GENERALISED_MODELS, "scale"),
+    "fitted_link": (_GENERALISED_MODELS, "fittedvalues"),
+    "power": ("family='tweedie'", "tidy('spcov')"),
+    "smoothed": (_COVARIANCE_MODELS, "predict()"),
     "entity_effects": (_PANELS, "C(g) in the formula"),
     "period_effects": (_PANELS, "C(year) in the formula"),
     "cov_type": ("the econometric models", "summary()"),

@@ -11,17 +11,18 @@ import scipy.sparse as sp
 from .._typing import Array, Sparse
 from ..covariances.nesting import NestedPart
 from ..errors import InputError, warn_unused
-from ..estimators.econometric.panel import highest
+from ..estimators.econometric.panel import entity_weight, highest
 from ..estimators.econometric.search import NAMES
 from ..fields.panel import PeriodField
+from ..inputs import frames
 from ..inputs.table import Rows
 from ..linalg.basis import Basis, distinct_columns
 from ..linalg.dense import leverage, triangle
 from ..parameters import Theta, Values
 from ..predictors.base import PredictorLike
-from ..predictors.engine import Forecast, Plan, PlugIn, forecast
+from ..predictors.engine import Forecast, Plan, forecast
 from ..specifications.econometric import PanelSpecification
-from ..specifications.panel_effects import PanelEffects, in_each_period
+from ..specifications.panel_effects import EffectsRegression, PanelArrays, PanelEffects, in_each_period
 from ..tidiers.nesting import NestingStructure
 from . import specification_tests
 from .fit import Whitened
@@ -47,6 +48,10 @@ class PanelFit(LatticeFit):
         return self.specification.effects
 
     @property
+    def _on_effects(self) -> EffectsRegression:
+        return EffectsRegression(self._effects, self.specification.arrays().case_weights)
+
+    @property
     def _is_random(self) -> bool:
         return self._effects.kind == "random"
 
@@ -61,8 +66,7 @@ class PanelFit(LatticeFit):
     def _periods_at(self, theta: Values) -> Periods:
         key = tuple(theta.values())
         if key not in self._periods_by_theta:
-            design = self.specification.design[self._cells]
-            self._periods_by_theta[key] = Periods(self.lattice, design, self.table.y[self._cells], self._effects, theta)
+            self._periods_by_theta[key] = Periods(self.lattice, self.specification.arrays(), self._effects, theta)
         return self._periods_by_theta[key]
 
     @property
@@ -88,18 +92,10 @@ class PanelFit(LatticeFit):
 
     # Fields and plans.
 
-    @cached_property
-    def plug_in(self) -> PlugIn:
-        """β has a last element, 1, for the part of the effects that does not depend on it."""
-        plain = super().plug_in
-        p = len(plain.beta)
-        cov = np.insert(np.insert(plain.cov, p, 0.0, axis=0), p, 0.0, axis=1)
-        drift = {name: np.r_[slope, 0.0] for name, slope in plain.drift.items()}
-        return replace(plain, beta=np.r_[plain.beta, 1.0], cov=cov, drift=drift)
-
     @property
-    def field_basis(self) -> Basis:
-        return self.specification.basis.with_unit_column()
+    def _has_unit_column(self) -> bool:
+        """It holds any offset, and the part of the effects that does not depend on β."""
+        return True
 
     @cached_property
     def gls_cov(self) -> Array:
@@ -117,12 +113,14 @@ class PanelFit(LatticeFit):
     def new_field(self, theta: Values) -> PeriodField:  # type: ignore[override]
         """The first period's, which tells the structure of each."""
         first = self._cells[:, 0]
-        return self._periods_at(theta).field(0, self.specification.design[first], self.table.y[first])
+        return self._periods_at(theta).field(0, self.specification.unit_values.take(first), self.table.y[first])
 
     def _typical_variance(self, theta: Values, rows: Rows) -> Array:
         n = len(self._cells)
-        variances = field_on(self.lattice, theta, np.zeros(n, bool)).covariance(sp.eye_array(n, format="csr"))
-        return np.full(len(rows.x), variances.mean() + theta["ratio"] * theta["sigma2"])
+        weights = 1 / np.mean(1 / self.specification.arrays().case_weights, axis=1)
+        lattice = self.lattice.with_form(self.form, replace(self.lattice.values, case_weights=weights))
+        variances = field_on(lattice, theta, np.zeros(n, bool)).covariance(sp.eye_array(n, format="csr"))
+        return variances.mean() + theta["sigma2"] * (theta["ratio"] + self._excess_share(rows))
 
     def _placed_plan(self, newdata: pd.DataFrame | None, w: object, y_obs: object, units: str) -> Plan:
         if units != "auto":
@@ -138,7 +136,8 @@ class PanelFit(LatticeFit):
         """A row is the fit's if its entity and period are."""
         panel = self.specification.panel
         period, entity = panel.place(rows, panel.periods)
-        columns = {"entity": rows.frame[panel.entity].to_numpy(), "period": rows.frame[panel.time].to_numpy()}
+        frame = frames.with_levels(rows.frame, [panel.entity, panel.time])
+        columns = {"entity": frame[panel.entity].to_numpy(), "period": frame[panel.time].to_numpy()}
         return np.where(period < 0, -1, panel.cells[period, entity]), columns
 
     def conditioning_units(self, row: Rows) -> Array:
@@ -159,9 +158,11 @@ class PanelFit(LatticeFit):
             effects = np.sqrt(theta["ratio"] * self.scale) * rng.standard_normal((n, 1, size))
         else:
             effects = (self.entity_effects[:, None] + self.period_effects + self._level)[..., None]
-        innovations = np.sqrt(self.scale) * rng.standard_normal((n, periods * size))
+        data = self.specification.arrays()
+        innovations = np.repeat(np.sqrt(self.scale / data.case_weights), size, axis=1)
+        innovations *= rng.standard_normal((n, periods * size))
         errors = self.lattice.m.solve(theta["lambda"], innovations).reshape(n, periods, size)
-        trend = self.specification.design[self._cells] @ self.estimates.beta
+        trend = data.design @ self.estimates.beta + data.offset
         total = trend[..., None] + effects + errors
         return self._by_unit(self.lattice.w.solve(theta["rho"], total.reshape(n, -1)).reshape(total.shape))
 
@@ -174,8 +175,8 @@ class PanelFit(LatticeFit):
     @cached_property
     def deviances(self) -> tuple[float, float]:
         """The constant mean keeps the effects, so the pseudo R² is that within them."""
-        y = self.table.y[self._cells]
-        constant = Periods(self.lattice, np.ones((*y.shape, 1)), y, self._effects, self.estimates.theta)
+        data = self.specification.arrays(np.ones((self._cells.size, 1)))
+        constant = Periods(self.lattice, data, self._effects, self.estimates.theta)
         ones, null = (constant.innovations(coefficients).ravel() for coefficients in np.eye(2))
         if self._is_random:
             null = null - ones * (ones @ null) / (ones @ ones)
@@ -183,19 +184,18 @@ class PanelFit(LatticeFit):
 
     @cached_property
     def whitened(self) -> Whitened:
-        n, periods = self._cells.shape
+        on_effects = self._on_effects
         columns = self.specification.design[self._cells]
         filtered = columns - self.estimates.theta["lambda"] * in_each_period(self.lattice.m.w, columns)
-        hat = leverage(self._by_unit(self._effects.beyond_fixed(filtered))[self.table.observed])
-        unexplained = 1.0  # the share of a row's own innovation that the effects leave
+        of_effects = on_effects.leverage()
         if self._is_random:
-            weight = periods * self.estimates.theta["ratio"]
-            unexplained *= 1 - weight / (1 + weight) / periods
-        elif self._effects.by_entity:
-            unexplained *= 1 - 1 / periods
-        if self._effects.by_period:
-            unexplained *= 1 - 1 / n
-        return Whitened(self.pearson_residuals, hat + 1 - unexplained)
+            weight = on_effects.entity_totals[:, None] * self.estimates.theta["ratio"]
+            of_effects = of_effects * weight / (1 + weight)
+        else:
+            filtered = on_effects.residuals(filtered)
+        seen = self.table.observed
+        hat = leverage(self._by_unit(np.sqrt(on_effects.weights)[..., None] * filtered)[seen])
+        return Whitened(self.pearson_residuals, hat + self._by_unit(of_effects)[seen])
 
     # Tables, tests and profiles.
 
@@ -227,26 +227,26 @@ class PanelFit(LatticeFit):
             parts["ratio"] = NestedPart("random", {"ratio": None}, entities, switch="ratio")
         return replace(plain, design=design, parts=parts)
 
-    def _maximum(self, design: Array, effects: PanelEffects, fixed: Theta, offset: Array | float = 0.0) -> float:
-        """The highest log-likelihood for a design of entities × periods × columns."""
-        return highest(self.lattice, design, self.table.y[self._cells], effects, fixed, offset).llf
+    def _maximum(self, data: PanelArrays, effects: PanelEffects, fixed: Theta) -> float:
+        return highest(self.lattice, data, effects, fixed).llf
 
     def highest_likelihood(self, design: Array, offset: Array) -> float:
-        return self._maximum(design[self._cells], self._effects, self.specification.fixed, offset[self._cells])
+        return self._maximum(self.specification.arrays(design, offset), self._effects, self.specification.fixed)
 
     def _likelihood_holding(self, held: Theta) -> float:
-        return self._maximum(self.specification.design[self._cells], self._effects, self.specification.fixed | held)
+        return self._maximum(self.specification.arrays(), self._effects, self.specification.fixed | held)
 
     def profile(self, name: str) -> Profile:
         if name in NAMES:
             return super().profile(name)
+        weight = entity_weight(self.specification.arrays()) / self._cells.shape[1]
         return Profile(
-            llf=lambda x: self._likelihood_holding({"ratio": np.expm1(x)}),
-            estimate=np.log1p(self.estimates.theta[name]),
+            llf=lambda x: self._likelihood_holding({"ratio": np.expm1(x) / weight}),
+            estimate=np.log1p(self.estimates.theta[name] * weight),
             se=0.2,
             lower=0.0,
             upper=20.0,
-            natural=np.expm1,
+            natural=lambda x: np.expm1(x) / weight,
         )
 
     def specification_tests(self) -> pd.DataFrame:
@@ -262,9 +262,10 @@ class PanelFit(LatticeFit):
         Hausman's own statistic divides by a difference of covariances, which is not positive definite just when the
         random effects are most wrong.
         """
-        y = self.table.y[self._cells]
+        data = self.specification.arrays()
+        y = data.y
         columns = self.specification.columns(self.specification.full_form)[self._cells]
-        means = np.repeat(columns.mean(axis=1, keepdims=True), y.shape[1], axis=1)
+        means = np.repeat(self._on_effects.entity_means(columns)[:, None], y.shape[1], axis=1)
         both = np.column_stack([np.ones(y.size), columns.reshape(y.size, -1), means.reshape(y.size, -1)])
         seen = ~np.isnan(y).ravel()
         keep = distinct_columns(both[seen], triangle(both[seen]))
@@ -274,8 +275,8 @@ class PanelFit(LatticeFit):
             return []
         working = Basis.of(both[np.ix_(seen, keep)]).working(both[:, keep]).reshape(*y.shape, -1)
         fixed = {name: value for name, value in self.specification.fixed.items() if name != "ratio"}
-        small = self._maximum(working[..., :without_means], PanelEffects("random"), fixed)
-        large = self._maximum(working, PanelEffects("random"), fixed)
+        small = self._maximum(data._replace(design=working[..., :without_means]), PanelEffects("random"), fixed)
+        large = self._maximum(data._replace(design=working), PanelEffects("random"), fixed)
         added = with_means - without_means
         # The means are tested as in a regression with a row for each entity, which has this correction.
         bartlett = max(len(y) - added / 2 - 2, 1) / len(y)

@@ -11,9 +11,10 @@ from ..errors import InputError
 from ..fields.autoregressive import Lattice
 from ..fields.base import Process
 from ..fields.panel import PeriodField
+from ..fields.unit_values import UnitValues
 from ..linalg.inverse import Inverse
-from ..linalg.sparse import identity, selector
-from ..specifications.panel_effects import PanelEffects, in_each_period
+from ..linalg.sparse import diagonal, identity, selector
+from ..specifications.panel_effects import EffectsRegression, PanelArrays, PanelEffects, in_each_period
 
 
 class Periods:
@@ -22,40 +23,37 @@ class Periods:
     The effects are linear in β, so they are held as designs with one more column, whose coefficient is 1.
     """
 
-    def __init__(
-        self, lattice: Lattice, design: Array, y: Array, effects: PanelEffects, theta: Mapping[str, float]
-    ) -> None:
+    def __init__(self, lattice: Lattice, data: PanelArrays, effects: PanelEffects, theta: Mapping[str, float]) -> None:
         lattice.check(theta["rho"], theta["lambda"])
         self._lattice = lattice
-        self._design = design
-        self._y = y
+        self._data = data
+        self._y = data.y
+        self._on_effects = EffectsRegression(effects, data.case_weights)
         self._effects = effects
         self._theta = theta
         self.process = Process(lattice.w.w, lattice.m.w, theta["rho"], theta["lambda"])
-        self._error_filter = self.process.error_filter(identity(len(y)))
+        self._error_filter = self.process.error_filter(identity(len(data.y)))
         self._by_entity = effects.by_entity and (effects.kind != "random" or theta["ratio"] > 0)
         self._prior_precision = 1 / theta["ratio"] if self._by_entity and effects.kind == "random" else 0.0
-        self._effect_precisions: dict[int, Inverse] = {}
+        self._effect_precisions: dict[bytes, Inverse] = {}
 
-    def _effect_precision(self, periods: int) -> Inverse:
-        """The entity effects' precision from so many periods, times σ²."""
-        if periods not in self._effect_precisions:
-            from_data = periods * (self._error_filter.T @ self._error_filter)
+    def _effect_precision(self, totals: Array) -> Inverse:
+        """The entity effects' precision, times σ², from periods in which the entities have these total weights."""
+        key = totals.tobytes()
+        if key not in self._effect_precisions:
+            from_data = self._error_filter.T @ diagonal(totals) @ self._error_filter
             precision = from_data + self._prior_precision * identity(len(self._y))
-            self._effect_precisions[periods] = Inverse(precision.tocsr())
-        return self._effect_precisions[periods]
-
-    def _times_error_precision(self, v: Array) -> Array:
-        """Multiply v by (I − λM)'(I − λM)."""
-        return self._error_filter.T @ (self._error_filter @ v)
+            self._effect_precisions[key] = Inverse(precision.tocsr())
+        return self._effect_precisions[key]
 
     @cached_property
     def residuals(self) -> Array:
-        """(I − ρW)y − Zβ as entities × periods × columns, with missing responses at their best predictions."""
+        """(I − ρW)y − Zβ − offset as entities × periods × columns, with missing responses at their best predictions."""
         y = self._y
         entities, periods = y.shape
         lag_filter: Sparse = identity(entities) - self.process.rho * self.process.w
-        residuals = np.concatenate([-self._design, (lag_filter @ np.nan_to_num(y))[..., None]], axis=2)
+        known = lag_filter @ np.nan_to_num(y) - self._data.offset
+        residuals = np.concatenate([-self._data.design, known[..., None]], axis=2)
         hidden = np.flatnonzero(np.isnan(y))
         if not len(hidden):
             return residuals
@@ -72,7 +70,8 @@ class Periods:
                 dummies = dummies[:, 1:]
             blocks.append(dummies)
             penalties.append(np.zeros(dummies.shape[1]))
-        whiten = sp.kron(self._error_filter, identity(periods), format="csr")
+        scales = diagonal(np.sqrt(self._data.case_weights).ravel())
+        whiten = scales @ sp.kron(self._error_filter, identity(periods), format="csr")
         flat = residuals.reshape(y.size, -1)
         system = whiten @ sp.hstack(blocks, format="csr")
         normal = Inverse(sp.csr_array(system.T @ system + sp.diags_array(np.concatenate(penalties))))
@@ -84,42 +83,49 @@ class Periods:
         """The periods' effects as periods × columns, which are zero if the model has none."""
         if not self._effects.by_period:
             return 0 * self.residuals[0]
-        weights = self._times_error_precision(np.ones(len(self._y)))
-        return np.tensordot(weights / weights.sum(), self.residuals, 1)
+        filtered = in_each_period(self._error_filter, self.residuals)
+        return self._on_effects.period_coefficients(filtered) / (1 - self.process.lam)
 
     @cached_property
-    def _entity_totals(self) -> Array:
-        """Each entity's sum over the periods of its residuals less the period effects."""
-        return self.residuals.sum(axis=1) - self.period_effects.sum(axis=0)
+    def _weighted_errors(self) -> Array:
+        """The residuals less the period effects, filtered by I − λM and multiplied by their case weights."""
+        filtered = in_each_period(self._error_filter, self.residuals - self.period_effects)
+        return self._data.case_weights[..., None] * filtered
+
+    @cached_property
+    def _entity_sums(self) -> Array:
+        return self._weighted_errors.sum(axis=1)
 
     def entity_effects(self, without: int = -1) -> tuple[Array, Sparse | None]:
         """The entities' effects as entities × columns, and their precision times σ².
 
         They are estimated from every period but `without`, or from all if that is −1.
         """
-        totals = self._entity_totals
+        sums = self._entity_sums
         if not self._by_entity:
-            return 0 * totals, None
-        periods = self._y.shape[1]
+            return 0 * sums, None
+        totals = self._on_effects.entity_totals
         if without >= 0:
-            totals = totals - (self.residuals[:, without] - self.period_effects[without])
-            periods -= 1
-        precision = self._effect_precision(periods)
+            sums = sums - self._weighted_errors[:, without]
+            totals = totals - self._data.case_weights[:, without]
+        precision = self._effect_precision(totals)
         if not self._prior_precision:
-            return totals / periods, precision.matrix
-        return precision.factor.solve(self._times_error_precision(totals)), precision.matrix
+            return self._lattice.m.solve(self.process.lam, sums / totals[:, None]), precision.matrix
+        return precision.factor.solve(self._error_filter.T @ sums), precision.matrix
 
-    def field(self, period: int, design: Array, y: Array) -> PeriodField:
-        """The field of one period, with this design and these responses. `period` is −1 for a new one."""
+    def field(self, period: int, values: UnitValues, y: Array) -> PeriodField:
+        """The field of one period, with these values and responses. `period` is −1 for a new one."""
         effects, effect_precision = self.entity_effects(period)
         seen = ~np.isnan(y)
-        trend = np.pad(design, ((0, 0), (0, 1)))
-        covariates = np.pad(self._lattice.form.without_lags(design), ((0, 0), (0, 1)))
+        lattice = self._lattice.with_form(self._lattice.form, values)
+        process = lattice.process(self.process.rho, self.process.lam)
+        trend = np.column_stack([lattice.design, lattice.offset])
+        covariates = lattice.form.without_lags(trend)
 
         def build(effects: Array) -> PeriodField:
             mean = self._lattice.w.solve(self.process.rho, trend + effects)
             designs = (trend + effects, covariates + effects, mean)
-            return PeriodField(self.process, self._theta["sigma2"], designs, effect_precision, seen, period < 0)
+            return PeriodField(process, self._theta["sigma2"], designs, effect_precision, seen, period < 0)
 
         if not self._effects.by_period:
             return build(effects)
@@ -138,7 +144,7 @@ class Periods:
         return build(effects + (1 - self.process.rho) * (weights @ residuals) / weights.sum())
 
     def innovations(self, beta: Array) -> Array:
-        """The estimates of ε, as entities × periods."""
+        """The estimates of ε, scaled to one variance, as entities × periods."""
         entity_effects, _ = self.entity_effects()
         errors = (self.residuals - self.period_effects - entity_effects[:, None]) @ beta
-        return in_each_period(self._error_filter, errors)
+        return np.sqrt(self._data.case_weights) * in_each_period(self._error_filter, errors)

@@ -18,8 +18,6 @@ from ..estimators.econometric.search import NAMES
 from ..fields.autoregressive import AutoregressiveField, Lattice
 from ..linalg.basis import Basis, distinct_columns
 from ..linalg.dense import independent_columns, triangle, triangular_inverse
-from ..linalg.resolvent import standardized
-from ..linalg.sparse import submatrix
 from ..tidiers.anova import wald
 
 
@@ -35,7 +33,7 @@ class Test(NamedTuple):
 
 
 def specification_tests(
-    field: AutoregressiveField,
+    lattice: Lattice,
     y: Array,
     innovations: Array,
     estimates: Estimates,
@@ -45,28 +43,28 @@ def specification_tests(
     """The table of every test that applies to a fit.
 
     Unless the covariates are `exogenous`, least squares is inconsistent, and the tests that rest on it are left out.
+    With case weights the tests concern the scaled responses, whose `innovations` have one variance.
     """
-    lattice = field.lattice
-    seen = field.observed
+    seen = ~np.isnan(y)
+    theta = estimates.theta
+    field = AutoregressiveField(lattice.with_equal_variances(), theta["rho"], theta["lambda"], theta["sigma2"], seen)
+    scaled = lattice.scales * y
+    filtered_design = field.filtered_trend[seen, : len(estimates.beta)]
     tests: list[Test] = []
-    links = submatrix(lattice.w_links, np.flatnonzero(seen))
-    if links.nnz:  # these have no exact form with missing responses, so they use the observed units' graph
-        w = standardized(links, lattice.form.style)
-        m = w
-        if lattice.m_links is not None:
-            m = standardized(submatrix(lattice.m_links, np.flatnonzero(seen)), lattice.form.style)
-        moran = _moran(m, innovations[seen], field.filtered_trend[seen])
-        tests += _residual_tests(moran, field, y, estimates, exogenous)
+    observed = lattice.among(np.flatnonzero(seen)).with_equal_variances()
+    if observed.w_links.nnz:  # these have no exact form with missing responses, so they use the observed units' graph
+        moran = _moran(observed.m.w, innovations[seen], filtered_design)
+        tests += _residual_tests(moran, field, scaled, estimates, exogenous)
         if exogenous:
-            tests += _lagrange(w, m, lattice.design[seen], y[seen])
+            tests += _lagrange(observed.w.w, observed.m.w, field.lattice.design[seen], scaled[seen], observed.offset)
     if estimates.method == "ml":
         tests += ratios(estimates, lambda zeros: highest_likelihood(lattice, y, fixed | zeros))
         if not fixed:
             tests += _common_factor(lattice, y, estimates)
     tests += walds(estimates)
     if lattice.form.error and not lattice.form.lag and len(estimates.beta) and estimates.method == "ml":
-        tests.append(_hausman(field, y, estimates))
-    tests += _breusch_pagan(innovations[seen], field.filtered_trend[seen], lattice.form.basis.tolerance)
+        tests.append(_hausman(field, scaled, estimates))
+    tests += _breusch_pagan(innovations[seen], filtered_design, lattice.form.basis.tolerance)
     if "anselin_kelejian" in estimates.arrays:
         statistic = float(estimates.arrays["anselin_kelejian"])
         tests.append(Test("anselin_kelejian", "the instrumented fit needs no lambda", statistic, df=1))
@@ -133,10 +131,10 @@ def _score_of_error(field: AutoregressiveField, y: Array, estimates: Estimates) 
     return float(score * np.sqrt(cov[len(estimates.beta) + 1, len(estimates.beta) + 1]))
 
 
-def _lagrange(w: Sparse, m: Sparse, x: Array, y: Array) -> list[Test]:
+def _lagrange(w: Sparse, m: Sparse, x: Array, y: Array, offset: Array) -> list[Test]:
     """Score tests at the least-squares fit (Anselin, Bera, Florax and Yoon)."""
     q = _basis(x)
-    fitted = q @ (q.T @ y)
+    fitted = offset + q @ (q.T @ (y - offset))
     e = y - fitted
     sigma2 = e @ e / len(y)
     lagged_fit = w @ fitted
@@ -207,7 +205,7 @@ def _common_factor(lattice: Lattice, y: Array, estimates: Estimates) -> Iterator
     The error model is the Durbin model with γ = −ρβ, provided that every covariate is lagged.
     """
     form = lattice.form
-    if form.lag == form.error or lattice.m_links is not None:
+    if form.lag == form.error or lattice.m_links is not None or form.has_offset:  # an offset has no lag
         return
     lagged = _columns_with_lags(lattice, y)
     if not len(lagged):
@@ -226,10 +224,10 @@ def _common_factor(lattice: Lattice, y: Array, estimates: Estimates) -> Iterator
 
 def _hausman(field: AutoregressiveField, y: Array, estimates: Estimates) -> Test:
     """Least squares against the error model's own estimates (Pace and LeSage)."""
-    x = np.where(field.observed[:, None], field.trend, 0.0)
+    x = np.where(field.observed[:, None], field.lattice.design, 0.0)
     r = triangle(x)
     q = x @ triangular_inverse(r)  # in this basis the least-squares estimate is q'y
-    difference = q.T @ (np.nan_to_num(y) - x @ estimates.beta)
+    difference = q.T @ (np.nan_to_num(y - field.lattice.offset) - x @ estimates.beta)
     difference_cov = q.T @ field.dot(q) - np.linalg.inv(q[field.observed].T @ field.solve(q[field.observed]))
     values, vectors = np.linalg.eigh(difference_cov / field.sigma2)
     differs = values > 1e-10  # in other directions the two estimators coincide

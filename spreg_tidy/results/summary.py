@@ -3,6 +3,7 @@
 from ..tidiers.summary import Summary
 from .fit import BaseFit
 
+_ARGUMENTS = {"case_weights": "Case weights", "known_variance": "Known variance"}
 _POSTERIOR_HEADINGS = {"coef": "mean", "estimate": "mean", "std err": "sd"}
 
 
@@ -10,9 +11,14 @@ def summary_of(fit: BaseFit, model_name: str, level: float) -> Summary:
     table = fit.table
     estimates = fit.estimates
     facts: dict[str, object] = {"Observations": fit.nobs}
-    left_out = {"Missing responses": len(table.rows) - fit.nobs, "Rows dropped": len(table.data) - len(table.rows)}
+    left_out = {
+        "Censored responses": int(table.is_censored.sum()),
+        "Missing responses": len(table.rows) - fit.nobs,
+        "Rows dropped": len(table.data) - len(table.rows),
+    }
     facts |= {name: rows if rows else "" for name, rows in left_out.items()}
     facts |= {"Method": estimates.method.upper(), **estimates.facts, **fit.facts()}
+    facts |= {title: str(table.declared.get(key, "")) for key, title in _ARGUMENTS.items()}
     notes = [*estimates.notes, *fit.cautions(level)]
     for weights in fit.specification.weights:
         facts |= weights.facts

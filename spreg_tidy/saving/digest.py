@@ -45,7 +45,7 @@ def _multipliers(size: int) -> Array:
 def _sums(values: Array) -> Array:
     multipliers = _multipliers(len(values))
     columns = values.T if values.ndim == 2 else [values]
-    terms = (multipliers * np.nan_to_num(column) for column in columns)
+    terms = (multipliers * np.nan_to_num(column, neginf=0.0) for column in columns)
     return np.array([(column.sum(), np.abs(column).sum()) for column in terms]).reshape(-1, 2)
 
 

@@ -9,6 +9,8 @@ from typing import NamedTuple, Protocol, Self
 from .._typing import Array
 from ..families import Family
 from ..fields.form import ModelForm
+from ..fields.unit_values import UnitValues
+from ..inputs import precisions
 from ..inputs.geometry import Places
 from ..inputs.neighbours import Neighbours
 from ..inputs.table import Rows, Table
@@ -22,6 +24,12 @@ class Labels(NamedTuple):
 
     written: list[str]
     shown: list[str]
+
+
+def values_of(table: Table, rows: Rows, own: Array | None = None) -> UnitValues:
+    """The numbers of some rows. `own` gives the fit's unit that each is, or −1."""
+    weights = precisions.case_weights(table, rows, own)
+    return UnitValues(rows.x, table.numbers("offset", rows), weights, precisions.known_variance(table, rows, own))
 
 
 class Specification(ABC):
@@ -109,9 +117,34 @@ class Specification(ABC):
         return self.table.numbers("offset", self.table.units)
 
     @property
+    def added_offset(self) -> Array:
+        """The offset, where it is simply added to the field. A spatial lag spreads it, so there it is in the field."""
+        return self.offset
+
+    @property
+    def has_offset_column(self) -> bool:
+        """Whether the designs of its fields end with a column for the offset, whose coefficient is one."""
+        return False
+
+    @property
     def response(self) -> Array:
-        """Each unit's response less its offset, with NaN where it is missing."""
-        return self.table.y - self.offset
+        """Each unit's response less its `added_offset`, with NaN where it is missing."""
+        return self.table.y - self.added_offset
+
+    @property
+    def is_weighted(self) -> bool:
+        return precisions.CASE_WEIGHTS in self.table.declared
+
+    @property
+    def unit_values(self) -> UnitValues:
+        return values_of(self.table, self.table.units)
+
+    @property
+    def noise(self) -> Array | None:
+        """The known variance of each observed unit's sampling error, if the model has one."""
+        if precisions.KNOWN_VARIANCE not in self.table.declared:
+            return None
+        return precisions.known_variance(self.table, self.table.units)[self.table.observed]
 
     @property
     def observed_design(self) -> Array:

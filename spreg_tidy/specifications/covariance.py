@@ -9,11 +9,11 @@ import pandas as pd
 from .._typing import Array, Sparse
 from ..covariances.sites import Groups
 from ..covariances.structure import CovarianceStructure, Remark
-from ..errors import InputError, count, examples, warn_unused
-from ..families import Family, Observations
-from ..fields.areal import ArealField
+from ..errors import InputError, examples, warn_unused
+from ..families import Family, Observations, suitable_family
 from ..fields.base import JointField
-from ..fields.points import PointField
+from ..inputs import censoring, precisions
+from ..inputs.frames import refuse_rows
 from ..inputs.groups import Grouping
 from ..inputs.table import Rows, Table
 from ..parameters import ModelParameter, Parametrisation, Theta, Values, parameter_values
@@ -34,8 +34,11 @@ class CovarianceSpecification(Specification):
         return Groups(*self.grouping.read(self.table, batches))
 
     @abstractmethod
-    def field(self, theta: Values) -> PointField | ArealField:
-        """The distribution of the error, whose first nodes are the units. Its `with_noise` adds noise to the data."""
+    def field(self, theta: Values, noise: Array | None = None) -> JointField:
+        """The distribution of the error, whose first nodes are the units.
+
+        The observed ones have their known variances, or else the `noise` of a generalised model's working data.
+        """
 
     @abstractmethod
     def fields_for_likelihood(self, theta: Values) -> Callable[[Array], JointField]:
@@ -71,6 +74,11 @@ class CovarianceSpecification(Specification):
         return self.covariance.parameters | self.family_parameters
 
     @property
+    def held(self) -> Theta:
+        """The parameters that are not estimated unless the user starts them, with their values."""
+        return self.covariance.held
+
+    @property
     def free_names(self) -> list[str]:
         return [name for name in self.parameters if name not in self.fixed]
 
@@ -84,6 +92,8 @@ class CovarianceSpecification(Specification):
 
     def _read_parameters(self, fixed: object, start: object, released: Collection[str] = ()) -> None:
         """Take the user's `fixed=` and `start=`. `released` names held parameters that are to be estimated anyway."""
+        for name in set(self.covariance.parameters) & set(self.family_parameters):
+            raise InputError(f"Both cov= and the family have a parameter called {name!r}. Rename the component's.")
         given = self._checked_values(fixed, "fixed")
         starts = self._checked_values(start, "start")
         self.start = {name: value for name, value in starts.items() if name not in given}
@@ -92,7 +102,7 @@ class CovarianceSpecification(Specification):
             warn_unused(f"The start for {examples(overruled)}", "fixed= holds it at another value")
         # Starting a parameter that is held by default asks for it to be estimated. Its held value does not, if it comes
         # among the starts of others, as it does when they are an earlier fit's estimates.
-        held = self.covariance.held
+        held = self.held
         is_all_held = set(starts) <= set(held)
         started = [name for name, value in starts.items() if is_all_held or value != held.get(name)]
         released = self.covariance.released_with([*released, *started])
@@ -126,7 +136,7 @@ class CovarianceSpecification(Specification):
     def trials(self, rows: Rows) -> Array:
         """Each row's number of trials, which is one unless the model was given any."""
         trials = self.table.numbers("trials", rows, 1.0)
-        _refuse(rows.index, (trials < 0) | (trials % 1 > 0), "trials is no count", "Pass whole numbers")
+        refuse_rows(rows.index, (trials < 0) | (trials % 1 > 0), "trials is no count", "Pass whole numbers")
         return trials
 
     def family_for(self, rows: Rows) -> Family:
@@ -137,14 +147,27 @@ class CovarianceSpecification(Specification):
     @property
     def observations(self) -> Observations:
         """The observed rows under the family."""
-        seen = self.table.observed
-        return Observations(self.table.y[seen], self.offset[seen], self.family_for(self.table.units.take(seen)))
+        table = self.table
+        seen = table.observed
+        y = np.where(table.is_censored, table.bounds, table.y)
+        return Observations(
+            y[seen], self.offset[seen], self.family_for(table.units.take(seen)), table.is_censored[seen]
+        )
 
     def check_responses(self) -> None:
-        """Refuse responses that the family cannot take."""
-        if self.family is not None:
-            for invalid in self.family_for(self.table.units).invalid(self.table.y):
-                _refuse(self.table.index, *invalid)
+        """Refuse responses that the family cannot take, or that lack what they need."""
+        table = self.table
+        precisions.check_observed_rows(table)
+        if self.family is None:
+            return
+        censoring.check_bounds(table)
+        advice = "Without exposure nothing can be observed. Make the response of those rows NaN, and any bound too"
+        refuse_rows(table.index, np.isinf(self.offset) & table.observed, "The offset is the logarithm of 0", advice)
+        for rows, fault, advice in self.family_for(table.units).invalid(table.y):
+            is_about_trials = "trials" in fault
+            refuse_rows(
+                table.index, rows, fault, advice if is_about_trials else f"{advice}. {suitable_family(table.y)}"
+            )
 
     def draw(self, theta: Values, beta: Array, rng: np.random.Generator, size: int) -> Array:
         """Units × `size` responses under these parameters."""
@@ -153,8 +176,3 @@ class CovarianceSpecification(Specification):
         if self.family is None:
             return link
         return self.family_for(self.table.units).at(theta).draw(link.T, rng).T
-
-
-def _refuse(labels: pd.Index, is_bad: Array, fault: str, advice: str) -> None:
-    if is_bad.any():
-        raise InputError(f"{fault} in {count(is_bad.sum(), 'row')} ({examples(labels[is_bad])}). {advice}.")

@@ -11,12 +11,13 @@ from ..fields.form import ModelForm
 from ..inputs import neighbours
 from ..inputs.neighbours import Neighbours
 from ..inputs.panel import Panel
+from ..inputs.precisions import check_observed_rows
 from ..inputs.table import Table
 from ..linalg.sparse import row_sums
 from ..parameters import parameter_values
 from .base import Specification
 from .estimability import check_response_varies, estimable_form
-from .panel_effects import PanelEffects, in_each_period
+from .panel_effects import PanelArrays, PanelEffects, in_each_period
 
 
 class LatticeSpecification(Specification):
@@ -30,6 +31,7 @@ class LatticeSpecification(Specification):
         self.form = lattice.form
         self.weights = weights
         self.start = {}
+        check_observed_rows(table)
         self.fixed = parameter_values(fixed, [*self.spatial_names, "sigma2"], "fixed")
         if self.fixed.get("sigma2", 1.0) <= 0:
             raise InputError(f"fixed gives sigma2 = {self.fixed['sigma2']}. A variance must be positive.")
@@ -52,6 +54,14 @@ class LatticeSpecification(Specification):
     def design(self) -> Array:  # type: ignore[override]
         return self.lattice.design
 
+    @property
+    def added_offset(self) -> Array:
+        return np.zeros(len(self.table.y))
+
+    @property
+    def has_offset_column(self) -> bool:
+        return self.form.has_offset
+
     def check_response(self) -> None:
         """Refuse a constant response, or only warn of it if there is no variance to estimate."""
         is_all_fixed = {*self.spatial_names, "sigma2"} <= set(self.fixed)
@@ -60,7 +70,7 @@ class LatticeSpecification(Specification):
     def on_default_weights(self) -> Lattice:
         """For a model that was given no weights: its design on the default ones."""
         links = Neighbours(neighbours.choose(None, self.table), self.table, self.form.style).links
-        return Lattice(self.form, self.table.x, links)
+        return Lattice(self.form, self.unit_values, links)
 
 
 class PanelSpecification(LatticeSpecification):
@@ -92,6 +102,15 @@ class PanelSpecification(LatticeSpecification):
     def cells(self) -> Array:
         """Entities × periods: the table's units."""
         return self.panel.cells.T
+
+    def arrays(self, design: Array | None = None, offset: Array | float = 0.0) -> PanelArrays:
+        """The data by entity and period, perhaps with another design for the units and more offset."""
+        values = self.unit_values
+        cells = self.cells
+        design = self.design if design is None else design
+        return PanelArrays(
+            design[cells], self.table.y[cells], (values.offset + offset)[cells], values.case_weights[cells]
+        )
 
     def columns(self, form: ModelForm) -> Array:
         """[X, WX] for the table's units, with each period lagged on its own."""

@@ -28,9 +28,10 @@ from ..inputs.coordinates import Coordinates
 from ..inputs.covariance_columns import CovarianceColumns, column_key
 from ..inputs.geometry import Places
 from ..inputs.groups import Grouping
+from ..inputs.precisions import case_weights, known_variance
 from ..inputs.table import Rows, Table
 from ..linalg.ordering import Ordering
-from ..parameters import NUGGET, Values
+from ..parameters import NUGGET, Theta, Values
 from .approximations import EXACT, Approximation, LocalIndex
 from .covariance import CovarianceSpecification
 from .estimability import estimable_form
@@ -93,6 +94,14 @@ class PointSpecification(CovarianceSpecification):
         self._read_parameters(fixed, start)
         self.covariance.check_own_components(self.fixed | self.start)
 
+    @property
+    def held(self) -> Theta:
+        """A continuous response has a dispersion of its own, from which a nugget can hardly be told."""
+        has_own_dispersion = self.family is not None and not self.family.is_discrete
+        if has_own_dispersion and self.expression.is_spatial:
+            return self.covariance.held | {NUGGET: 0.0}
+        return self.covariance.held
+
     def _check_slopes(self) -> None:
         for variance, by in self.expression.slopes.items():
             if self._columns.is_dated(by):
@@ -127,14 +136,17 @@ class PointSpecification(CovarianceSpecification):
         """The working design for rows of the formula's columns."""
         return self.form.design(x, x[:, :0])
 
-    def read_sites(self, batches: list[Rows]) -> Sites:
-        """What the covariance needs of the batches, end to end."""
+    def read_sites(self, batches: list[Rows], own: Array | None = None) -> Sites:
+        """What the covariance needs of the batches, end to end. `own` is the fit's unit for each row of the last."""
         table = self.table
+        pairs = [*[(rows, None) for rows in batches[:-1]], (batches[-1], own)]
         return Sites(
             np.vstack([self.coordinates.read(table, rows) for rows in batches]),
             self.read_groups(batches),
             {name: self._columns.read(table, name, batches) for name in self.expression.columns},
             {variance: self._columns.read(table, by, batches) for variance, by in self.expression.slopes.items()},
+            np.concatenate([case_weights(table, rows, own) for rows, own in pairs]) if self.is_weighted else None,
+            None if self.noise is None else np.concatenate([known_variance(table, rows, own) for rows, own in pairs]),
         )
 
     @property
@@ -250,13 +262,14 @@ class PointSpecification(CovarianceSpecification):
 
     # The fields.
 
-    def field(self, theta: Values) -> PointField:
-        exact = PointField(self.covariance.kernel(theta), self.sites, self.design, self.table.observed)
+    def field(self, theta: Values, noise: Array | None = None) -> PointField:
+        observed = self.table.observed
+        exact = PointField(self.covariance.kernel(theta), self.sites, self.design, observed, self.sites.noise(observed))
         if isinstance(self.approximation, Vecchia):
-            return VecchiaField(exact, self.approximation, self.ordering)
+            return VecchiaField(exact, self.approximation, self.ordering).with_noise(noise)
         if isinstance(self.approximation, LocalIndex):
             return BlockedField(exact, self.blocks())
-        return exact
+        return exact.with_noise(noise)
 
     def fields_for_likelihood(self, theta: Values) -> Callable[[Array], JointField]:
         return self.field(theta).for_any_noise()

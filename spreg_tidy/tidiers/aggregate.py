@@ -22,8 +22,10 @@ from ..errors import (
     warn,
     warn_unused,
 )
+from ..inputs.frames import refuse_rows
 from ..inputs.logarithm import Logarithm, read_logarithm
 from ..inputs.per_row import numbers_per_row
+from ..inputs.precisions import KNOWN_VARIANCE
 from ..linalg.sparse import diagonal, keep_entries, reciprocal, row_sums, scale_rows, selector
 from ..memory import room_for_draws
 from ..predictors.base import Predictor, PredictorLike
@@ -67,7 +69,8 @@ def aggregate(
         Results, or a model to fit with the defaults.
     newdata
         The rows to predict, or a raster as for `augment`. By default they are the data's rows, and an observed response
-        counts as known. But if a point model is given regions alone, it fills each with a grid: block kriging.
+        counts as known, unless it has a `known_variance`. But if a point model is given regions alone, it fills each
+        with a grid: block kriging.
     by
         A column, a list of columns, a label for each row, or a GeoDataFrame of regions. A row is in each region that
         holds its point, or a point inside its polygon. The default is one group of all the rows.
@@ -153,7 +156,11 @@ def aggregate(
 
     chosen = predictive.choose(plan, predictor)
     known = np.full(len(plan.rows.frame), np.nan)
-    if has_known_rows and fit.family is not None and is_linear:  # a count does not tell its own linear predictor
+    if nugget or not is_linear:
+        predictive.warn_of_weights(plan)
+    # A count does not tell its own linear predictor, nor a survey's estimate its true value.
+    is_seen_with_noise = (fit.family is not None and is_linear) or KNOWN_VARIANCE in fit.table.declared
+    if has_known_rows and is_seen_with_noise:
         plan = replace(fit.own_plan(np.arange(len(fit.table.rows))), rows=fit.table.units)
         chosen = Smoothing(chosen)
     elif has_known_rows:
@@ -168,6 +175,9 @@ def aggregate(
     on_targets = (to_predict[:, plan.rows.rows] @ selector(plan.target, plan.target.max(initial=-1) + 1)).tocsr()
     check_periods(plan, chosen, on_targets, fit.plug_in.theta)
     if is_linear:
+        advice = "A total of linear predictors has no meaning there. Pass scale='response', or give those rows size 0"
+        is_summed = np.isin(np.arange(len(known)), to_predict.indices)
+        refuse_rows(plan.rows.frame.index, np.isinf(plan.offsets) & is_summed, "There is no exposure", advice)
         combinations = Combinations(plan, chosen, on_targets, bool(nugget))
         result = _exact(fit, combinations, grouped.frame, of_known + to_predict @ plan.offsets)
     else:
@@ -191,7 +201,7 @@ def _logarithm(fit: Fit, scale: str, back_transform: bool) -> Logarithm | None:
         predictive.warn_of_logged_response(fit, scale, "To undo that, pass back_transform=True")
         return None
     if fit.family is not None:
-        raise InputError("back_transform is for a logged Gaussian response. For counts, pass scale='response'.")
+        raise InputError("back_transform is for a logged Gaussian response. For this family, pass scale='response'.")
     return read_logarithm(fit.table)
 
 

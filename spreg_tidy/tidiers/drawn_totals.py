@@ -1,12 +1,14 @@
 """Totals of counts, rates and back-transformed values, from joint draws of the rows."""
 
 from dataclasses import dataclass
+from functools import cached_property
 
 import numpy as np
 import pandas as pd
 
 from .._typing import Array, Sparse
 from ..inputs.logarithm import Logarithm
+from ..inputs.precisions import case_weights
 from ..parameters import NUGGET
 from ..predictors.base import Predictor
 from ..predictors.engine import Forecast, Plan
@@ -39,18 +41,25 @@ class DrawnTotals:
         sample = np.zeros((size, self.weights.shape[0]))
         if not self.weights.nnz:
             return sample
-        family = fit.family_for(self.plan)
+        family = predictive.response_family(fit, self.plan, self.predictor)
         on_scale = family.mean if family is not None else (self.logarithm or Logarithm()).undo
         plan = signal_plan(self.plan) if self.is_continuous else self.plan
         for block, link in predictive.link_draws(fit, plan, self.predictor, size, rng, "total", heavy_tails):
             if self.is_continuous:
-                values = over_nugget(on_scale, link, self._nuggets(size)[block, None])
+                values = over_nugget(on_scale, link, self._nuggets(size)[block, None] / self._case_weights)
             elif family is None or predictive.gives_rates(plan):
                 values = on_scale(link)
             else:
-                values = predictive.draw_counts(fit, family, link, size, block, rng)
+                values = predictive.draw_responses(fit, family, link, size, block, rng)
             sample[block] = (self.weights @ values.T).T
         return sample
+
+    @cached_property
+    def _case_weights(self) -> Array:
+        rows = self.plan.rows
+        weights = np.ones(len(rows.frame))
+        weights[rows.rows] = case_weights(self.fit.table, rows, self.plan.own)
+        return weights
 
     def _nuggets(self, size: int) -> Array:
         posterior = self.fit.posterior

@@ -130,7 +130,8 @@ def _typical_rows(table: Table, size: int, given: Mapping[Hashable, ArrayLike]) 
     typical = {}
     for name in table.columns[1:]:
         known = data[name].dropna().sort_values()
-        typical[name] = known.iloc[len(known) // 2] if _is_continuous(table, name) else known.mode().iloc[0]
+        if len(known):
+            typical[name] = known.iloc[len(known) // 2] if _is_continuous(table, name) else known.mode().iloc[0]
     rows = data.iloc[np.zeros(size, int)].reset_index(drop=True)
     for name, value in {**typical, **given}.items():
         rows[name] = value

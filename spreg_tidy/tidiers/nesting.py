@@ -162,11 +162,13 @@ def _has_common_factor(small: NestingStructure, large: NestingStructure) -> bool
     """
     error = small.parts.get("spatial error")
     lag = large.parts.get("spatial lag")
-    if error is None or lag is None:
+    if error is None or lag is None or small.offset.any() or large.offset.any():
         return False
     small_rest = {name: part.values for name, part in small.parts.items() if part is not error}
     large_rest = {name: part.values for name, part in large.parts.items() if part is not lag}
     if small_rest != large_rest or "ratio" in small_rest:
+        return False
+    if not all(_same_layout(small.parts[name], large.parts[name]) for name in small_rest):
         return False
     if lag.values["rho"] is not None or not _same_layout(error, lag):
         return False

@@ -9,6 +9,7 @@ import shapely
 
 from .._typing import Array
 from ..errors import InputError
+from ..inputs import frames
 from .protocol import Fit
 
 if TYPE_CHECKING:
@@ -25,7 +26,7 @@ def coordinate_columns(fit: Fit) -> list[Hashable] | None:
     written = [value for key, value in table.declared.items() if key.startswith("coords")]
     if not written and table.all_places is not None:
         return None
-    if len(written) != 2 or not all(name in table.data.columns for name in written):
+    if len(written) != 2 or not all(name in (*table.data.columns, *table.data.index.names) for name in written):
         raise InputError(
             f"A grid needs two plain columns of coordinates, or geometry, and this model has coords={written}. Make "
             "the rows to predict yourself, and pass them as a DataFrame."
@@ -51,7 +52,7 @@ def site_coordinates(fit: Fit) -> Array:
     table = fit.table
     names = coordinate_columns(fit)
     if names is not None:
-        return table.data[names].iloc[table.rows].to_numpy(float)
+        return frames.with_levels(table.data, names)[names].iloc[table.rows].to_numpy(float)
     assert table.places is not None
     return table.places.centres
 

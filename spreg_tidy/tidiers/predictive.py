@@ -10,7 +10,7 @@ from scipy.special import chdtri, ndtri
 
 from .._typing import Array, Seed
 from ..errors import DataWarning, InputError, check_choice, check_count, check_flag, generator, warn, warn_unused
-from ..families import Family
+from ..families import Family, Truncated, UnboundedCounts
 from ..inputs import frames
 from ..inputs.logarithm import written_logarithm
 from ..linalg.operators import Map
@@ -93,7 +93,21 @@ def gives_rates(plan: Plan) -> bool:
     return bool({"offset", "trials"} & plan.rows.absent)
 
 
-def observe(family: Family, link: Array, rng: np.random.Generator) -> Array:
+def response_family(fit: Fit, plan: Plan, predictor: Predictor, is_mean: bool = False) -> Family | Truncated | None:
+    """Each row's distribution given its link. A predictor that uses responses also uses their bounds."""
+    family = fit.family_for(plan)
+    if plan.bounds is None or predictor.condset != "XWy" or is_mean or gives_rates(plan):
+        return family
+    assert isinstance(family, UnboundedCounts)
+    return Truncated(family, plan.bounds)
+
+
+def warn_of_weights(plan: Plan) -> None:
+    if plan.weights_warning is not None:
+        warn(plan.weights_warning, DataWarning)
+
+
+def observe(family: Family | Truncated, link: Array, rng: np.random.Generator) -> Array:
     """Draw a response at each value of the linear predictor, with NaN where that is NaN."""
     return np.where(np.isnan(link), np.nan, family.draw(np.nan_to_num(link), rng))
 
@@ -127,11 +141,15 @@ def predict(
     """
     check_choice("scale", scale, ("link", "response"))
     chosen = choose(plan, predictor, confidence, effects)
-    family = fit.family_for(plan)
-    rng = np.random.default_rng(0)
     mean_only = confidence or effects is not None  # no latent effect is left to predict
+    family = response_family(fit, plan, chosen, mean_only)
+    rng = np.random.default_rng(0)
+    if (se and nugget and not mean_only) or ("links" in plan.features and chosen.condset == "XWy" and not mean_only):
+        warn_of_weights(plan)
+    has_no_exposure = np.isinf(plan.offsets)
+    plan = replace(plan, offset=np.where(np.isinf(plan.offset), 0.0, plan.offset))
     if moments and family is not None:
-        raise InputError("back_transform is for a logged Gaussian response. For counts, pass scale='response'.")
+        raise InputError("back_transform is for a logged Gaussian response. For this family, pass scale='response'.")
     if fit.posterior is None or not parameter_uncertainty or moments:
         result = forecast(
             plan,
@@ -147,6 +165,8 @@ def predict(
         result = _posterior_forecast(fit, plan, chosen, rng, se=se, confidence=mean_only, nugget=nugget)
     if effects is not None:
         result = _with_effects(result, _effect_draws(effects, plan))
+    if has_no_exposure.any():
+        result = _without_exposure(result, has_no_exposure)
     if family is None or scale == "link":
         return result
     return on_response_scale(result, family, confidence or gives_rates(plan), rng)
@@ -193,7 +213,22 @@ def _with_effects(result: Forecast, effects: Array) -> Forecast:
     return replace(result, fitted=result.fitted + effects.mean(axis=0), se=se, sample=sample, survival=None)
 
 
-def on_response_scale(link: Forecast, family: Family, confidence: bool, rng: np.random.Generator) -> Forecast:
+def _without_exposure(result: Forecast, rows: Array) -> Forecast:
+    """The forecast with a link of −∞ in these rows, whose mean is zero."""
+    shift = np.where(rows, -np.inf, 0.0)
+    sample = None if result.sample is None else result.sample + shift
+
+    def survival(threshold: Array | float) -> Array:
+        return np.where(rows, 0.0, result.exceedance(threshold))
+
+    return replace(
+        result, fitted=result.fitted + shift, sample=sample, survival=None if result.se is None else survival
+    )
+
+
+def on_response_scale(
+    link: Forecast, family: Family | Truncated, confidence: bool, rng: np.random.Generator
+) -> Forecast:
     """The mean at the predicted link, with draws of it or, unless `confidence`, of a new count."""
     centre = family.mean(link.fitted)
     if link.se is None:
@@ -205,7 +240,7 @@ def on_response_scale(link: Forecast, family: Family, confidence: bool, rng: np.
     links = sample
 
     def survival(threshold: Array | float) -> Array:
-        if confidence:
+        if confidence and isinstance(family, Family):
             return link.exceedance(family.link_at(threshold, len(centre)))
         return family.survival(threshold, links).mean(axis=0)
 
@@ -255,9 +290,13 @@ def link_draws(
     return ((block, widen(link)) for block, link in blocks)
 
 
-def draw_counts(fit: Fit, family: Family, link: Array, size: int, block: slice, rng: np.random.Generator) -> Array:
+def draw_responses(
+    fit: Fit, family: Family | Truncated, link: Array, size: int, block: slice, rng: np.random.Generator
+) -> Array:
     """A response at each link in one block of `size` draws, under each draw's own dispersion."""
-    return observe(family if fit.posterior is None else fit.posterior.family(family, size, block), link, rng)
+    if fit.posterior is not None:
+        family = family.at(fit.posterior.family_parameters([one.name for one in family.parameters], size, block))
+    return observe(family, link, rng)
 
 
 def draw(
@@ -284,14 +323,16 @@ def draw(
         chosen = mean_predictor(chosen) if expected else chosen
     added = None if effects is None else _effect_draws(effects, plan)
     draws = np.empty((size, len(plan.rows.frame)))
-    family = fit.family_for(plan)
+    family = response_family(fit, plan, chosen, expected or effects is not None)
+    if has_errors:
+        warn_of_weights(plan)
     for block, link in link_draws(fit, plan, chosen, size, rng, "joint" if has_errors else None):
         if added is not None:
             link += added[np.arange(size)[block] * len(added) // size]
         if family is None:
             draws[block] = link
         else:
-            draws[block] = family.mean(link) if expected else draw_counts(fit, family, link, size, block, rng)
+            draws[block] = family.mean(link) if expected else draw_responses(fit, family, link, size, block, rng)
     return draws
 
 

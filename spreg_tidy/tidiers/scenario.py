@@ -1,6 +1,6 @@
 """`scenario`: how the expected response changes when the covariates do."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import NamedTuple
 
 import numpy as np
@@ -88,6 +88,9 @@ def scenario(
     else:
         grouped = groups.grouped(fit, before.rows, by)
     members = _usable_members(grouped, before, by is not None)
+    if scale == "link":  # a row that has no exposure on either side still has a change in its rate
+        has_none = np.isinf(before.offset) & np.isinf(after.offset)
+        before, after = (replace(plan, offset=np.where(has_none, 0.0, plan.offset)) for plan in (before, after))
     sides = [_Side(plan, fit.family_for(plan) if scale == "response" else None) for plan in (before, after)]
     change = (
         _by_delta_method(fit, sides, members, level) if fit.posterior is None else _by_draws(fit, sides, members, level)
@@ -118,7 +121,9 @@ def _check_change(fit: Fit, before: Plan, after: Plan) -> None:
             "both. Fill in those values, or leave those rows out of changed."
         )
     differing = [
-        key for key in table.declared if (table.numbers(key, before.rows) != table.numbers(key, after.rows)).any()
+        key
+        for key in dict.fromkeys(["offset", *table.declared])
+        if not np.array_equal(table.numbers(key, before.rows), table.numbers(key, after.rows), equal_nan=True)
     ]
     if any(key.startswith("cov's") or "|" in key for key in differing):
         warn(
@@ -215,13 +220,15 @@ def _direct(fit: Fit, sides: list[_Side]) -> Array:
     coefficients = fit.params.to_numpy()
     own = np.zeros(len(plan.rows.frame))
     own[rows] = moved[:, form.plain] @ coefficients[: len(form.plain)]
+    offsets = [fit.table.numbers("offset", side.plan.rows) for side in sides]
+    own[rows] += np.subtract(offsets[1], offsets[0], out=np.zeros(len(rows)), where=offsets[1] != offsets[0])
     if form.lag:
         lagged = moved[:, form.lagged] @ coefficients[len(form.plain) :][: len(form.lagged)]
         own[rows] += _feedback(fit, plan)[rows] * (fit.plug_in.theta["rho"] * own[rows] + lagged)
     if before.family is None:
-        return own + after.plan.offsets - plan.offsets
+        return own
     link = before.link(fit)[0]
-    return after.on_scale(link + own + after.plan.offsets - plan.offsets) - before.on_scale(link)
+    return after.on_scale(link + own) - before.on_scale(link)
 
 
 def _feedback(fit: Fit, plan: Plan) -> Array:

@@ -130,7 +130,11 @@ def _positions(first: Fit, other: Fit, name: str) -> Array:
     theirs, other_y = _observed_responses(other)
     by_position = ours.equals(theirs) or not theirs.is_unique
     positions = np.arange(len(ours)) if by_position else theirs.get_indexer(ours)
-    if len(ours) != len(theirs) or (positions < 0).any() or not np.allclose(y, other_y[positions], rtol=1e-12, atol=0):
+    if (
+        len(ours) != len(theirs)
+        or (positions < 0).any()
+        or not np.allclose(y, other_y[positions], rtol=1e-12, atol=0, equal_nan=True)
+    ):
         raise InputError(
             f"The model {name!r} has other rows or another response than the first ({len(theirs):,} observed rows "
             f"against {len(ours):,}), so their scores cannot be paired. Fit all of them to the same rows and response."

@@ -77,15 +77,16 @@ class Normal(Predictive):
 
 
 class Draws(Predictive):
-    """A sample per row: draws × rows."""
+    """A sample per row: draws × rows. `log_scores` are those of the observations, if they are known exactly."""
 
-    def __init__(self, draws: Array) -> None:
+    def __init__(self, draws: Array, log_scores: Array | None = None) -> None:
+        self._log_scores = log_scores
         self.draws = np.sort(draws, axis=0)
         self.mean = draws.mean(axis=0)
         self.sd = draws.std(axis=0, ddof=1)
 
     def take(self, rows: Array) -> "Draws":
-        return Draws(self.draws[:, rows])
+        return Draws(self.draws[:, rows], None if self._log_scores is None else self._log_scores[rows])
 
     @cached_property
     def _is_counts(self) -> bool:
@@ -108,6 +109,8 @@ class Draws(Predictive):
 
     def log_score(self, y: Array) -> Array:
         """Minus the log of a Gaussian kernel density or, for counts, of the frequency with half a draw added."""
+        if self._log_scores is not None:
+            return self._log_scores
         size = len(self.draws)
         if self._is_counts:
             return -np.log(((self.draws == y).sum(axis=0) + 0.5) / (size + 1))

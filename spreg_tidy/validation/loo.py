@@ -33,7 +33,7 @@ def leave_one_out(fit: Fit, predictor: PredictorLike = None, moments: bool = Fal
     influence = best.design @ cov  # Vaᵢ, by row
     residual_variance = best_variance - (influence * best.design).sum(axis=1)
     # In a lag model the neighbours' responses still tell a little of such a coefficient, but too little to use.
-    decides_coefficient = leverage(task.field.trend[task.targets]) > 1 - 1e-9
+    decides_coefficient = leverage(task.field.trend[task.targets][:, np.diag(cov) > 0]) > 1 - 1e-9
     is_predictable = (residual_variance > 1e-9 * best_variance) & ~decides_coefficient
     residual_variance = np.where(is_predictable, residual_variance, np.nan)
     scaled_residual = (part.y[task.targets] - value(best, beta, part.y)) / residual_variance
@@ -64,6 +64,17 @@ def leave_one_out(fit: Fit, predictor: PredictorLike = None, moments: bool = Fal
     return Forecast(plan.rows.frame, chosen, predicted, se, loo_moments)
 
 
+def warn_of_censored_rows(fit: Fit) -> None:
+    is_censored = fit.table.is_censored
+    if is_censored.any():
+        warn(
+            f"The scores leave out {count(is_censored.sum(), 'censored row')}, which have no count to compare with. "
+            "The others were selected for being large, so their predictions seem too low. Compare only fits to the "
+            "same rows.",
+            DataWarning,
+        )
+
+
 def loocv(res: HasFit) -> float:
     """Score the best predictor by leaving out each row in turn, with the covariance parameters held.
 
@@ -84,11 +95,12 @@ def loocv(res: HasFit) -> float:
     if family is not None:
         predicted = family.mean(predicted)
     errors = table.y[table.observed] - predicted
-    failed = np.isnan(errors)
+    warn_of_censored_rows(fit)
+    failed = np.isnan(predicted)
     if failed.any():
         warn(
             f"The score leaves out {count(failed.sum(), 'row')} ({examples(table.index[table.observed][failed])}), "
             "which alone decide a coefficient and so cannot be predicted from the others. Merge rare levels.",
             DataWarning,
         )
-    return float(np.mean(errors[~failed] ** 2))
+    return float(np.nanmean(errors**2))

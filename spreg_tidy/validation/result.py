@@ -32,16 +32,19 @@ class HeldOut:
         The transformation that the `.lgn_` columns undo, if there are any.
     draws
         Draws × rows of the response, where the predictive distribution is not normal.
+    log_scores
+        Each row's log score, where it is known better than the draws would tell.
     """
 
     frame: pd.DataFrame
     logarithm: Logarithm | None
     draws: Array | None
+    log_scores: Array | None = None
 
     @property
     def predicted(self) -> Array:
-        """Marks the rows that have a prediction."""
-        return self.frame[".fitted"].notna().to_numpy()
+        """Marks the rows that have a prediction, and a response to compare it with."""
+        return (self.frame[".fitted"].notna() & self.frame[".observed"].notna()).to_numpy()
 
     def scored(self, back_transform: bool = False, rows: Array | None = None) -> tuple[Array, Predictive, Array]:
         """The observations that have a prediction, their predictions, and their batch for standard errors."""
@@ -58,7 +61,7 @@ class HeldOut:
         if batch.max() + 1 == len(rows):  # a fold of one row has no statistics of its own
             batch = batch % min(BATCHES, max(len(rows) // 2, 1))
         if self.draws is not None and not back_transform:
-            return y, Draws(self.draws[:, rows]), batch
+            return y, Draws(self.draws[:, rows], None if self.log_scores is None else self.log_scores[rows]), batch
         if back_transform and self.logarithm is not None:
             y = self.logarithm.undo(y)
         return y, Normal(mean, se), batch

@@ -1,15 +1,18 @@
 """`cross_validate`: hide responses, fit again, and predict them."""
 
 from collections.abc import Hashable, Sequence
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 
 import numpy as np
 import pandas as pd
 from numpy.typing import ArrayLike
+from scipy.special import logsumexp
 
 from .._typing import Array, Seed
 from ..errors import InputError, check_count, count, examples, quietly, warn
+from ..families import Family
 from ..inputs.logarithm import Logarithm, read_logarithm, written_logarithm
+from ..inputs.precisions import known_variance
 from ..jobs import run_jobs
 from ..linalg.blas import one_thread
 from ..predictors import Predictor, lognormal
@@ -20,9 +23,11 @@ from ..tidiers.augment import beside
 from ..tidiers.predictive import observe, predict, resized
 from ..tidiers.protocol import Fit, HasFit, fit_of
 from .folds import Fold, FoldsLike, folds_unless_closed_form
+from .loo import warn_of_censored_rows
 from .result import CrossValidation, HeldOut
 
 DRAWS = "draws"  # the key, among the columns, of rows × draws of the response
+LOG_SCORES = "log scores"  # the key of the exact log scores, where draws would estimate them poorly
 DRAW_COUNT = 1000
 
 
@@ -136,6 +141,7 @@ def run(
         pooled = _pool(folds, run_jobs(_one_fold, jobs, n_jobs, "Cross-validating", len(folds)))
     problems = pd.DataFrame(pooled.problems, columns=["fold", "outcome", "message"])
     _warn_of_problems(problems)
+    warn_of_censored_rows(fit)
     return _in_data_order(fit, units, pooled, chosen, logarithm), problems
 
 
@@ -199,11 +205,19 @@ def _in_data_order(
     results = []
     for predictor, columns in zip(predictors, pooled.columns, strict=True):
         draws = columns.pop(DRAWS, None)
+        log_scores = columns.pop(LOG_SCORES, None)
         predicted = columns[".fitted"] if draws is None else draws.mean(axis=1)
         columns |= {".fold": pooled.folds, ".observed": y, ".resid": y - predicted}
         frame = beside(fit, data, {name: values[order] for name, values in columns.items()}, drop=False)
         frame.attrs["predictor"] = predictor.name
-        results.append(HeldOut(frame, logarithm, None if draws is None else draws[order].T))
+        results.append(
+            HeldOut(
+                frame,
+                logarithm,
+                None if draws is None else draws[order].T,
+                None if log_scores is None else log_scores[order],
+            )
+        )
     return results
 
 
@@ -211,15 +225,38 @@ def _logarithm(fit: Fit, back_transform: bool | None) -> Logarithm | None:
     """The transformation to undo, if any."""
     if fit.family_for(fit.own_plan(np.arange(0))) is not None:
         if back_transform:
-            raise InputError("back_transform is for a logged Gaussian response. Counts are scored as counts anyway.")
+            raise InputError("back_transform is for a logged Gaussian response. This one is scored on its own scale.")
         return None
     if back_transform is None:
         return written_logarithm(fit.table)
     return read_logarithm(fit.table) if back_transform else None
 
 
+def _of_the_response(fit: Fit, plan: Plan, result: Forecast) -> Forecast:
+    """A prediction is of a row's true value, and is scored against a response that has any sampling error too."""
+    noise = known_variance(fit.table, plan.rows)
+    if not noise.any():
+        return result
+    assert result.se is not None
+    sample = result.sample
+    if sample is not None:
+        sample = sample + np.sqrt(noise) * np.random.default_rng(1).standard_normal(sample.shape)
+    moments = None if result.moments is None else result.moments + np.outer(noise, [0, 1, 1])
+    return replace(result, se=np.sqrt(result.se**2 + noise), sample=sample, moments=moments)
+
+
+def _log_scores(family: Family, y: Array, link: Forecast) -> Array:
+    """Minus the logarithm of each response's density, averaged over a normal distribution of its link."""
+    assert link.se is not None
+    nodes = np.linspace(-8, 8, 801)[:, None]
+    log_weights = -(nodes**2) / 2
+    densities = family.log_density(y, link.fitted + link.se * nodes)
+    return logsumexp(log_weights) - logsumexp(densities + log_weights, axis=0)
+
+
 def _columns(fit: Fit, plan: Plan, result: Forecast, logarithm: Logarithm | None) -> dict[str, Array]:
     """A forecast's columns, with `DRAWS` among them where the predictive distribution is not normal."""
+    result = _of_the_response(fit, plan, result)
     assert result.se is not None
     columns = {".fitted": result.fitted, ".se_fit": result.se}
     if logarithm is not None:
@@ -234,6 +271,8 @@ def _columns(fit: Fit, plan: Plan, result: Forecast, logarithm: Logarithm | None
     sample = resized(sample, DRAW_COUNT)
     if family is not None:
         sample = observe(family, sample, rng)
+    if family is not None and not family.is_discrete:
+        columns[LOG_SCORES] = _log_scores(family, fit.table.response(plan.rows.frame, "the data"), result)
     columns[DRAWS] = sample.T
     return columns
 

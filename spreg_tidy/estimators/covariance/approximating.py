@@ -49,7 +49,7 @@ class Approximating(Estimator[CovarianceSpecification]):
             model = model.approximated(self.approximation, theta).holding(model.fixed, start=theta)
         estimates = self._estimate(model)
         if isinstance(self.approximation, Vecchia) and model.expression.plain is None:
-            field = model.field(estimates.theta).with_noise(self._noise(model, estimates))
+            field = model.field(estimates.theta, self._noise(model, estimates))
             assert isinstance(field, VecchiaField)
             estimates = with_sandwich(estimates, field, model.observed_design)
         return replace(estimates, arrays=estimates.arrays | model.nearness_arrays())

@@ -81,7 +81,8 @@ class GaussianPosterior(Sampler[CovarianceSpecification]):
 
         all_variances = specification.covariance.variances
         variances = [variance for name, variance in all_variances.items() if name in free]
-        are_ratios = bool(variances) and not any(name in chosen or fixed.get(name) for name in all_variances)
+        has_own_size = any(name in chosen or fixed.get(name) for name in all_variances)
+        are_ratios = bool(variances) and not has_own_size and specification.noise is None
         for variance in variances[1:] if are_ratios else variances:
             if are_ratios:  # under this prior, a ratio r has r/(1 + r) uniform
                 prior = stats.betaprime(1, 1, scale=variances[0].weight / variance.weight)

@@ -1,4 +1,6 @@
-"""Counts that cannot be fitted as they were given: an offset that was not logged, and separation."""
+"""Responses that cannot be fitted as they were given: an offset that was not logged, and separation."""
+
+from dataclasses import replace
 
 import numpy as np
 
@@ -16,25 +18,26 @@ WIDEST_OFFSET = 50.0  # as a logarithm, this range would be a factor of 5e21
 
 
 def check_counts(specification: CovarianceSpecification) -> None:
-    """The counts must vary. An offset is added on the scale of the link, so an exposure must be logged first."""
+    """The responses must vary. An offset is added on the scale of the link, so an exposure must be logged first."""
     observations = specification.observations
-    check_response_varies(observations.y, specification.table.response_name)
+    check_response_varies(observations.rough_y, specification.table.response_name)
     written = specification.table.offset_text
     offset = observations.offset
     if "log" in written or np.ptp(offset) == 0:
         return
     facts = f"The offset {written!r} runs from {offset.min():.4g} to {offset.max():.4g}"
-    has_trials = observations.family.has_trials
-    advice = (
-        "A group's size goes in trials=." if has_trials else f"If it is an exposure, write offset='log({written})'."
-    )
+    family = observations.family
+    advice = f"If it is an exposure, write offset='log({written})'."
+    if not family.has_exposure:
+        advice = "A group's size goes in trials=." if family.has_trials else "Give it as a logit."
     if np.ptp(offset) > WIDEST_OFFSET:
         raise InputError(f"{facts}, and it is added on the scale of the link, where that is absurdly wide. {advice}")
-    if has_trials or offset.min() <= 0:
+    if not family.has_exposure or offset.min() <= 0:
         return
-    as_given, logged, without = (_deviance(observations.y, part) for part in (offset, np.log(offset), 0 * offset))
+    y = observations.rough_y if family.is_discrete else observations.y * 5 / observations.y.mean()  # free of units
+    as_given, logged, without = (_deviance(y, part) for part in (offset, np.log(offset), 0 * offset))
     if logged < without and as_given > max(2 * logged, logged + 30):
-        warn(f"{facts}, and the counts are proportional to it, not to its exponential. {advice}", DataWarning)
+        warn(f"{facts}, and the responses are proportional to it, not to its exponential. {advice}", DataWarning)
 
 
 def _deviance(y: Array, offset: Array) -> float:
@@ -44,14 +47,20 @@ def _deviance(y: Array, offset: Array) -> float:
 
 
 def refuse_separation(specification: CovarianceSpecification) -> None:
-    """Where an ordinary GLM's coefficients run off to infinity, so do these."""
+    """Where an ordinary GLM's coefficients run off to infinity, so do these. A bound then acts as a zero does."""
     observations = specification.observations
+    if not observations.family.has_mass_at_edge:
+        return
+    is_censored = observations.is_censored
+    observations = replace(
+        observations, y=np.where(is_censored, 0.0, observations.y), is_censored=np.zeros_like(is_censored)
+    )
     x = specification.observed_design
     basis = Regression(x, observations.y).basis
     steps = []
 
     def update(latent: Array) -> tuple[Array, None]:
-        working, noise = observations.working({}, latent)
+        working, noise, _ = observations.working(latent)
         root = noise**-0.5
         proposed = basis @ np.linalg.lstsq(basis * root[:, None], working * root, rcond=None)[0]
         steps.append(proposed - latent)
@@ -65,7 +74,7 @@ def refuse_separation(specification: CovarianceSpecification) -> None:
     drift = sizes * np.abs(specification.basis.transform @ least_squares(x, steps[15]))
     drifting = np.array(specification.names)[drift > 0.05 * drift.max()]
     raise InputError(
-        f"The data show separation in {examples(drifting)}: some rows' outcomes (all zeros, or all successes) can be "
-        "fitted perfectly, so those coefficients have no finite estimate. Merge or drop those terms, or use "
-        "method='bayes', whose priors hold them in."
+        f"The data show separation in {examples(drifting)}: some rows' outcomes (all zeros or censored, or all "
+        "successes) can be fitted perfectly, so those coefficients have no finite estimate. Merge or drop those "
+        "terms, or use method='bayes', whose priors hold them in."
     )

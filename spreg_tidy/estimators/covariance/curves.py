@@ -23,7 +23,7 @@ from .gaussian import coefficients, regression_of
 from .objective import Objective
 from .residual_semivariogram import points_for_distances, time_lags_of
 from .search import CovarianceSearch, estimates_at
-from .semivariogram import Classes, distinct_pairs, empirical, model_semivariances
+from .semivariogram import Classes, PairNuggets, distinct_pairs, empirical, model_semivariances
 
 WEIGHTS: dict[str, Callable[[Array, Array, Array], Array]] = {
     "cressie": lambda pairs, dist, gamma: pairs / gamma**2,
@@ -66,9 +66,13 @@ def _common_ellipse(specification: PointSpecification) -> Ellipse | None:
     return Ellipse(*lags.ellipses[0]) if lags.ellipses else Ellipse()
 
 
-def _radial(specification: PointSpecification, distances: Array, time_lags: Array | None) -> Callable[[Theta], Array]:
+def _radial(
+    specification: PointSpecification, distances: Array, time_lags: Array | None, nuggets: PairNuggets
+) -> Callable[[Theta], Array]:
     def semivariances(theta: Theta) -> Array:
-        return theta[NUGGET] + specification.covariance.lags(theta).radial_semivariance(distances, time_lags)
+        return nuggets.at(theta[NUGGET]) + specification.covariance.lags(theta).radial_semivariance(
+            distances, time_lags
+        )
 
     return semivariances
 
@@ -114,13 +118,15 @@ class CurveFit(Approximating):
 class WeightedLeastSquares(CurveFit):
     """A curve through the bins of the empirical semivariogram."""
 
-    weights: str = noted("cressie", ", where it weighs the semivariogram's bins; it is not for case weights")
+    weights: str = noted(
+        "cressie", ", where it weighs the semivariogram's bins; case weights go in the model's case_weights="
+    )
     bins: int = 15
     cutoff: float | None = None
     methods = ("sv-wls",)
 
-    def _bins(self, specification: PointSpecification, residuals: Array) -> pd.DataFrame:
-        """The bins that hold pairs."""
+    def _bins(self, specification: PointSpecification, residuals: Array) -> tuple[pd.DataFrame, PairNuggets]:
+        """The bins that hold pairs, and their nuggets."""
         ellipse = _common_ellipse(specification)
         if ellipse is None:
             raise InputError(
@@ -131,15 +137,16 @@ class WeightedLeastSquares(CurveFit):
         points = points_for_distances(specification, sites, ellipse)
         cutoff = float(np.linalg.norm(np.ptp(points, axis=0))) / 2 if self.cutoff is None else self.cutoff
         time_lags = time_lags_of(specification, None, self.bins, finely=True)
-        table = empirical(points, sites, residuals, Classes(self.bins, cutoff, time_lags=time_lags))
-        table = table[table["np"] > 0]
+        table, nuggets = empirical(points, sites, residuals, Classes(self.bins, cutoff, time_lags=time_lags))
+        has_pairs = table["np"].to_numpy() > 0
+        table = table[has_pairs]
         if len(table) < 3:
             raise InputError(f"Only {len(table)} bins hold pairs, too few to fit a curve. Raise bins= or cutoff=.")
-        return table
+        return table, PairNuggets(nuggets.share[has_pairs], nuggets.known[has_pairs])
 
     def _criterion(self, specification: PointSpecification, residuals: Array) -> Criterion:
         check_choice("weights", self.weights, WEIGHTS)
-        table = self._bins(specification, residuals)
+        table, nuggets = self._bins(specification, residuals)
         pairs = table["np"].to_numpy(float)
         distances = table["dist"].to_numpy()
         observed = table["gamma"].to_numpy()
@@ -156,7 +163,7 @@ class WeightedLeastSquares(CurveFit):
         level = np.full(len(table), observed.mean())
         time_lags = table["time_dist"].to_numpy() if "time_dist" in table else None
         unit = float(weights(pairs, distances, level) @ level**2) / 1000
-        return Criterion(_radial(specification, distances, time_lags), loss, unit)
+        return Criterion(_radial(specification, distances, time_lags, nuggets), loss, unit)
 
 
 @dataclass(frozen=True)
@@ -169,7 +176,7 @@ class CompositeLikelihood(CurveFit):
         n = len(residuals)
         sites = specification.observed_sites
         ellipse = _common_ellipse(specification)
-        copies = 10.0 if ellipse is None else 4.0
+        copies = 10.0 if ellipse is None else 5.0
         require_memory(copies * n**2, f"Composite likelihood over all pairs of {n:,} sites", "Use method='sv-wls'.")
         strips = distinct_pairs(points_for_distances(specification, sites, ellipse), sites)
         first, second, distances = (np.concatenate(part) for part in zip(*strips, strict=True))
@@ -184,6 +191,8 @@ class CompositeLikelihood(CurveFit):
         time_lags = None
         for name in specification.expression.times:
             time_lags = np.abs(sites.columns[name][first] - sites.columns[name][second])
-        semivariances = pair_by_pair if ellipse is None else _radial(specification, distances, time_lags)
+        semivariances: Callable[[Theta], Array] = pair_by_pair
+        if ellipse is not None:
+            semivariances = _radial(specification, distances, time_lags, PairNuggets.of(sites, first, second))
         shift = len(distances) * (1 + np.log(halved_squares.mean()))
         return Criterion(semivariances, loss, unit=len(distances) / 1000, shift=shift)

@@ -39,7 +39,10 @@ def regression_of(specification: CovarianceSpecification) -> Regression:
 def likelihood_of(specification: CovarianceSpecification, regression: Regression, reml: bool) -> Likelihood:
     """The likelihood of a regression on the observed rows, under the model's covariance and approximation."""
     if not isinstance(specification, PointSpecification):
-        return FieldLikelihood(regression, reml, specification.field)
+        noise = specification.noise
+        if noise is None:
+            return FieldLikelihood(regression, reml, specification.field)
+        return FieldLikelihood(regression, reml, lambda theta: specification.fields_for_likelihood(theta)(noise))
     n = regression.n
     approximation = specification.approximation
     shared = (regression, reml, specification.covariance.kernel, specification.observed_sites)

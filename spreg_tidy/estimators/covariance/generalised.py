@@ -1,7 +1,6 @@
 """Fit a generalised model by the Laplace approximation."""
 
 from dataclasses import dataclass, replace
-from itertools import product
 from typing import Self
 
 import numpy as np
@@ -29,12 +28,18 @@ def latent_variance(specification: CovarianceSpecification) -> float:
     return max(Regression(specification.observed_design, specification.observations.start).variance, 1e-3)
 
 
-def _starts(specification: CovarianceSpecification) -> list[Theta]:
-    """The user's starting values, with each combination of those that the family's parameters offer."""
+def family_starts(specification: CovarianceSpecification) -> list[Theta]:
+    """The user's starting values, with each set of those that the family offers for its other parameters."""
     given = specification.fixed | specification.start
-    free = [parameter for name, parameter in specification.family_parameters.items() if name not in given]
-    choices = [[(parameter.name, value) for value in parameter.start_values(given)] for parameter in free]
-    return [specification.start | dict(choice) for choice in product(*choices)]
+    observations = specification.observations.at(given)
+    start = observations.start
+    eta = start - Regression(specification.observed_design, start).residuals + observations.offset
+    starts = []
+    for offered in observations.family.parameter_starts(observations.rough_y, eta):
+        values = specification.start | {name: value for name, value in offered.items() if name not in given}
+        if values not in starts:
+            starts.append(values)
+    return starts
 
 
 @dataclass(frozen=True)
@@ -70,7 +75,7 @@ class LaplaceApproximation(Approximating):
         return JointLaplace(specification, observations, x, reml=self.method == "reml")
 
     def _noise(self, specification: CovarianceSpecification, estimates: Estimates) -> Array:
-        return specification.observations.working(estimates.theta, estimates.arrays["mode"])[1]
+        return specification.observations.at(estimates.theta).working(estimates.arrays["mode"]).noise
 
     def estimate(self, specification: CovarianceSpecification) -> Estimates:
         check_counts(specification)
@@ -81,7 +86,9 @@ class LaplaceApproximation(Approximating):
         observations = specification.observations
         x = specification.observed_design
         search = CovarianceSearch(specification, latent_variance(specification))
-        optima = [search.run(self.objective(specification, observations, x), start) for start in _starts(specification)]
+        optima = [
+            search.run(self.objective(specification, observations, x), start) for start in family_starts(specification)
+        ]
         optimum = min(optima, key=lambda one: one.value)
         theta = optimum.theta
 
@@ -119,6 +126,8 @@ def _inherited_covariance(
 
     to_bounds = np.minimum(position - axes.lower, axes.upper - position)[inside]
     slopes = jacobian(coefficients, position[inside], np.minimum(to_bounds, 1e-2))
-    # A dispersion is orthogonal to the coefficients in expectation, and is taken as known, as in any GLM.
-    slopes[:, np.isin(np.array(list(axes.axes))[inside], list(specification.family_parameters))] = 0.0
+    # The dispersion of counts is orthogonal to the coefficients in expectation, and is taken as known, as in any GLM.
+    # That of a continuous response trades off against the spatial variance, and so must count along with it.
+    if specification.observations.family.is_discrete:
+        slopes[:, np.isin(np.array(list(axes.axes))[inside], list(specification.family_parameters))] = 0.0
     return slopes @ optimum.position_cov @ slopes.T

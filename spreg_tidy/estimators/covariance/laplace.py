@@ -83,9 +83,10 @@ class JointLaplace(Objective):
 
     def mode(self, theta: Theta) -> JointMode:
         field_with = self._specification.fields_for_likelihood(theta)
+        observations = self._observations.at(theta)
 
         def update(latent: Array) -> tuple[Array, JointMode]:
-            working, noise = self._observations.working(theta, latent)
+            working, noise, _ = observations.working(latent)
             field = field_with(noise)
             regression = Regression(self._x, working)
             solved = field.solve(regression.columns)
@@ -102,7 +103,7 @@ class JointLaplace(Objective):
         deviance = mode.gls.logdet - np.log(mode.noise).sum() + mode.penalty
         if self._reml:
             deviance += mode.gls.information_logdet - self._x.shape[1] * np.log(2 * np.pi)
-        return self._observations.log_density(theta, mode.latent) - float(deviance) / 2
+        return self._observations.at(theta).log_density(mode.latent) - float(deviance) / 2
 
     def __call__(self, theta: Theta) -> float:
         try:

@@ -21,6 +21,7 @@ from ..bayes.diagnostics import posterior_estimates
 from ..bayes.priors import Priors, read_priors
 from .bayes import in_order, sampled, shape_parameters
 from .count_checks import check_counts
+from .generalised import family_starts
 from .latent_effects import ArealLatentEffects, LatentEffects, PointLatentEffects
 
 
@@ -53,12 +54,17 @@ class Density:
         self.parameters = shape_parameters(specification, self.chosen)
         shapes = [parameter.name for parameter in self.parameters]
         self.parameters += [sampled(specification.parameters[name], self.chosen) for name in free if name not in shapes]
-        centres = [parameter.centre for parameter in self.parameters]
+        # The prior's median does for all but the dispersion of a continuous response, which may be of any size.
+        offered = {} if self._observations.family.is_discrete else family_starts(specification)[0]
+        centres = [
+            float(one.position(np.array(offered[one.name]))) if one.name in offered else one.centre
+            for one in self.parameters
+        ]
         theta = self._theta(np.array(centres))
         self._effects = _latent_effects(specification, theta)
 
         # In this basis the coefficients are about independent, with unit variance, before the effects are counted.
-        working, noise = self._observations.working(theta, self._observations.start)
+        working, noise, _ = self._observations.at(theta).working(self._observations.start)
         data_rows = np.c_[self._x, working] / np.sqrt(noise + 0.1)[:, None]
         r = triangle(np.vstack([data_rows, np.c_[self._prior.rows, self._prior.targets]]))
         self._basis = triangular_inverse(r[:-1, :-1])
@@ -89,15 +95,14 @@ class Density:
             realised = self._effects(theta, z)
         except SingularError:
             return -np.inf, 0 * vector
-        y = self._observations.y
-        family = self._observations.family.at(theta)
-        eta = self._x @ beta + realised.effects + self._observations.offset
+        observations = self._observations.at(theta)
+        latent = self._x @ beta + realised.effects
         prior_residuals = self._prior.rows @ beta - self._prior.targets
-        log_density = realised.log_prior + family.log_density(y, eta).sum() - prior_residuals @ prior_residuals / 2
+        log_density = realised.log_prior + observations.log_density(latent) - prior_residuals @ prior_residuals / 2
 
-        in_eta = family.derivatives(y, eta)[0]
+        in_eta = observations.gradient(latent)
         in_z, by_name = realised.gradients(in_eta)
-        by_name |= family.parameter_scores(y, eta)
+        by_name |= observations.parameter_scores(latent)
         in_positions = np.empty(len(positions))
         for k, (parameter, position) in enumerate(zip(self.parameters, positions, strict=True)):
             log_prior, prior_slope = parameter.log_prior(position)

@@ -8,10 +8,12 @@ import numpy as np
 import scipy.sparse as sp
 
 from ..._typing import Array, Sparse
-from ...covariances.effects import Autoregression, Effect
+from ...covariances.effects import Autocorrelation
+from ...covariances.shared import PHI, SharedEffect
 from ...errors import InputError
 from ...linalg.dense import DenseCholesky
 from ...linalg.logdet import interpolant
+from ...linalg.sparse import selector
 from ...parameters import NUGGET, Theta
 from ...specifications.areas import ArealSpecification
 from ...specifications.points import PointSpecification
@@ -46,18 +48,10 @@ class LatentEffects(ABC):
     def __call__(self, theta: Theta, z: Array) -> Realised: ...
 
 
-def _precision_terms(effects: list[Effect], theta: Theta, step: float) -> Sparse:
-    """At unit variances the precision is a quadratic in the range. This stacks its three coefficients."""
-
-    def precision(rho: float) -> Sparse:
-        unit = dict.fromkeys(theta, 1.0) | {"range": rho}
-        parts = [sum(c * term for c, term in zip(one.coefficients(unit), one.terms, strict=True)) for one in effects]
-        return sp.csr_array(sp.block_diag(parts))
-
-    middle = precision(0.0)
-    above = precision(step)
-    below = precision(-step)
-    return sp.vstack([middle, (above - below) / (2 * step), (above + below - 2 * middle) / (2 * step**2)], format="csr")
+def _placed(term: Sparse, start: int, size: int) -> Sparse:
+    """A square matrix on the diagonal of a larger one, from this position on."""
+    place = selector(start + np.arange(term.shape[0]), size)
+    return (place.T @ term @ place).tocsr()
 
 
 class ArealLatentEffects(LatentEffects):
@@ -65,40 +59,59 @@ class ArealLatentEffects(LatentEffects):
 
     def __init__(self, specification: ArealSpecification, theta: Theta) -> None:
         self._covariance = specification.covariance
-        effects = specification.areas.effects(theta | {NUGGET: self._covariance.nugget(theta)})
-        loadings = sp.hstack([effect.loadings for effect in effects], format="csr")
+        self._effects = specification.areas.effects(theta | {NUGGET: self._covariance.nugget(theta)})
+        loadings = sp.hstack([effect.loadings for effect in self._effects], format="csr")
         self._loadings = loadings[specification.table.observed]
         self._transposed = self._loadings.T.tocsr()
         self.size = loadings.shape[1]
-        names = np.concatenate([effect.variance_names(theta) for effect in effects])
+        names = np.concatenate([effect.variance_names(theta) for effect in self._effects])
         self._variance_names, self._variance_of = np.unique(names.astype(str), return_inverse=True)
+        starts = np.cumsum([0, *[effect.loadings.shape[1] for effect in self._effects[:-1]]])
+        pairs = zip(self._effects, starts, strict=True)
+        self._terms = sp.vstack([_placed(term, start, self.size) for one, start in pairs for term in one.terms], "csr")
+        self._unit = dict.fromkeys(self._covariance.variances, 1.0)
+        self._shapes = [name for name in ("range", PHI) if name in specification.free_names]
+        self._spatial = specification.areas.spatial
+        self._logdet_table = self._tabulated_logdet() if "range" in self._shapes else None
 
-        spatial = specification.areas.spatial
-        top = spatial.resolvent.upper if isinstance(spatial, Autoregression) else 2.0
-        self._terms = _precision_terms(effects, theta, top / 2)
-        self._logdet_table: tuple[Array, Array, Array] | None = None
-        if isinstance(spatial, Autoregression) and "range" not in specification.fixed:
-            unit = dict.fromkeys(theta, 1.0)
-            bottom = min(-top / 2, self._covariance.spatial["range"].estimation_bounds[0])
-            grid = bottom + (top - bottom) / (1 + np.exp(-np.linspace(-16, 16, 8000)))
-            values = interpolant(lambda rho: spatial.logdet(unit | {"range": rho}), bottom, top, 49)(grid)
-            self._logdet_table = grid, values, np.gradient(values, grid)
+    def _tabulated_logdet(self) -> tuple[Array, Array, Array]:
+        """Values of the range, with the log-determinant and its slope at each."""
+        spatial = self._spatial
+        assert spatial is not None
+        parameter = self._covariance.spatial["range"]
+        bottom, top = parameter.estimation_bounds
+        # The interpolant holds only away from its ends, so it starts below zero, where the precision is still valid.
+        bottom = min(bottom, -top / 2 if isinstance(parameter, Autocorrelation) else -0.2 / self._terms.max())
+        grid = bottom + (top - bottom) / (1 + np.exp(-np.linspace(-16, 16, 8000)))
+        values = interpolant(lambda rho: spatial.logdet(self._unit | {"range": rho, PHI: 0.0}), bottom, top, 49)(grid)
+        return grid, values, np.gradient(values, grid)
 
-    def _logdet(self, rho: float) -> tuple[float, float]:
-        """The log-determinant of the precision and its slope, where they vary."""
-        if self._logdet_table is None:
-            return 0.0, 0.0
-        grid, values, slopes = self._logdet_table
-        return float(np.interp(rho, grid, values)), float(np.interp(rho, grid, slopes))
+    def _logdet(self, theta: Theta) -> tuple[float, Theta]:
+        """The part of the precision's log-determinant that varies, and its slopes."""
+        logdet = 0.0
+        slopes = {}
+        if self._logdet_table is not None:
+            grid, values, table_slopes = self._logdet_table
+            logdet += float(np.interp(theta["range"], grid, values))
+            slopes["range"] = float(np.interp(theta["range"], grid, table_slopes))
+        if PHI in self._shapes:
+            assert isinstance(self._spatial, SharedEffect)
+            logdet += self._spatial.time_logdet(theta[PHI])
+            slopes[PHI] = self._spatial.time_logdet_slope(theta[PHI])
+        return logdet, slopes
+
+    def _coefficients(self, theta: Theta) -> Array:
+        """Those of all the terms, at variances of one."""
+        unit = theta | self._unit
+        return np.array([c for effect in self._effects for c in effect.coefficients(unit)])
 
     def __call__(self, theta: Theta, z: Array) -> Realised:
         nugget = self._covariance.nugget(theta)
-        rho = theta.get("range", 0.0)
         variances = np.array([nugget if name == NUGGET else theta[name] for name in self._variance_names])
         deviations = np.sqrt(variances)[self._variance_of]
-        constant, linear, quadratic = (self._terms @ z).reshape(3, -1)
-        precision_times_z = constant + rho * (linear + rho * quadratic)
-        logdet, logdet_slope = self._logdet(rho)
+        terms_times_z = (self._terms @ z).reshape(-1, self.size)
+        precision_times_z = self._coefficients(theta) @ terms_times_z
+        logdet, logdet_slopes = self._logdet(theta)
 
         def gradients(in_effects: Array) -> tuple[Array, Theta]:
             in_z = deviations * (self._transposed @ in_effects)
@@ -108,7 +121,11 @@ class ArealLatentEffects(LatentEffects):
                 in_nugget = by_name.pop(NUGGET)
                 if theta["de"] > 0:
                     by_name["de"] += in_nugget * nugget / theta["de"]
-            by_name["range"] = (logdet_slope - z @ (linear + 2 * rho * quadratic)) / 2
+            for name in self._shapes:
+                lower, upper = self._covariance.spatial[name].estimation_bounds
+                step = 1e-4 * min(upper - theta[name], theta[name] - lower)
+                above, below = (self._coefficients(theta | {name: theta[name] + shift}) for shift in (step, -step))
+                by_name[name] = (logdet_slopes[name] - (above - below) @ (terms_times_z @ z) / (2 * step)) / 2
             return in_z - precision_times_z, by_name
 
         return Realised(self._loadings @ (deviations * z), (logdet - z @ precision_times_z) / 2, gradients)

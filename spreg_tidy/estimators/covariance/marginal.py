@@ -3,8 +3,8 @@
 The joint mode of the coefficients and the latent values ignores that the likelihood's log-determinant moves with the
 coefficients. With few counts per row that biases the intercept towards the middle of the link.
 
-With K = Σ + diag(N) the covariance of the working response z, and h the latent values' variances given the counts, the
-gradient in β is X'K⁻¹(z − h·s/2 − Xβ), where s is the slope of the logarithm of the curvature 1/N.
+Let K = Σ + diag(N) be the covariance of the working response z, h the latent values' variances given the responses, s
+the slope of the curvature 1/N, and S the derivative of their mode in β. The gradient in β is X'K⁻¹(z − Xβ) − S'(h·s)/2.
 """
 
 from collections.abc import Callable
@@ -15,6 +15,7 @@ import numpy as np
 from ..._typing import Array
 from ...errors import SingularError
 from ...families import Observations
+from ...families.observations import Working
 from ...fields.base import JointField
 from ...linalg.newton import secant_update
 from ...parameters import Theta
@@ -45,38 +46,55 @@ class Evaluation:
     information: Array
 
 
+def _latent_slopes(field: JointField, working: Working, solved: Array) -> Array:
+    """The derivative of the mode in the coefficients, from `solved`, which is K⁻¹X.
+
+    It is N K⁻¹X if the working curvature is the true one. Any excess is taken off again by iteration.
+    """
+    noise = working.noise[:, None]
+    first = noise * solved
+    slopes = first
+    for _ in range(50 if working.excess.max() > 1e-6 else 0):
+        pulled = noise * working.excess[:, None] * slopes
+        previous = slopes
+        slopes = first + pulled - noise * field.solve(pulled)
+        if np.abs(slopes - previous).max(initial=0.0) < 1e-10:
+            break
+    return slopes
+
+
 @dataclass(frozen=True)
 class _GivenCovariance:
     """The Laplace likelihood as a function of the coefficients alone."""
 
     observations: Observations
     x: Array
-    theta: Theta
     field_with: Callable[[Array], JointField]
 
     def at(self, beta: Array, start: Array) -> Evaluation:
         """`start` is a guess at the latent values."""
         mean = self.x @ beta
 
-        def update(latent: Array) -> tuple[Array, tuple[JointField, Array, Array, Array]]:
-            working, noise = self.observations.working(self.theta, latent)
-            field = self.field_with(noise)
-            weighted_residuals = field.solve(working - mean)
-            proposed = working - noise * weighted_residuals
-            return proposed, (field, noise, weighted_residuals, proposed)
+        def update(latent: Array) -> tuple[Array, tuple[JointField, Working, Array, Array]]:
+            working = self.observations.working(latent)
+            field = self.field_with(working.noise)
+            weighted_residuals = field.solve(working.values - mean)
+            proposed = working.values - working.noise * weighted_residuals
+            return proposed, (field, working, weighted_residuals, proposed)
 
-        field, noise, weighted_residuals, latent = at_mode(update, start)
+        field, working, weighted_residuals, latent = at_mode(update, start)
+        noise = working.noise
         penalty = field.logdet() - np.log(noise).sum() + weighted_residuals @ (latent - mean)
-        variances = noise * (1 - noise * field.precision_diagonal())
-        family = self.observations.family.at(self.theta)
-        skew = variances * family.log_curvature_slope(latent + self.observations.offset) / 2
         solved = field.solve(self.x)
+        latent_slopes = _latent_slopes(field, working, solved)
+        variances = noise * (1 - noise * field.precision_diagonal())
+        skew = variances * self.observations.curvature_slope(latent) / 2
         return Evaluation(
             beta=beta,
             latent=latent,
-            llf=self.observations.log_density(self.theta, latent) - penalty / 2,
-            gradient=self.x.T @ weighted_residuals - solved.T @ skew,
-            latent_slopes=noise[:, None] * solved,
+            llf=self.observations.log_density(latent) - penalty / 2,
+            gradient=self.x.T @ weighted_residuals - latent_slopes.T @ skew,
+            latent_slopes=latent_slopes,
             information=self.x.T @ solved,
         )
 
@@ -98,7 +116,7 @@ class MarginalLaplace(Objective):
         self._latest: Evaluation | None = None  # each search starts from the last one's end
 
     def _given(self, theta: Theta) -> _GivenCovariance:
-        return _GivenCovariance(self._observations, self._x, theta, self._specification.fields_for_likelihood(theta))
+        return _GivenCovariance(self._observations.at(theta), self._x, self._specification.fields_for_likelihood(theta))
 
     def maximum(self, theta: Theta, tolerance: float = 1e-11, mode: JointMode | None = None) -> Evaluation:
         """Quasi-Newton steps in the coefficients, until one promises less than `tolerance`.

@@ -78,10 +78,10 @@ class SemivariogramOptions:
         points = points_for_distances(specification, sites, ellipse)
         classes = Classes(self.bins, self.cutoff, self._directions(points.shape[1]), time_lags)
         model = None if lags is None or is_one_curve else lags.kernel
-        table = empirical(points, sites, residuals[rows], classes, self.robust, model)
+        table, nuggets = empirical(points, sites, residuals[rows], classes, self.robust, model)
         if lags is not None and is_one_curve:
             distances = table["dist"].fillna(table["upper"]).to_numpy()
-            table[".fitted"] = lags.kernel.fresh_nugget + lags.radial_semivariance(distances)
+            table[".fitted"] = nuggets.at(lags.kernel.fresh_nugget) + lags.radial_semivariance(distances)
         return table
 
     def _directions(self, dimensions: int) -> Directions | None:

@@ -61,8 +61,8 @@ class Influence:
         a, g = self._moments
         return nugget * (a / g - 1) / g
 
-    def effects(self, gamma: Array, nugget: float, x: Array, y: Array, weights: Array) -> RobustEffects:
-        """Solve from the given `weights`. `gamma` is the effects' covariance Γ.
+    def effects(self, gamma: Array, nugget: Array, x: Array, y: Array, weights: Array) -> RobustEffects:
+        """Solve from the given `weights`. `gamma` is the effects' covariance Γ, and `nugget` each row's τ².
 
         Each step replaces ψ by a line through its value at each row's error. Far from the solution that line passes
         through the origin, which is reweighted least squares and safe. Near it the line is the tangent, which is fast.
@@ -98,6 +98,7 @@ class Equations:
         require_memory(copies * n**2, f"A robust fit to {n:,} sites", "Use a sample of them, or leave out tuning=.")
         self._covariance = specification.covariance
         self._sites = specification.observed_sites
+        self._shares = self._sites.nugget_shares
         self._influence = influence
         self._x = regression.basis
         self._y = regression.residuals
@@ -109,14 +110,14 @@ class Equations:
         """Γ, and the effects under it."""
         kernel = self._covariance.kernel(theta)
         gamma = kernel.between(self._sites, self._sites)
-        effects = self._influence.effects(gamma, kernel.nugget, self._x, self._y, self._weights)
+        effects = self._influence.effects(gamma, kernel.nugget * self._shares, self._x, self._y, self._weights)
         self._weights = effects.weights
         return gamma, effects
 
     def projections(self, theta: Theta, gamma: Array) -> tuple[Array, Array]:
         """Under the working covariance: the matrix B that gives β from y, and P = Σ⁻¹(I − XB)."""
         nugget = self._influence.working_nugget(self._covariance.nugget(theta))
-        lower = DenseCholesky(gamma + nugget * np.eye(len(gamma))).inverse(destroy=True)
+        lower = DenseCholesky(gamma + np.diag(nugget * self._shares)).inverse(destroy=True)
         inverse = lower + np.tril(lower, -1).T
         to_beta = np.linalg.solve(self._x.T @ inverse @ self._x, self._x.T @ inverse)
         return to_beta, inverse - inverse @ self._x @ to_beta
@@ -130,11 +131,11 @@ class Equations:
         _, projection = self.projections(theta, gamma)
         excess = self._influence.excess(self._covariance.nugget(theta))
         slopes = self._covariance.kernel(theta).derivatives(names, self._sites, self._sites)
-        slopes[NUGGET] = np.eye(len(gamma))
-        shortfall = projection + excess * (projection @ projection.T) - np.outer(effects.u, effects.u)
+        slopes[NUGGET] = np.diag(self._shares)
+        shortfall = projection + excess * (projection * self._shares) @ projection.T - np.outer(effects.u, effects.u)
         equations = np.array([np.vdot(shortfall, slopes[name]) for name in names]) / 2
         if not self._has_information_near(theta, names):  # it only guides the steps, and is the costliest part
-            projected = [projection if name == NUGGET else projection @ slopes[name] for name in names]
+            projected = [projection * self._shares if name == NUGGET else projection @ slopes[name] for name in names]
             self._information = np.array([[np.vdot(a, b.T) for b in projected] for a in projected]) / 2
             self._information_at = {name: theta[name] for name in names}
         return equations, self._information
@@ -155,7 +156,8 @@ def _start(specification: PointSpecification, regression: Regression, search: Co
     tamed = Regression(regression.basis, residuals)
     search = CovarianceSearch(specification, tamed.variance, search.parametrisation)
     theta = search.run(likelihood_of(specification, tamed, reml=True), specification.start).theta
-    return theta | {NUGGET: max(theta[NUGGET], 0.05 * specification.covariance.kernel(theta).sill)}
+    covariance = specification.covariance
+    return theta | {NUGGET: max(theta[NUGGET], 0.05 * covariance.kernel(theta).sill / covariance.nugget_weight)}
 
 
 @dataclass(frozen=True)
@@ -176,6 +178,11 @@ class RobustReml(Estimator[CovarianceSpecification]):
     def settled(self, specification: CovarianceSpecification) -> Self:
         if self.approximation not in (None, EXACT):
             raise InputError(_ONLY_EXACT_REML)
+        if specification.noise is not None and self.influence is not None:
+            raise InputError(
+                "tuning= bounds the influence of a nugget whose size is estimated, and known_variance= says that the "
+                "errors' sizes are known. Pass case_weights= with one over those variances, or leave out tuning=."
+            )
         return self
 
     @property
@@ -210,10 +217,11 @@ class RobustReml(Estimator[CovarianceSpecification]):
         to_beta, _ = equations.projections(theta, gamma)
         working_nugget = influence.working_nugget(covariance.nugget(theta))
         data_nugget = working_nugget + influence.excess(covariance.nugget(theta))
-        beta, cov = regression.original(effects.beta, to_beta @ gamma @ to_beta.T + data_nugget * to_beta @ to_beta.T)
+        shares = specification.observed_sites.nugget_shares
+        beta, cov = regression.original(effects.beta, to_beta @ (gamma + np.diag(data_nugget * shares)) @ to_beta.T)
         optimum = Optimum(theta, np.nan, root.converged, axes.on_boundary(root.x))
         return replace(
             estimates_at(specification, "reml", optimum, beta, cov, np.nan),
-            arrays={"weights": effects.weights, "departures": gamma @ effects.u + working_nugget * effects.u},
+            arrays={"weights": effects.weights, "departures": gamma @ effects.u + working_nugget * shares * effects.u},
             facts={"Robust tuning": f"{self.tuning:g}"},
         )

@@ -80,7 +80,7 @@ class Block(NamedTuple):
     columns: Array
 
     def factor(self, kernel: Kernel) -> DenseCholesky:
-        return DenseCholesky(kernel.lower(self.sites, kernel.nugget))
+        return DenseCholesky(kernel.lower(self.sites, self.sites.own_variances(kernel.nugget)))
 
     def inner_products(self, factor: DenseCholesky) -> tuple[float, Array]:
         """log |Σ|, and the inner products of the columns under Σ⁻¹."""
@@ -96,8 +96,8 @@ class Block(NamedTuple):
         products = np.zeros((len(names), *solved.shape))  # each derivative of Σ, times `solved`
         with one_thread():
             if NUGGET in names:
-                traces[names.index(NUGGET)] = np.trace(inverse)
-                products[names.index(NUGGET)] = solved
+                traces[names.index(NUGGET)] = np.diag(inverse) @ self.sites.nugget_shares
+                products[names.index(NUGGET)] = self.sites.nugget_shares[:, None] * solved
             for rows, left in panels(len(self.sites)):
                 for name, slope in kernel.derivatives(names, self.sites.take(rows), self.sites.take(left)).items():
                     k = names.index(name)

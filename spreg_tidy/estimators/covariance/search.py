@@ -61,7 +61,8 @@ class CovarianceSearch:
         self._fixed = specification.fixed
         self._variance = variance
         self._variances = list(self._covariance.variances)
-        self._is_scalable = all(self._fixed.get(name, 0.0) == 0 for name in self._variances)
+        has_fixed_size = specification.noise is not None or any(self._fixed.get(name) for name in self._variances)
+        self._is_scalable = not has_fixed_size
         self.parametrisation = specification.parametrisation(variance) if parametrisation is None else parametrisation
 
     def _scaled(self, theta: Theta, factor: float) -> Theta:

@@ -53,7 +53,23 @@ def model_semivariances(kernel: Kernel, sites: Sites, first: Array, second: Arra
     spatial = kernel.only(*kernel.spatial)
     variances = spatial.paired(sites, sites)
     covariances = spatial.paired(sites.take(first), sites.take(second))
-    return kernel.fresh_nugget + (variances[first] + variances[second]) / 2 - covariances
+    variances += sites.own_variances(kernel.fresh_nugget)
+    return (variances[first] + variances[second]) / 2 - covariances
+
+
+class PairNuggets(NamedTuple):
+    """For pairs, or classes of them: their rows' mean nugget as a multiple of `ie`, and mean known variance."""
+
+    share: Array
+    known: Array
+
+    @classmethod
+    def of(cls, sites: Sites, first: Array, second: Array) -> "PairNuggets":
+        per_row = (sites.nugget_shares, sites.own_variances(0.0))
+        return cls(*[(values[first] + values[second]) / 2 for values in per_row])
+
+    def at(self, nugget: float) -> Array:
+        return nugget * self.share + self.known
 
 
 @dataclass(frozen=True)
@@ -149,8 +165,8 @@ def _cutoff(points: Array, sites: Sites, classes: Classes) -> float:
 
 def empirical(
     points: Array, sites: Sites, residuals: Array, classes: Classes, robust: bool = False, model: Kernel | None = None
-) -> pd.DataFrame:
-    """The semivariance of the residuals in each class. Distances are those between the `points`.
+) -> tuple[pd.DataFrame, PairNuggets]:
+    """The semivariance of the residuals in each class, and its nuggets. Distances are those between the `points`.
 
     With a `model`, the column `.fitted` has its semivariance, averaged over the same pairs.
     """
@@ -164,7 +180,8 @@ def empirical(
     )
     require_memory(10.0 * np.prod(shape, dtype=float), f"A semivariogram of {classes.bins:,} bins", "Pass fewer bins=.")
     edges = np.linspace(0, _cutoff(points, sites, classes), classes.bins + 1)
-    sums = {name: np.zeros(shape) for name in ("np", "dist", "gamma", "time_dist", ".fitted")}
+    sums = {name: np.zeros(shape) for name in ("np", "dist", "gamma", "time_dist", ".fitted", *PairNuggets._fields)}
+    are_alike = sites.case_weights is None and sites.known_variance is None
     for first, second, distance in distinct_pairs(points, sites, edges[-1]):
         cell = np.searchsorted(edges, distance)
         values = {"dist": distance}
@@ -179,6 +196,8 @@ def empirical(
             values = {name: column[keep] for name, column in values.items()}
         values["np"] = np.ones(len(first))
         values["gamma"] = np.abs(residuals[first] - residuals[second]) ** (0.5 if robust else 2)
+        if not are_alike:
+            values |= PairNuggets.of(sites, first, second)._asdict()
         if model is not None:
             values[".fitted"] = model_semivariances(model, sites, first, second)
         members: Iterable[slice | Array] = (
@@ -187,12 +206,14 @@ def empirical(
         for k, member in enumerate(members):
             for name, column in values.items():
                 sums[name][k] += np.bincount(cell[member], column[member], shape[1] * shape[2]).reshape(shape[1:])
+    if are_alike:
+        sums["share"] = sums["np"]
     return _as_table(sums, edges, classes, robust, model is not None, np.ptp(points, axis=0).any())
 
 
 def _as_table(
     sums: dict[str, Array], edges: Array, classes: Classes, robust: bool, has_model: bool, has_space: np.bool_
-) -> pd.DataFrame:
+) -> tuple[pd.DataFrame, PairNuggets]:
     direction, lag_class, distance_class = np.indices(sums["np"].shape).reshape(3, -1)
     counts = sums["np"].ravel()
     pairs = np.where(counts > 0, counts, np.nan)
@@ -213,4 +234,5 @@ def _as_table(
     is_shown = np.where(distance_class == 0, counts > 0, (distance_class <= classes.bins) & has_space)
     table = pd.DataFrame(columns)[is_shown].reset_index(drop=True)
     table.attrs["cutoff"] = float(edges[-1]) if has_space else 0.0
-    return table
+    share = np.nan_to_num(means["share"], nan=float(np.nanmean(means["share"])) if counts.any() else 1.0)
+    return table, PairNuggets(share[is_shown], np.nan_to_num(means["known"])[is_shown])

@@ -30,7 +30,7 @@ def _total(parts: list[Sums]) -> Sums:
     return Sums(*[np.sum(values, axis=0) for values in zip(*parts, strict=True)])
 
 
-def _sums(regressions: Regressions, columns: Array, names: list[str]) -> Sums:
+def _sums(regressions: Regressions, columns: Array, names: list[str], nugget_shares: Array) -> Sums:
     """The share of some rows. `columns` has a row for each column of the regression."""
     weights = regressions.innovation_weights
     values = columns.take(regressions.members, axis=1)
@@ -38,7 +38,10 @@ def _sums(regressions: Regressions, columns: Array, names: list[str]) -> Sums:
     whitened_slopes = np.empty((len(names), *weights.shape))  # L⁻¹Σₖu, with u the innovation's weights
     gram_slopes = np.empty((len(names), len(columns), len(columns)))
     for k, name in enumerate(names):
-        product = weights if name == NUGGET else regressions.slope_times_weights(name)
+        if name == NUGGET:
+            product = weights * nugget_shares[regressions.members]
+        else:
+            product = regressions.slope_times_weights(name)
         whitened_slopes[k] = regressions.whiten(product)
         change = regressions.weighted(regressions.whiten(whitened_slopes[k], transpose=True), values)
         half = (whitened_slopes[k, -1] / 2 * innovations - change) @ innovations.T
@@ -65,11 +68,12 @@ class VecchiaLikelihood(KernelLikelihood):
     def _sums(self, theta: Theta, names: list[str]) -> Sums:
         if self._latest is None or self._latest[:2] != (theta, names):
             kernel = self.kernel(theta)
-            diagonal = np.full(len(self.sites), kernel.nugget)
+            diagonal = self.sites.own_variances(kernel.nugget)
+            shares = self.sites.nugget_shares
 
             def work(batches: Iterator[slice]) -> Sums:
                 each = (Regressions(kernel, self.sites, diagonal, self._ordering, rows, names) for rows in batches)
-                return _total([_sums(regressions, self._columns, names) for regressions in each])
+                return _total([_sums(regressions, self._columns, names, shares) for regressions in each])
 
             self._latest = theta, names, _total(in_batches(work, self._ordering, "Likelihood"))
         return self._latest[2]

@@ -30,6 +30,8 @@ def sample(
 ) -> Estimates:
     """Draw from the posterior of the coefficients, which `names` labels, and of the parameters that are not `fixed`."""
     fixed = fixed | switched_off(lattice)
+    y = lattice.scales * y
+    lattice = lattice.with_equal_variances()
     likelihood = ConcentratedLikelihood(lattice, y, fixed.get("sigma2"))
     if "sigma2" not in fixed:
         refuse_exact_fit(likelihood.regression(0.0, 0.0).squares, y)

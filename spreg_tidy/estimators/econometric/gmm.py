@@ -20,7 +20,7 @@ from ...inputs.table import Table
 from ...linalg.basis import Basis, distinct_columns, is_constant
 from ...linalg.dense import independent_columns, least_squares, triangle, triangular_inverse
 from ...linalg.resolvent import Resolvent
-from ...linalg.sparse import diagonal, submatrix
+from ...linalg.sparse import diagonal
 from ...specifications.estimability import refuse_exact_fit
 from ...specifications.lagged import named_columns
 from .ml import switched_off
@@ -191,13 +191,14 @@ class _Equation:
         return joint
 
 
-def _instruments(lattice: Lattice, exogenous: Array, lags: int) -> Array:
-    """An orthonormal basis of the exogenous columns and their lags."""
+def _instruments(lattice: Lattice, exogenous: Array, scales: Array, lags: int) -> Array:
+    """An orthonormal basis of the exogenous columns and their lags. `scales` evens out the case weights."""
     reduced = triangle(exogenous)
     distinct = distinct_columns(exogenous, reduced)
     basis = Basis.of(exogenous[:, distinct], reduced[:, distinct])
-    blocks = [basis.working(exogenous[:, distinct])]
-    lagged = blocks[0][:, ~is_constant(blocks[0]) | (lattice.form.style != "row")]
+    working = basis.working(exogenous[:, distinct])
+    blocks = [scales[:, None] * working]
+    lagged = blocks[0][:, ~is_constant(working) | (lattice.form.style != "row")]
     for _ in range(lags):
         lagged = lattice.w.w @ lagged
         blocks.append(lagged)
@@ -258,8 +259,7 @@ def _observed_lattice(lattice: Lattice, seen: Array, notes: Notes) -> Lattice:
         f"{count(missing, 'missing one')}. method='ml' keeps them in exactly.",
         DataWarning,
     )
-    links = [submatrix(part, seen) for part in (lattice.w_links, lattice.m_links) if part is not None]
-    return Lattice(lattice.form, lattice.x[seen], *links)
+    return lattice.among(seen)
 
 
 def endogenous_columns(form: ModelForm, table: Table, terms: Sequence[str] | str) -> Array:
@@ -288,13 +288,14 @@ def generalised_moments(
     fixed = fixed | switched_off(lattice)
     estimates_rho = "rho" not in fixed
     seen = np.flatnonzero(~np.isnan(y))
-    design = lattice.design[seen]
-    observed = _observed_lattice(lattice, seen, notes)
-    y = y[seen]
+    scales = lattice.scales[seen]
+    design = scales[:, None] * lattice.design[seen]
+    observed = _observed_lattice(lattice, seen, notes).with_equal_variances()
+    y = scales * y[seen]
     w = observed.w.w
 
     # y and Wy are replaced by their residuals on the design, so that a large mean or trend costs no digits.
-    both = np.column_stack([y, w @ y])
+    both = np.column_stack([y - observed.offset, w @ y])
     explained = least_squares(design, both)
     own, lagged = (both - design @ explained).T
     if "sigma2" not in fixed:
@@ -302,7 +303,9 @@ def generalised_moments(
     instruments = None
     if estimates_rho or endogenous.any():
         exogenous = np.hstack([lattice.columns()[np.ix_(seen, ~endogenous)], outside[seen]])
-        instruments = _instruments(observed, exogenous, lags if estimates_rho else 0)
+        if estimates_rho and lattice.form.has_offset:  # its lags move Wy as a covariate's do
+            exogenous = np.column_stack([exogenous, lattice.offset[seen]])
+        instruments = _instruments(observed, exogenous, scales, lags if estimates_rho else 0)
     if estimates_rho:
         equation = _Equation(own, np.column_stack([design, lagged]), instruments, observed.m)
     else:

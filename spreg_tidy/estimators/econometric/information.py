@@ -61,10 +61,11 @@ def expected(field: AutoregressiveField, beta: Array, drift: Array, free: list[i
     p = len(beta)
     process = field.process
     # The mean's part: the whitened derivatives of μ in β and ρ.
-    by_rho = field.trend @ drift
+    lattice = field.lattice
+    by_rho = lattice.design @ drift
     if RHO in free:
-        by_rho = process.w @ field.lattice.w.solve(process.rho, field.trend @ beta) + by_rho
-    derivatives = np.column_stack([field.filtered_trend, by_rho - process.lam * (process.m @ by_rho)])
+        by_rho = process.w @ lattice.w.solve(process.rho, lattice.design @ beta + lattice.offset) + by_rho
+    derivatives = np.column_stack([field.filtered_trend[:, :p], by_rho - process.lam * (process.m @ by_rho)])
     r = triangle(field.project(derivatives)) / np.sqrt(field.sigma2)
     root = triangular_inverse(r[:p, :p])
     information = _covariance_information(field, free)

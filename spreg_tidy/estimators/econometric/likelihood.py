@@ -29,6 +29,7 @@ class ConcentratedLikelihood:
     responses are integrated out: they join β in the least squares, and add −½ log |A_U'A_U|.
 
     y and Wy are first replaced by their residuals on Z, so that a large mean or trend costs no digits.
+    The lattice has no case weights: see `Lattice.with_equal_variances`.
 
     Attributes
     ----------
@@ -45,7 +46,7 @@ class ConcentratedLikelihood:
         if len(self.hidden):  # any value will do for a missing response, and a plausible one costs no digits
             seen = ~np.isnan(y)
             y = np.where(seen, y, lattice.design @ least_squares(lattice.design[seen], y[seen]))
-        columns = np.column_stack([lattice.design, y - offset, lattice.w.w @ y])
+        columns = np.column_stack([lattice.design, y - lattice.offset - offset, lattice.w.w @ y])
         if lattice.form.error:
             columns = np.hstack([columns, lattice.m.w @ columns])
         self._columns = columns if len(self.hidden) else triangle(columns)

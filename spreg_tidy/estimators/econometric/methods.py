@@ -38,10 +38,8 @@ class PanelMaximumLikelihood(Estimator[PanelSpecification]):
     def estimate(self, specification: PanelSpecification) -> Estimates:
         specification.check_response()
         check_choice("cov_type", self.cov_type, (None, "observed"))
-        cells = specification.cells
-        design = specification.design[cells]
-        y = specification.table.y[cells]
-        return panel.maximum_likelihood(specification.lattice, design, y, specification.effects, specification.fixed)
+        data = specification.arrays()
+        return panel.maximum_likelihood(specification.lattice, data, specification.effects, specification.fixed)
 
 
 @dataclass(frozen=True)

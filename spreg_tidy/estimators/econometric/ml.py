@@ -29,6 +29,9 @@ def maximum_likelihood(lattice: Lattice, y: Array, fixed: dict[str, float], cov_
     check_choice("cov_type", cov_type, (None, "expected", "observed"))
     if cov_type is None:
         cov_type = "expected" if len(y) <= EXPECTED_UP_TO else "observed"
+    log_scale = lattice.log_scale(~np.isnan(y))
+    y = lattice.scales * y
+    lattice = lattice.with_equal_variances()
     likelihood = ConcentratedLikelihood(lattice, y, fixed.get("sigma2"))
     estimates_sigma2 = "sigma2" not in fixed
     if estimates_sigma2:
@@ -63,7 +66,7 @@ def maximum_likelihood(lattice: Lattice, y: Array, fixed: dict[str, float], cov_
         free=tuple(names),
         cov=cov,
         covered=tuple(names),
-        llf=mode.llf,
+        llf=mode.llf + log_scale,
         converged=mode.converged,
         notes=tuple(notes),
         facts={"Information": cov_type},
@@ -73,5 +76,8 @@ def maximum_likelihood(lattice: Lattice, y: Array, fixed: dict[str, float], cov_
 
 def highest_likelihood(lattice: Lattice, y: Array, fixed: dict[str, float], offset: Array | float = 0.0) -> float:
     """The highest log-likelihood with some parameters held, and `offset` as a known part of Zβ."""
-    likelihood = ConcentratedLikelihood(lattice, y, fixed.get("sigma2"), offset)
-    return AutoregressionSearch(likelihood, fixed | switched_off(lattice)).best().llf
+    scales = lattice.scales
+    likelihood = ConcentratedLikelihood(
+        lattice.with_equal_variances(), scales * y, fixed.get("sigma2"), scales * offset
+    )
+    return AutoregressionSearch(likelihood, fixed | switched_off(lattice)).best().llf + lattice.log_scale(~np.isnan(y))

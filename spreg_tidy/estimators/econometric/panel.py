@@ -1,7 +1,8 @@
 """The panel likelihood. Arrays are entities × periods × columns, so only entity-sized matrices are factored.
 
 Fixed effects are removed by Lee and Yu's orthonormal transformations, which leave T − 1 periods, or N − 1
-entities, with independent innovations. Random effects enter the entities' time averages only.
+entities, with independent innovations. Random effects enter the entities' time averages only. That is the likelihood of
+the contrasts that are free of the fixed effects, and with case weights the averages are weighted ones.
 """
 
 from collections.abc import Callable
@@ -20,10 +21,10 @@ from ...linalg.cholesky import Cholesky
 from ...linalg.dense import DenseCholesky, least_squares, triangle
 from ...linalg.differences import gradient_and_hessian, jacobian
 from ...linalg.newton import Minimum, minimise
-from ...linalg.sparse import identity, selector
+from ...linalg.sparse import batches, diagonal, entry_rows, identity, row_sums, selector, with_data
 from ...memory import require_memory
 from ...specifications.estimability import refuse_exact_fit
-from ...specifications.panel_effects import PanelEffects, in_each_period
+from ...specifications.panel_effects import EffectsRegression, PanelArrays, PanelEffects, in_each_period
 from .information import assemble
 from .ml import switched_off
 
@@ -42,10 +43,8 @@ class ConcentratedFit(NamedTuple):
 class PanelLikelihood:
     """The likelihood of a panel, with β and σ² concentrated out.
 
-    `lattice` has the entities' weights; `design` is entities × periods × columns and `y` entities × periods.
-    `offset` is a known part of Zβ.
-
-    y and Wy are first replaced by their residuals on the design, so that a large mean or trend costs no digits.
+    `lattice` has the entities' weights. y and Wy are first replaced by their residuals on the design, so that a large
+    mean or trend costs no digits.
 
     Attributes
     ----------
@@ -53,15 +52,10 @@ class PanelLikelihood:
         The slope in ρ of the least-squares coefficients of y − ρWy on the design.
     """
 
-    def __init__(
-        self,
-        lattice: Lattice,
-        design: Array,
-        y: Array,
-        effects: PanelEffects,
-        sigma2: float | None,
-        offset: Array | float,
-    ) -> None:
+    def __init__(self, lattice: Lattice, data: PanelArrays, effects: PanelEffects, sigma2: float | None) -> None:
+        design, y, offset, weights = data
+        self._on_effects = EffectsRegression(effects, weights)
+        self._log_volume = self._on_effects.log_volume
         self.lattice = lattice
         self.effects = effects
         self._fixed_sigma2 = sigma2
@@ -79,7 +73,7 @@ class PanelLikelihood:
         require_memory(4.0 * self._n_hidden**2, "A panel with so many missing responses", "Use fewer periods.")
         y = self._filled(design, y)[..., None]
         columns = self.effects.beyond_fixed(
-            np.concatenate([design, y - np.asarray(offset)[..., None], in_each_period(lattice.w.w, y)], axis=2)
+            np.concatenate([design, y - offset[..., None], in_each_period(lattice.w.w, y)], axis=2)
         )
         flat = self._flat(columns)
         explained = least_squares(flat[:, : self.p], flat[:, self.p :])
@@ -88,10 +82,13 @@ class PanelLikelihood:
         self.drift = -explained[:, 1]
         self._columns = columns
         self._lagged = in_each_period(lattice.m.w, columns)
-        within = np.concatenate([effects.removed(columns), effects.removed(self._lagged)], axis=2)
+        within = np.sqrt(weights)[..., None] * self._on_effects.residuals(
+            np.concatenate([columns, self._lagged], axis=2)
+        )
         self._within, self._within_lagged = np.split(triangle(self._flat(within)), 2, axis=1)
         m = lattice.m.w
-        self._between = Cholesky(identity(entities), m + m.T, m @ m.T) if is_random else None
+        of_means = diagonal(1 / self._on_effects.entity_totals)
+        self._between = Cholesky(of_means, identity(entities), m + m.T, m @ m.T) if is_random else None
 
     def _filled(self, design: Array, y: Array) -> Array:
         """y with rough predictions for missing responses. Any value will do, and a plausible one costs no digits."""
@@ -119,30 +116,30 @@ class PanelLikelihood:
 
     def _gram(self, rho: float, lam: float, ratio: float) -> tuple[Array, float]:
         """The inner products of the filtered design and y − ρWy, and the log-determinants' share of the likelihood."""
-        periods = self._columns.shape[1]
         subtract_lag = np.eye(self.p + 2, self.p + 1)  # takes [Z, y, Wy] to [Z, y − ρWy]
         subtract_lag[-1, -1] = -rho
         r = (self._within - lam * self._within_lagged) @ subtract_lag
         gram = r.T @ r
-        logdets = self._log_jacobian(rho, lam)
+        logdets = self._log_jacobian(rho, lam) + self._log_volume
         if self._between is None and not self._n_hidden:
             return gram, logdets
 
         filtered = (self._columns - lam * self._lagged) @ subtract_lag
+        on_effects = self._on_effects
         between = None
         weighted_means = np.zeros_like(filtered[:, 0])
-        if self._between is not None:  # the averages' filtered covariance is (I + Tφ BB')/T
-            weight = periods * ratio
-            between = self._between.at(1 + weight, -weight * lam, weight * lam**2)
-            means = filtered.mean(axis=1)
+        if self._between is not None:  # the averages' filtered covariance is diag(1/Σₜv) + φBB'
+            between = self._between.at(1.0, ratio, -ratio * lam, ratio * lam**2)
+            means = on_effects.entity_means(filtered)
             weighted_means = between.solve(means)
-            gram = gram + periods * means.T @ weighted_means
+            gram = gram + means.T @ weighted_means
             logdets -= between.logdet() / 2
         if self._n_hidden:  # missing responses are integrated out
             a = Process(self.lattice.w.w, self.lattice.m.w, rho, lam).filter()
-            cross_products = in_each_period(a.T, self.effects.removed(filtered) + weighted_means[:, None])[self._hidden]
+            weighted = on_effects.weights[..., None] * on_effects.residuals(filtered)
+            weighted += on_effects.shares[..., None] * weighted_means[:, None]
             missing = DenseCholesky(self._missing_precision(a, between))
-            whitened = missing.whiten(cross_products)
+            whitened = missing.whiten(in_each_period(a.T, weighted)[self._hidden])
             gram = gram - whitened.T @ whitened
             logdets -= missing.logdet() / 2
         return gram, logdets
@@ -150,20 +147,25 @@ class PanelLikelihood:
     def _missing_precision(self, a: Sparse, between: Cholesky | None) -> Array:
         """The precision of the missing responses given the others, times σ².
 
-        `a` is the filter (I − λM)(I − ρW). Under random effects, `between` factors I + Tφ BB'.
+        `a` is the filter (I − λM)(I − ρW). Under random effects, `between` factors the averages' covariance.
         """
-        periods = self._columns.shape[1]
+        on_effects = self._on_effects
         entity, period = self._hidden
-        distinct, which = np.unique(entity, return_inverse=True)
-        pairs = np.ix_(which, which)
-        columns = (a @ selector(distinct, a.shape[0]).T).toarray()
-        centred = columns - columns.mean(axis=0) if self.effects.by_period else columns
-        across_periods = np.equal.outer(period, period)
+        # Each missing response enters the innovations of its own period by one row of this.
+        rows = (selector(entity, a.shape[0]) @ a.T).tocsr()
+        cells = (rows.indices, period[entry_rows(rows)])
+        weighted = with_data(rows, rows.data * on_effects.weights[cells])
+        in_means = with_data(rows, rows.data * on_effects.shares[cells])
+        precision = np.equal.outer(period, period) * (weighted @ rows.T).toarray()
+        in_periods = selector(period, self._columns.shape[1]).toarray() * row_sums(weighted)[:, None]
         if self.effects.by_entity:
-            across_periods = across_periods - 1 / periods
-        precision = across_periods * (columns.T @ centred)[pairs]
+            precision -= (weighted @ in_means.T).toarray()
+            in_periods -= in_means @ on_effects.weights
+        if self.effects.by_period:
+            precision -= in_periods @ on_effects.solve_periods(in_periods.T)
         if between is not None:
-            precision += (columns.T @ between.solve(columns))[pairs] / periods
+            for part in batches(np.full(len(entity), a.shape[0]), 1e7):
+                precision[:, part] += in_means @ between.solve(in_means[part].T.toarray())
         return precision
 
     def fit(self, rho: float, lam: float, ratio: float) -> ConcentratedFit:
@@ -195,6 +197,11 @@ class Maximum:
     @property
     def llf(self) -> float:
         return -self.minimum.value
+
+
+def entity_weight(data: PanelArrays) -> float:
+    """A typical entity's total case weight, which without any is the number of periods."""
+    return float(np.median(data.case_weights.sum(axis=1)))
 
 
 def _refuse_unknown_effects(y: Array, effects: PanelEffects) -> None:
@@ -233,21 +240,17 @@ def _starts(lattice: Lattice, free: list[str], loss: Callable[[Array], float], u
     return starts
 
 
-def highest(
-    lattice: Lattice,
-    design: Array,
-    y: Array,
-    effects: PanelEffects,
-    fixed: dict[str, float],
-    offset: Array | float = 0.0,
-) -> Maximum:
-    """Maximise the likelihood over the parameters that are not `fixed`. The ratio is searched as log(1 + T·ratio)."""
+def highest(lattice: Lattice, data: PanelArrays, effects: PanelEffects, fixed: dict[str, float]) -> Maximum:
+    """Maximise the likelihood over the parameters that are not `fixed`. The ratio is searched as log(1 + T·ratio).
+
+    With case weights, T stands for a typical entity's total weight.
+    """
+    y = data.y
     _refuse_unknown_effects(y, effects)
     fixed = fixed | switched_off(lattice)
     if effects.kind != "random":
         fixed["ratio"] = 0.0
-    likelihood = PanelLikelihood(lattice, design, y, effects, fixed.get("sigma2"), offset)
-    periods = y.shape[1]
+    likelihood = PanelLikelihood(lattice, data, effects, fixed.get("sigma2"))
     free = [name for name in _SEARCHED if name not in fixed]
     bounds = np.array([_bounds(lattice, name) for name in free]).reshape(-1, 2)
     lower, upper = 0.9999 * bounds.T
@@ -255,7 +258,7 @@ def highest(
     def point(x: Array) -> list[float]:
         values = fixed | dict(zip(free, x, strict=True))
         if "ratio" in free:
-            values["ratio"] = np.expm1(values["ratio"]) / periods
+            values["ratio"] = np.expm1(values["ratio"]) / entity_weight(data)
         return [float(values[name]) for name in _SEARCHED]
 
     def loss(x: Array) -> float:
@@ -265,7 +268,7 @@ def highest(
             return np.inf
 
     if "sigma2" not in fixed:
-        refuse_exact_fit(likelihood.fit(0.0, 0.0, 0.0).sigma2 * likelihood.n, y)
+        refuse_exact_fit(likelihood.fit(0.0, 0.0, 0.0).sigma2 * likelihood.n, np.sqrt(data.case_weights) * y)
     minima = [minimise(loss, start, lower, upper, tolerance=1e-11) for start in _starts(lattice, free, loss, upper)]
     best = min(minima, key=lambda minimum: minimum.value)
     distance = np.minimum(best.x - lower, upper - best.x)
@@ -295,11 +298,11 @@ def _covariance(best: Maximum, fit: ConcentratedFit, interior: Array, estimates_
 
 
 def maximum_likelihood(
-    lattice: Lattice, design: Array, y: Array, effects: PanelEffects, fixed: dict[str, float]
+    lattice: Lattice, data: PanelArrays, effects: PanelEffects, fixed: dict[str, float]
 ) -> Estimates:
     """Estimate a panel model's parameters that are not `fixed`, and their covariance."""
-    entities, periods = y.shape
-    best = highest(lattice, design, y, effects, fixed)
+    entities, periods = data.y.shape
+    best = highest(lattice, data, effects, fixed)
     point = best.point(best.minimum.x)
     fit = best.likelihood.fit(*point)
     theta = dict(zip(_SEARCHED, point, strict=True)) | {"sigma2": fit.sigma2}
@@ -309,8 +312,8 @@ def maximum_likelihood(
     cov = _covariance(best, fit, interior, estimates_sigma2)
     covered = ("sigma2", *np.array(best.free)[interior].tolist())
     if "ratio" in covered:  # from log(1 + T·ratio) to the ratio
-        cov[-1] *= theta["ratio"] + 1 / periods
-        cov[:, -1] *= theta["ratio"] + 1 / periods
+        cov[-1] *= theta["ratio"] + 1 / entity_weight(data)
+        cov[:, -1] *= theta["ratio"] + 1 / entity_weight(data)
 
     notes = Notes()
     notes.boundary({name: theta[name] for name in best.free if name not in covered})

@@ -1,6 +1,5 @@
 """Plans for the models for areas."""
 
-import numpy as np
 import pandas as pd
 import scipy.sparse as sp
 
@@ -8,6 +7,7 @@ from ..._typing import Array, Sparse
 from ...errors import AmbiguousRowsError, NoPlaceError
 from ...fields.areal import Areas
 from ...fields.base import Field
+from ...fields.unit_values import UnitValues
 from ...inputs.table import Rows
 from ...parameters import Values
 from ...predictors.engine import Plan
@@ -17,22 +17,22 @@ from .graph import GraphPlanner
 
 
 class ArealPlanner(GraphPlanner[Areas]):
-    """`noise` is the variance that the fit's observed units have beyond the model's."""
+    """`noise` is that of a generalised model's working data."""
 
     def __init__(self, fit: BaseFit, specification: ArealSpecification, noise: Array | None, linked: bool) -> None:
         super().__init__(fit, linked)
         self._specification = specification
         self._noise = noise
 
-    def layout(self, x: Array, links: list[Sparse], rows: list[Rows]) -> Areas:
+    def layout(self, values: UnitValues, links: list[Sparse], rows: list[Rows]) -> Areas:
         specification = self._specification
-        w = links[0] if links else sp.csr_array((len(x), len(x)))
-        if w is specification.weights[0].links and np.array_equal(x, self.table.x):
+        w = links[0] if links else sp.csr_array((len(values), len(values)))
+        if w is specification.weights[0].links and values.equals(specification.unit_values):
             return specification.areas
-        return specification.areas_for(x, w, rows)
+        return specification.areas_for(values, w, rows)
 
     def field(self, layout: Areas, theta: Values, observed: Array) -> Field:
-        return self._specification.field_on(layout, theta, observed).with_noise(self._noise)
+        return self._specification.field_on(layout, theta, observed, self._noise)
 
 
 def plan_areas(

@@ -2,7 +2,7 @@
 
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Iterator
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Generic, TypeVar
 
 import numpy as np
@@ -11,13 +11,16 @@ import pandas as pd
 from ..._typing import Array, Sparse
 from ...errors import InputError, count, examples, warn_unused
 from ...fields.base import Field
+from ...fields.unit_values import UnitValues
 from ...inputs import units as identity
 from ...inputs.neighbours import Extension
+from ...inputs.precisions import require_known_variance
 from ...inputs.table import Rows
 from ...parameters import Values
 from ...predictors.base import Predictor, Task
 from ...predictors.engine import Caveat, Part, Plan
 from ...progress import track
+from ...specifications.base import values_of
 from ..fit import BaseFit
 
 Layout = TypeVar("Layout")  # all that a field needs but its parameters and responses
@@ -49,7 +52,14 @@ class GraphPlanner(ABC, Generic[Layout]):
     ----------
     linked
         False if the units are independent, so that it does not matter which they are.
+
+    Attributes
+    ----------
+    adds_offset
+        Whether an offset is added to each prediction. Otherwise it is part of the field's mean.
     """
+
+    adds_offset = True
 
     def __init__(self, fit: BaseFit, linked: bool) -> None:
         self.fit = fit
@@ -59,14 +69,17 @@ class GraphPlanner(ABC, Generic[Layout]):
         self._linked = linked
 
     @abstractmethod
-    def layout(self, x: Array, links: list[Sparse], rows: list[Rows]) -> Layout:
+    def layout(self, values: UnitValues, links: list[Sparse], rows: list[Rows]) -> Layout:
         """The layout of the units in `rows`, in that order. Without `links` they have none."""
 
     @abstractmethod
     def field(self, layout: Layout, theta: Values, observed: Array) -> Field:
         """The field, whose first nodes are the units."""
 
-    def one_at_a_time(self, base: Units[Layout], x: Array, positions: Array) -> Iterator[Part] | None:
+    def added_offset(self, values: UnitValues) -> Array:
+        return values.offset if self.adds_offset else np.zeros(len(values))
+
+    def one_at_a_time(self, base: Units[Layout], values: UnitValues, positions: Array) -> Iterator[Part] | None:
         """Parts in which each new unit joins `base` alone, if this kind of model has a fast way."""
         return None
 
@@ -100,25 +113,28 @@ class GraphPlanner(ABC, Generic[Layout]):
         """The fit's units come along, for predictors that name them."""
         table = self.table
         every = np.arange(len(rows.x))
+        own = self.fit.identify(rows)[0] if self.fit.specification.is_weighted else None
+        values = values_of(table, rows, own)
 
         def parts(joint: bool) -> list[Part]:
-            layout = self.layout(np.vstack([table.x, rows.x]), [], [table.units, rows])
+            layout = self.layout(self.fit.specification.unit_values.join(values), [], [table.units, rows])
             y = np.r_[self.fit.field_values, np.full(len(every), np.nan)]
             return [self._part(Units(layout, y, table.index.append(rows.index)), len(table.y) + every, every)]
 
-        return Plan(
-            rows, every, parts, self.fit.features, table.numbers("offset", rows), together=lambda: parts(True)[0]
-        )
+        offset = self.added_offset(values)
+        return Plan(rows, every, parts, self.fit.features, offset, together=lambda: parts(True)[0], own=own)
 
     def _another_region(self, rows: Rows, links: list[Sparse], y_obs: object) -> Plan:
         every = np.arange(len(rows.x))
-        offset = self.table.numbers("offset", rows)
+        values = values_of(self.table, rows)
+        offset = self.added_offset(values)
         y = np.full(len(every), np.nan)
         if y_obs is not None:
             y = identity.observations(y_obs, self.table, rows, every, y, fit_labels=False)
+            require_known_variance(rows, np.isnan(values.known_variance) & ~np.isnan(y))
 
         def parts(joint: bool) -> list[Part]:
-            return [self._part(Units(self.layout(rows.x, links, [rows]), y - offset, rows.index), every, every)]
+            return [self._part(Units(self.layout(values, links, [rows]), y - offset, rows.index), every, every)]
 
         why_no_responses = "newdata is another region" if y_obs is None else None
         plan = Plan(rows, every, parts, self.fit.features, offset, why_no_responses, together=lambda: parts(True)[0])
@@ -127,21 +143,24 @@ class GraphPlanner(ABC, Generic[Layout]):
     def _joining(self, rows: Rows, who: identity.Identity, given: list[object], y_obs: object) -> Plan:
         """The rows are the fit's own units, perhaps with other covariates, or new units that join them."""
         table = self.table
-        offset = table.numbers("offset", rows)
+        n = len(table.rows)
+        own = np.where(who.unit < n, who.unit, -1)
+        fitted = self.fit.specification.unit_values
+        values = values_of(table, rows, own)
+        offset = self.added_offset(values)
         self._new = rows.take(who.new)
         added = len(self._new.x)
         self.extensions = [
             weights.extend(self._new, one, who.fresh) for weights, one in zip(self._weights, given, strict=True)
         ]
-        self._x = np.vstack([table.x, self._new.x])
-        self._x[who.unit[who.changed]] = rows.x[who.changed]
-        is_scenario = bool(who.changed.any())
-        self._y = np.full(len(self._x), np.nan)
+        self._values, is_scenario = self._own_and_new(fitted, values, who)
+        self._y = np.full(len(self._values), np.nan)
         if not is_scenario:
-            self._y[: len(table.x)] = self.fit.field_values
+            self._y[:n] = self.fit.field_values
         if y_obs is not None:
-            offsets = np.r_[self.fit.specification.offset, offset[who.new]]
+            offsets = np.r_[self.added_offset(fitted), offset[who.new]]
             self._y = identity.observations(y_obs, table, rows, who.unit, self._y + offsets, fit_labels=True) - offsets
+            require_known_variance(rows, np.isnan(values.known_variance) & ~np.isnan(self._y[who.unit]))
         self._labels = table.index.append(self._new.index) if added else table.index
         self._targets, target = np.unique(who.unit, return_inverse=True)
 
@@ -149,11 +168,22 @@ class GraphPlanner(ABC, Generic[Layout]):
             "newdata changes the covariates of the fit's units" if is_scenario and y_obs is None else None
         )
         plan = Plan(rows, target, self._parts, self.fit.features, offset, why_no_responses, together=self._together)
+        plan = replace(plan, own=own)
         if not is_scenario and not added:
             return plan
         return plan.noting(
             self._blank_rows(rows, lambda predictor: is_scenario or predictor.joint or y_obs is not None)
         )
+
+    def _own_and_new(self, fitted: UnitValues, values: UnitValues, who: identity.Identity) -> tuple[UnitValues, bool]:
+        """The values of the fit's units and then the new ones, and whether the rows change the mean of the former."""
+        own = np.flatnonzero(who.unit < len(fitted))
+        given = values.take(own)
+        before = fitted.take(who.unit[own])
+        is_changed = who.changed[own] if self.adds_offset else ~identity.same_values(given.of_mean, before.of_mean)
+        x = np.where(is_changed[:, None], given.x, before.x)  # rounding in a transform is no change
+        after = replace(given, x=x, offset=np.where(is_changed, given.offset, before.offset))
+        return fitted.replacing(who.unit[own], after).join(values.take(who.new)), bool(is_changed.any())
 
     def _blank_rows(self, rows: Rows, affects: Callable[[Predictor], bool]) -> Caveat:
         """A row that lacks a covariate is left out of the graph, or out of the scenario."""
@@ -182,7 +212,7 @@ class GraphPlanner(ABC, Generic[Layout]):
         n = len(self.table.rows)
         units = np.r_[np.arange(n), n + new]
         links = [extension.joint(new) if len(new) else extension.base for extension in self.extensions]
-        layout = self.layout(self._x[units], links, [self.table.units, self._new.take(new)])
+        layout = self.layout(self._values.take(units), links, [self.table.units, self._new.take(new)])
         return Units(layout, self._y[units], self._labels[units])
 
     def _together(self) -> Part:
@@ -205,7 +235,7 @@ class GraphPlanner(ABC, Generic[Layout]):
         if base is None or joint:
             yield self._part(self._with(all_new), targets[new], new)
             return
-        parts = self.one_at_a_time(base, self._x[targets[new]], new)
+        parts = self.one_at_a_time(base, self._values.take(targets[new]), new)
         if parts is not None:
             yield from parts
             return

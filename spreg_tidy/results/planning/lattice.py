@@ -8,6 +8,7 @@ import scipy.sparse as sp
 from ..._typing import Array, Sparse
 from ...fields.autoregressive import AutoregressiveField, Lattice
 from ...fields.base import Field
+from ...fields.unit_values import UnitValues
 from ...fields.windows import WindowField, Windows, make_windows
 from ...inputs.table import Rows
 from ...parameters import Values
@@ -26,26 +27,28 @@ def field_on(lattice: Lattice, theta: Values, observed: Array) -> Autoregressive
 class LatticePlanner(GraphPlanner[Lattice]):
     """New units join the graph together, or one at a time through windows."""
 
+    adds_offset = False
+
     def __init__(self, fit: BaseFit, lattice: Lattice) -> None:
         super().__init__(fit, linked=lattice.form.spatial)
         self._lattice = lattice
 
-    def layout(self, x: Array, links: list[Sparse], rows: list[Rows]) -> Lattice:
+    def layout(self, values: UnitValues, links: list[Sparse], rows: list[Rows]) -> Lattice:
         own = self._lattice
         if not links:
-            return Lattice(own.form, x, sp.csr_array((len(x), len(x))))
+            return Lattice(own.form, values, sp.csr_array((len(values), len(values))))
         if all(a is b for a, b in zip(links, (own.w_links, own.m_links), strict=False)):
-            return own if np.array_equal(x, own.x) else own.with_form(own.form, x)
-        return Lattice(own.form, x, *links)
+            return own if values.equals(own.values) else own.with_form(own.form, values)
+        return Lattice(own.form, values, *links)
 
     def field(self, layout: Lattice, theta: Values, observed: Array) -> Field:
         return field_on(layout, theta, observed)
 
-    def one_at_a_time(self, base: Units[Lattice], x: Array, positions: Array) -> Iterator[Part] | None:
+    def one_at_a_time(self, base: Units[Lattice], values: UnitValues, positions: Array) -> Iterator[Part] | None:
         if base.layout.form.style == "spectral":  # each new unit rescales all of W, which is no low-rank change
             return None
         w, *m = (extension.additions() for extension in self.extensions)
-        batches = make_windows(base.layout, x, w, m[0] if m else None)
+        batches = make_windows(base.layout, values, w, m[0] if m else None)
         return (_window_part(base, windows, positions[batch]) for batch, windows in batches)
 
 
@@ -56,6 +59,6 @@ def _window_part(base: Units[Lattice], windows: Windows, positions: Array) -> Pa
         field = WindowField(windows, field_on(lattice, theta, ~np.isnan(base.y)))
         if lattice.form.style is None:
             field.check()
-        return Task(field, windows.targets, base.labels, lattice.form.basis)
+        return Task(field, windows.targets, base.labels, lattice.form.field_basis)
 
     return Part(positions, task, base.y)

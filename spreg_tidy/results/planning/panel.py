@@ -10,6 +10,7 @@ from ...inputs.table import Rows
 from ...parameters import Values
 from ...predictors.base import Task
 from ...predictors.engine import Part, Plan
+from ...specifications.base import values_of
 from ...specifications.econometric import PanelSpecification
 from ..periods import Periods
 from .graph import blank_rows_warning
@@ -28,12 +29,18 @@ def plan_periods(
     in_fit = frames.locate(periods, panel.periods)  # each period's position among the fit's, or −1
     cells, target = np.unique(period * entities + entity, return_inverse=True)
 
-    x = np.where((in_fit >= 0)[:, None, None], table.x[panel.cells[in_fit]], np.nan)
-    is_changed = (in_fit[period] >= 0) & ~identity.same_values(rows.x, np.nan_to_num(x[period, entity]))
-    x[period, entity] = rows.x
-    if not identity.same_values(rows.x, x[period, entity]).all():  # two rows disagree about one cell
+    own = np.where(in_fit[period] >= 0, panel.cells[in_fit[period], entity], -1)
+    given = values_of(table, rows, own)
+    fitted = specification.unit_values
+    is_changed = (own >= 0) & ~identity.same_values(given.of_mean, fitted.take(own).of_mean)
+    source = np.where((in_fit >= 0)[:, None], panel.cells[in_fit], -1)  # of each cell's values, among both
+    source[period, entity] = len(fitted) + np.arange(len(given))
+    both = fitted.join(given)
+    if not identity.same_values(
+        given.of_mean, both.take(source[period, entity]).of_mean
+    ).all():  # two rows disagree about one cell
         panel.grid(rows, periods, "newdata")
-    panel.require_complete(np.where(np.isnan(x).any(axis=2), -1, 0), periods, "newdata")
+    panel.require_complete(source, periods, "newdata")
     keeps_responses = (in_fit >= 0) & ~np.isin(np.arange(len(periods)), period[is_changed])
     y = np.where(keeps_responses[:, None], table.y[panel.cells[in_fit]], np.nan)
     if y_obs is not None:
@@ -41,10 +48,10 @@ def plan_periods(
 
     def part(k: int) -> Part:
         positions = np.flatnonzero(cells // entities == k)
-        design = form.design(x[k], specification.lattice.w.w @ x[k][:, form.lagged])
+        values = both.take(source[k])
 
         def task(theta: Values) -> Task:
-            field = periods_at(theta).field(in_fit[k], design, y[k])
+            field = periods_at(theta).field(in_fit[k], values, y[k])
             return Task(field, cells[positions] % entities, panel.entities, form.basis.with_unit_column())
 
         return Part(positions, task, y[k])
@@ -54,7 +61,7 @@ def plan_periods(
 
     is_scenario = bool(is_changed.any())
     why_no_responses = "newdata changes the covariates of the fit's periods" if is_scenario and y_obs is None else None
-    plan = Plan(rows, target, parts, specification.features, 0.0, why_no_responses)
+    plan = Plan(rows, target, parts, specification.features, 0.0, why_no_responses, own=own)
     blank = rows.frame.index.delete(rows.rows)
     if is_scenario and len(blank) and (form.lag or len(form.lagged)):
         return plan.noting(lambda predictor: None if predictor.condset == "X" else blank_rows_warning(blank))

@@ -11,6 +11,7 @@ from ...covariances.sites import Sites
 from ...errors import warn_unused
 from ...fields.points import PointField
 from ...inputs import units as identity
+from ...inputs.precisions import require_known_variance
 from ...inputs.table import Rows
 from ...linalg.sparse import batches
 from ...parameters import Values
@@ -95,6 +96,9 @@ def plan_points(
     own = np.full(len(every), -1) if units == "new" else own_units(table, rows, kriging.sites, units == "same")
     if units == "same" and (own < 0).any():
         warn_unused("units='same'", "a row is a point model's own only if it has its site, time and covariates")
+    if (own >= 0).any() and (specification.is_weighted or specification.noise is not None):
+        kriging = replace(kriging, sites=specification.read_sites([table.units, rows], own))
+    own_unit = own
 
     if y_obs is not None:  # rows with a value in y_obs join the data
         nodes = np.where(own < 0, len(table.y) + every, own)
@@ -103,18 +107,26 @@ def plan_points(
         )
         y = y - np.r_[specification.offset, offset]
         data = np.flatnonzero(~np.isnan(y))
+        if kriging.sites.known_variance is not None:
+            known = kriging.sites.known_variance.copy()
+            known[nodes] = known[len(table.y) :]
+            require_known_variance(rows, np.isnan(known[nodes]) & ~np.isnan(y[nodes]))
+            kriging = replace(kriging, sites=replace(kriging.sites, known_variance=known))
         values = conditioning_values(y[data], kriging.sites.take(data), kriging.design[data])
         kriging = replace(kriging, data=data, y=values, is_fit_data=False)
         own = np.where(np.isnan(y[nodes]), -1, np.searchsorted(data, nodes))
     is_in_data = own >= 0
     is_in_data[is_in_data] = ~np.isnan(kriging.y[own[is_in_data]])
 
-    def parts(joint: bool) -> Iterator[Part]:
-        if not joint and is_in_data.any():
-            yield kriging.leaving_out(every[is_in_data], own[is_in_data])
-        yield from kriging.in_batches(every if joint else every[~is_in_data], joint)
+    is_censored = (own_unit >= 0) & table.is_censored[own_unit]  # what is sought is that very count
 
-    return Plan(rows, every, parts, fit.features, offset, together=lambda: kriging.fresh(every))
+    def parts(joint: bool) -> Iterator[Part]:
+        is_own_node = is_censored if joint else is_in_data
+        if is_own_node.any():
+            yield kriging.leaving_out(every[is_own_node], own[is_own_node])
+        yield from kriging.in_batches(every[~is_own_node], joint)
+
+    return Plan(rows, every, parts, fit.features, offset, together=lambda: kriging.fresh(every), own=own_unit)
 
 
 def plan_terms(
