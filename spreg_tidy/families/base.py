@@ -8,9 +8,10 @@ from typing import ClassVar, NamedTuple, Self
 import numpy as np
 
 from .._typing import Array
-from ..parameters import ModelParameter, Theta
+from ..parameters import Axis, ModelParameter, Theta
 
 STEP = 1e-4  # for central differences
+LEAST_NOISE = 1e-4  # the search for a dispersion stops where the noise is this share of the latent variance
 
 
 class Invalid(NamedTuple):
@@ -103,6 +104,10 @@ class Family(ABC):
         """The derivative in η of the working curvature."""
         above, below = (self.working_curvature(y, at, self.derivatives(y, at)[1]) for at in (eta + STEP, eta - STEP))
         return (above - below) / (2 * STEP)
+
+    def axes(self, y: Array, variance: float) -> dict[str, Axis]:
+        """The axes on which its parameters are searched, where the latent values have about this `variance`."""
+        return {parameter.name: parameter.axis({}, variance) for parameter in self.parameters}
 
     def parameter_starts(self, y: Array, eta: Array) -> list[Theta]:
         """Values of its parameters to start a search from, given a linear predictor that has no spatial effect."""

@@ -7,8 +7,8 @@ import numpy as np
 from scipy.special import betainc, digamma, expit, gammaincc, gammaln, log_ndtr, logit, ndtr, zeta
 
 from .._typing import Array
-from ..parameters import TINY, Axis, Distribution, ModelParameter, Theta, Values
-from .base import Family, Invalid, LogLink
+from ..parameters import TINY, Axis, Distribution, ModelParameter, Theta
+from .base import LEAST_NOISE, Family, Invalid, LogLink
 
 SMALLEST = float(np.finfo(float).tiny)
 
@@ -20,13 +20,16 @@ class Precision(ModelParameter):
     lower: float = TINY
     upper: float = np.inf
 
-    def axis(self, fixed: Values, variance: float) -> Axis:
-        return Axis.logarithmic(1e-4, 1e7)
-
     def default_prior(self) -> Distribution:
         from scipy import stats
 
         return stats.lognorm(2.5, scale=10)
+
+
+def _precision_axis(typical: float) -> Axis:
+    """A spatial effect can take up all the variation. So 1/φ, of this typical size, is searched as a nugget is."""
+    noise = Axis.variance(typical, LEAST_NOISE)
+    return Axis(lambda x: 1 / noise.value(-x), lambda phi: -noise.position(1 / phi), -noise.upper, -noise.lower)
 
 
 @dataclass(frozen=True)
@@ -47,6 +50,9 @@ class PositiveAmounts(LogLink):
 
     def start(self, y: Array) -> Array:
         return np.log(y)
+
+    def axes(self, y: Array, variance: float) -> dict[str, Axis]:
+        return {"dispersion": _precision_axis(variance)}
 
     def _ratio(self, y: Array | float, eta: Array) -> Array:
         """y/μ."""
@@ -166,6 +172,9 @@ class Beta(Family):
 
     def start(self, y: Array) -> Array:
         return logit(np.clip(y, 1e-3 * np.median(y), 1 - 1e-3 * np.median(1 - y)))
+
+    def axes(self, y: Array, variance: float) -> dict[str, Axis]:
+        return {"dispersion": _precision_axis(variance * float(np.median(y * (1 - y))))}
 
     def _shapes(self, eta: Array) -> tuple[Array, Array]:
         eta = np.clip(eta, -200, 200)

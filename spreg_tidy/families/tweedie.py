@@ -5,15 +5,15 @@ A response is the sum of N gamma variables, where N is Poisson with mean λ = μ
 """
 
 from collections.abc import Iterator
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 from scipy.special import digamma, gammaincc, gammaln, logsumexp, xlogy
 
 from .._typing import Array
 from ..linalg.sparse import batches
-from ..parameters import TINY, Axis, Distribution, ModelParameter, Theta, Values
-from .base import Invalid, LogLink
+from ..parameters import TINY, Axis, Distribution, ModelParameter, Theta
+from .base import LEAST_NOISE, Invalid, LogLink
 
 TERMS = 97  # of each sum
 
@@ -24,9 +24,6 @@ class Scale(ModelParameter):
 
     lower: float = TINY
     upper: float = np.inf
-
-    def axis(self, fixed: Values, variance: float) -> Axis:
-        return Axis.logarithmic(1e-14, 1e14)
 
     def default_prior(self) -> Distribution:
         from scipy import stats
@@ -80,6 +77,16 @@ class Tweedie(LogLink):
 
     def start(self, y: Array) -> Array:
         return np.log(np.maximum(y, 0.1 * np.median(y[y > 0])))
+
+    def axes(self, y: Array, variance: float) -> dict[str, Axis]:
+        """φ is searched as the squared coefficient of variation of a typical response, which has no units."""
+        typical = float(np.median(y[y > 0]))
+        dispersion = replace(
+            Axis.variance(variance, LEAST_NOISE),
+            outward=lambda value, theta: value * typical ** (2 - theta["power"]),
+            inward=lambda value, theta: value * typical ** (theta["power"] - 2),
+        )
+        return super().axes(y, variance) | {"dispersion": dispersion}
 
     def _powers(self, y: Array, eta: Array) -> tuple[Array, Array]:
         """yμ^(1−p)/φ and μ^(2−p)/φ."""

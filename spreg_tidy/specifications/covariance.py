@@ -85,9 +85,9 @@ class CovarianceSpecification(Specification):
     def parametrisation(self, variance: float) -> Parametrisation:
         """The axes of a search for the free parameters. `variance` is a typical value for the variances' sum."""
         axes = self.covariance.axes(self.fixed, variance)
-        for name, parameter in self.family_parameters.items():
-            if name not in self.fixed:
-                axes[name] = parameter.axis(self.fixed, variance)
+        if self.family is not None:
+            of_family = self.family.axes(self.observations.y, variance)
+            axes |= {name: axis for name, axis in of_family.items() if name not in self.fixed}
         return Parametrisation(axes, self.fixed)
 
     def _read_parameters(self, fixed: object, start: object, released: Collection[str] = ()) -> None:
