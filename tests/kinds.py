@@ -5,7 +5,9 @@ from functools import cache
 import geopandas
 import numpy as np
 import pandas as pd
+import pytest
 import shapely
+from scipy.special import expit
 
 import spreg_tidy as st
 from spreg_tidy.covariances import Spatial, Temporal
@@ -31,6 +33,12 @@ def _areas():
     data["cases"] = rng.poisson(0.02 * data["people"] * np.exp(0.4 * (data["y"] - 1)))
     data["group"] = rng.choice(list("abcdef"), SIZE)
     data["day"] = rng.integers(0, 6, SIZE)
+    link = 0.4 * (data["y"] - 1)
+    data["amount"] = np.exp(link) * rng.gamma(6, 1 / 6, SIZE)
+    data["share"] = rng.beta(10 * expit(link), 10 * expit(-link))
+    data["catch"] = rng.gamma(rng.poisson(5 * np.exp(link / 2)), np.exp(link / 2) / 5)
+    data["deaths"] = data["cases"].where((data["cases"] > 3) | IS_NEW)
+    data["precision"] = rng.lognormal(0, 0.5, SIZE)
     return data.set_geometry(data.translate(500_000, 4_000_000))
 
 
@@ -46,15 +54,17 @@ def years():
         change = rng.normal(size=SIZE)
         period = areas().reset_index(names="area").assign(year=year, z=rng.uniform(-3, 3, SIZE))
         periods.append(period.assign(x=period["x"] + change, y=period["y"] + change + 0.5 * rng.normal(size=SIZE)))
-    return pd.concat(periods, ignore_index=True)
+    data = pd.concat(periods, ignore_index=True)
+    data["precision"] = rng.lognormal(0, 0.5, len(data))
+    return data.assign(cases=rng.poisson(0.02 * data["people"] * np.exp(0.4 * (data["y"] - 1))))
 
 
 def _gaussian(model, *arguments, fit=None, **options):
     return lambda right, data: model.from_formula(f"y ~ {right}", data, *arguments, **options).fit(**(fit or {}))
 
 
-def _counts(model, fit=None, **options):
-    return lambda right, data: model.from_formula(f"cases ~ {right}", data, **options).fit(**(fit or {}))
+def _counts(model, fit=None, response="cases", **options):
+    return lambda right, data: model.from_formula(f"{response} ~ {right}", data, **options).fit(**(fit or {}))
 
 
 def _long_range(data):
@@ -102,11 +112,34 @@ KINDS = {
         st.ArealGLM, {"method": "bayes", **BAYES, "draws": 60}, cov="none", random="group", **EXPOSURE
     ),
 }
+WEIGHTS = {"case_weights": "precision"}
+SURVEY = {"known_variance": "0.1 / precision"}
+IN_TIME = {"area": "area", "time": "year"}
+# These run the code of the kinds above on other responses, and so are tested with the slow tests.
+MORE_KINDS = {
+    "weighted lag": _gaussian(st.SAC, offset="z / 20", **WEIGHTS),
+    "weighted panel": _gaussian(st.SAR, offset="z / 20", **WEIGHTS, **PANEL),
+    "weighted points": _gaussian(st.PointLM, fit={"approximation": st.Vecchia(10)}, **WEIGHTS, **SURVEY),
+    "small areas": _gaussian(st.ArealLM, cov="leroux", **SURVEY),
+    "gamma": _counts(st.PointGLM, response="amount", family="gamma"),
+    "inverse Gaussian": _counts(st.ArealGLM, response="amount", family="inverse_gaussian", cov="icar"),
+    "beta": _counts(st.ArealGLM, response="share", family="beta", cov="icar"),
+    "tweedie": _counts(st.ArealGLM, response="catch", family="tweedie", cov="icar"),
+    "censored": _counts(st.ArealGLM, response="deaths", censored=3, **EXPOSURE),
+    "areas by period": _gaussian(st.ArealLM, area="area", **WEIGHTS),
+    "counts by period": _counts(st.ArealGLM, cov="leroux", **IN_TIME, **EXPOSURE),
+}
+KINDS |= MORE_KINDS
+
+
+def each(kinds):
+    """The kinds as parameters of a test."""
+    return [pytest.param(kind, marks=[pytest.mark.slow] if kind in MORE_KINDS else []) for kind in kinds]
 
 
 def data_for(kind):
     """All the rows, and a mark on those that are left out of the fit."""
-    if "panel" in kind:
+    if "panel" in kind or "period" in kind:
         return years(), (years()["year"] == 3).to_numpy()
     return areas(), IS_NEW
 

@@ -118,6 +118,10 @@ def dated():
     return cells().assign(day=pd.Series(days, cells().index, object))
 
 
+def suppressed():
+    return cells()[::-1].assign(count=lambda data: data["count"].where(data["count"] > 8))
+
+
 def instrumented():
     power = 2  # noqa: F841
     return st.SAR.from_formula("y ~ x", DATA).fit("gmm", instruments="I(x**power)")
@@ -171,12 +175,34 @@ READINGS = {
         cells,
         lambda: st.ArealGLM.from_formula("count ~ x", DATA).fit("bayes", draws=40, chains=2, seed=0),
     ),
+    "weights-offset": (numbered, lambda: on_first_rows(st.SAC, "y ~ x", numbered(), case_weights="k + 1", offset="a")),
+    "weighted-panel": (
+        panel,
+        lambda: st.SEM.from_formula("y ~ x", panel()[:108], entity="id", time="t", case_weights="count + 1").fit(),
+    ),
+    "survey-points": (
+        numbered,
+        lambda: on_first_rows(st.PointLM, "y ~ x", numbered(), case_weights="k + 1", known_variance=np.full(32, 0.05)),
+    ),
+    "weighted-areas": (
+        numbered,
+        lambda: on_first_rows(st.ArealLM, "y ~ x", numbered(), cov="leroux", case_weights="k + 1", fixed={"ie": 0.2}),
+    ),
+    "gamma": (cells, lambda: on_first_rows(st.PointGLM, "exp(y) ~ x", cells(), family="gamma")),
+    "inverse-gaussian": (cells, lambda: on_first_rows(st.ArealGLM, "exp(y) ~ x", cells(), family="inverse_gaussian")),
+    "beta": (cells, lambda: on_first_rows(st.ArealGLM, "I((count + 1) / 50) ~ x", cells(), family="beta")),
+    "tweedie": (cells, lambda: on_first_rows(st.ArealGLM, "I(count * exp(x)) ~ x", cells(), family="tweedie")),
+    "censored": (suppressed, lambda: st.ArealGLM.from_formula("count ~ x", suppressed()[-32:], censored=8).fit()),
+    "periods": (
+        panel,
+        lambda: st.ArealGLM.from_formula("count ~ x", panel()[:108].set_index(["id", "t"]), area="id", time="t").fit(),
+    ),
 }
 
 
 def answers(res, name):
     new = READINGS[name][0]()[-4:] if name in READINGS else new_rows(name)
-    if name == "durbin-panel":
+    if name.endswith("-panel"):
         new = new_rows("panel")
     out = res.augment(new, se_fit=True)
     found = [*res.params, *res.bse, *out[".fitted"], *out[".se_fit"]]

@@ -116,7 +116,9 @@ def test_counts_have_the_dense_laplace_likelihood(time, repeated):
 
     estimates = dict(res.params) | dict(res.spcov.drop("ie"))
     close(res.llf, llf(estimates), 1e-6)
-    assert oracle.is_maximum(llf, {name: value for name, value in estimates.items() if 1e-3 < value and not 0.98 < value < 1})
+    assert oracle.is_maximum(
+        llf, {name: value for name, value in estimates.items() if value > 1e-3 and not 0.98 < value < 1}
+    )
 
 
 def test_individuals_in_areas_give_the_fit_of_their_totals():
@@ -151,19 +153,23 @@ def test_the_samplers_density_is_that_of_the_kronecker_precision(cov):
     model = st.ArealGLM.from_formula("cases ~ x", rows(5, False), W, cov=cov, **IN_TIME)
     density = Density(specification(model), None)
     point = density.start + np.random.default_rng(0).uniform(-0.5, 0.5, len(density.start))
-    close(density(point)[1], approx_fprime(point, lambda at: density(at)[0], 1e-6, centered=True), 1e-2)  # it has tables
+    close(
+        density(point)[1], approx_fprime(point, lambda at: density(at)[0], 1e-6, centered=True), 1e-2
+    )  # it has tables
 
 
 @pytest.mark.slow
 @pytest.mark.filterwarnings("ignore::spreg_tidy.SpregTidyWarning")
-def test_the_posterior_agrees_with_the_likelihood_where_counts_are_large():
-    data = rows(6, False)
-    model = st.ArealGLM.from_formula("cases ~ x", data, W, cov="leroux", **IN_TIME)
-    posterior = model.fit("bayes", draws=400, chains=1, seed=0)
-    table = posterior.tidy("spcov").set_index("term").drop("ie")
-    assert ((table["estimate"] - model.fit().spcov.drop("ie")).abs() < table["std_error"]).all()
-    later = data[:10].assign(year=2008)
-    close(posterior.augment(later, se_fit=True)[COLUMNS], model.augment(later, se_fit=True)[COLUMNS], 0.1)
+@pytest.mark.parametrize("name", ["range", "phi"])
+def test_the_posterior_agrees_with_quadrature_of_the_laplace_likelihood(name):
+    def model(**fixed):
+        others = {key: value for key, value in {"de": 0.3, "range": 0.7, "phi": 0.7}.items() if key != name}
+        return st.ArealGLM.from_formula("cases ~ x", rows(6, False), W, cov="leroux", fixed=others | fixed, **IN_TIME)
+
+    grid = np.linspace(0.02, 0.98, 25)
+    llf = np.array([model(**{name: value}).fit().llf for value in grid])
+    draws = model().fit("bayes", draws=600, chains=1, seed=0).posterior_draws()[name]
+    assert abs(draws.mean() - np.average(grid, weights=np.exp(llf - llf.max()))) < 0.3 * draws.std()
 
 
 CALENDARS = {

@@ -204,3 +204,15 @@ def test_families_are_compared_but_not_nested():
     assert st.glances(gamma=gamma, other=other)["aic"].notna().all()
     with pytest.raises(st.InputError, match="family"):
         st.anova(gamma, other)
+
+
+@pytest.mark.parametrize("name", FAMILIES)
+def test_a_dispersion_that_the_spatial_effect_absorbs_is_reported_on_its_boundary(name):
+    data = areas()
+    smooth = np.sin(data.centroid.x / 4000) + np.cos(data.centroid.y / 5000)
+    model = st.ArealGLM.from_formula(
+        "r ~ x", data.assign(r=FAMILIES[name].mean(smooth + data["x"])), family=name, cov="icar"
+    )
+    with pytest.warns(st.BoundaryWarning, match="dispersion"):
+        res = model.fit()
+    assert res.converged and np.isnan(res.tidy("spcov").set_index("term")["std_error"]["dispersion"])

@@ -3,7 +3,7 @@
 import matplotlib.pyplot as plt
 import numpy as np
 import pytest
-from kinds import KINDS, fitted, new_rows
+from kinds import KINDS, each, fitted, new_rows
 from scipy import stats
 from support import close, subclasses
 
@@ -11,11 +11,15 @@ import spreg_tidy as st
 
 pytestmark = pytest.mark.filterwarnings("ignore::spreg_tidy.SpregTidyWarning")
 EVERY = set(KINDS)
-PANELS = {"fixed panel", "random panel"}
-ECONOMETRIC = {"least squares", "lag", "error", "general", "moments", "robust moments", "bayes lag"} | PANELS
+PANELS = {"fixed panel", "random panel", "weighted panel"}
+ECONOMETRIC = {"least squares", "lag", "error", "general", "moments", "robust moments", "bayes lag", "weighted lag"}
+ECONOMETRIC |= PANELS
 POINTS = {"points", "small sample", "semivariogram", "vecchia", "local index", "robust", "point proportions"}
-POINTS |= {"slopes", "nested counts"}
-COUNTS = {"areal counts", "point proportions", "nested counts", "bayes counts"}
+POINTS |= {"slopes", "nested counts", "weighted points", "gamma"}
+GENERALISED = {"areal counts", "point proportions", "nested counts", "bayes counts", "censored", "counts by period"}
+CONTINUOUS = {"gamma", "inverse Gaussian", "beta", "tweedie"}
+GENERALISED |= CONTINUOUS
+SURVEYS = {"weighted points", "small areas"}
 BAYES = {"bayes lag", "bayes areas", "bayes counts"}
 LIKELIHOOD = EVERY - BAYES - {"moments", "robust moments", "semivariogram", "robust"}
 CHECKS = {}
@@ -41,7 +45,7 @@ def estimates(res, kind):
     close(table["estimate"], res.params)
     close(res.bse, np.sqrt(np.diag(res.cov_params())))
     close(res.conf_int(), table[["conf_low", "conf_high"]])
-    assert abs(res.params["x"] - (0.4 if kind in COUNTS else 1)) < 4 * res.bse["x"]
+    assert abs(res.params["x"] - (0.4 if kind in GENERALISED else 1)) < 4 * res.bse["x"]
     if kind not in BAYES:
         reference = stats.t(table["df"][1]) if kind == "small sample" else stats.norm
         close(res.conf_int()[1]["x"], res.params["x"] + reference.ppf(0.975) * res.bse["x"])
@@ -65,7 +69,7 @@ def statistics(res, kind):
 def description(res, kind):
     for text in (str(res.summary()), res.summary().as_html(), res.summary().as_latex()):
         assert type(res.model).__name__ in text and f"{res.params['x']:.4f}" in text
-    assert res.covariates == ["x", "z"] and res.newdata.empty
+    assert res.covariates == ["x", "z"] and len(res.newdata) == response(res).isna().sum()
 
 
 @check("anova wald_test")
@@ -77,7 +81,7 @@ def wald(res, kind):
 
 @check(
     "",
-    LIKELIHOOD - {"points", "small sample", "vecchia", "local index", "areas", "slopes"} - COUNTS,
+    LIKELIHOOD & ECONOMETRIC,
     "no likelihood|method='ml'",
 )
 def likelihood_ratio(res, kind):
@@ -91,7 +95,7 @@ def residuals(res, kind):
     close(res.residuals("response"), res.resid)
     close(res.residuals("standardized"), table[".std_resid"])
     assert 0.3 < res.residuals("pearson").std() < 3 and table[".hat"].between(0, 1).all()
-    if kind not in COUNTS:
+    if kind not in GENERALISED:
         close(res.fittedvalues + res.resid, response(res))
 
 
@@ -115,7 +119,7 @@ def every_predictor(res, kind):
         name: res.augment(new, name, se_fit=True, parameter_uncertainty=False)[".se_fit"]
         for name in st.predictors.available(res)
     }
-    allowance = 0.9 if kind in ("vecchia", "nested counts", "robust") else 1 - 1e-6
+    allowance = 0.9 if kind in ("vecchia", "nested counts", "robust", "weighted points") else 1 - 1e-6
     assert all((error >= allowance * errors["BP"]).all() for error in errors.values())
 
 
@@ -123,7 +127,7 @@ def every_predictor(res, kind):
 def weights(res, kind):
     found = res.prediction_weights(0, predictor="KP3")
     assert abs(found.iloc[0]) < 1e-12 and (found.any() or kind == "least squares")
-    if kind not in PANELS | COUNTS | BAYES | {"robust"}:  # where a prediction is linear in the responses
+    if kind not in PANELS | GENERALISED | BAYES | {"robust"}:  # where a prediction is linear in the responses
         surprise = response(res) - res.predict(predictor="TC")
         close(found @ surprise, (res.predict(predictor="KP3") - res.predict(predictor="TC")).iloc[0])
     assert not res.prediction_weights(0, predictor="TC").any()
@@ -136,22 +140,26 @@ def draws(res, kind):
     sample = res.posterior_predict(new, draws=200, seed=0)
     assert (np.abs(sample.mean(axis=0) - table[".fitted"]) < 0.6 * table[".se_fit"]).all()
     assert np.abs(np.log(sample.std(axis=0) / table[".se_fit"])).max() < 0.35
-    simulated = res.simulate(200, seed=0).to_numpy()
-    assert np.corrcoef(simulated.mean(axis=1), response(res))[0, 1] > 0.5
+    assert response(res).corr(res.simulate(200, seed=0).mean(axis=1)) > 0.5
 
 
 @check("aggregate")
 def totals(res, kind):
     new = new_rows(kind)[: None if kind in PANELS else 3]
     rows = res.augment(new, se_fit=True, threshold=1.0)
-    each = res.aggregate(new, np.arange(len(new)), threshold=1.0)
-    close(each[[".fitted", ".se_fit", ".exceedance"]], rows[[".fitted", ".se_fit", ".exceedance"]], 1e-6)
+    alone = res.aggregate(new, np.arange(len(new)), threshold=1.0)
+    close(alone[[".fitted", ".se_fit", ".exceedance"]], rows[[".fitted", ".se_fit", ".exceedance"]], 1e-6)
     total = res.aggregate(new, how="sum", scale="response", seed=0, draws=400).iloc[0]
     sample = res.posterior_predict(new, draws=400, seed=1).sum(axis=1)
     assert abs(total[".fitted"] - sample.mean()) < 0.3 * sample.std()
     assert abs(np.log(total[".se_fit"] / sample.std())) < 0.3
     known = res.aggregate(scale="response").iloc[0]
-    close(known[[".fitted", ".se_fit"]], [response(res).mean(), 0])
+    if kind in SURVEYS:
+        close(known[".fitted"], res.smoothed()[".fitted"].mean())
+    elif kind == "censored":
+        assert response(res).fillna(0).mean() < known[".fitted"] < response(res).fillna(3).mean()
+    else:
+        close(known[[".fitted", ".se_fit"]], [response(res).mean(), 0])
 
 
 @check("scenario")
@@ -189,11 +197,11 @@ def marginal_effect(res, kind):
 @check("loocv cross_validate")
 def validation(res, kind):
     left_out = res.cross_validate()
-    if kind not in COUNTS:
+    if kind not in GENERALISED:
         close(res.loocv(), left_out.summary()["rmse"].iloc[0] ** 2)
     assert 0 < res.loocv() < response(res).var()
     folded = st.compare(res, folds=np.arange(res.nobs) % 7 < 3, refit=False)
-    assert folded["n"][0] == res.nobs and folded["rmse"][0] < 1.1 * response(res).std()
+    assert folded["n"][0] == response(res).count() and folded["rmse"][0] < 1.1 * response(res).std()
 
 
 @check("profile_intervals", LIKELIHOOD, "no likelihood to profile")
@@ -238,12 +246,12 @@ def posterior(res, kind):
 
 @check("spcov randcov varcomp components random_effects covmatrix", EVERY - ECONOMETRIC, "models for points and areas")
 def covariance(res, kind):
-    close(res.spcov, res.tidy("spcov")["estimate"])
+    close(res.spcov, res.tidy("spcov")["estimate"][: len(res.spcov)])
     close(res.varcomp()["proportion"].sum(), 1)
     assert set(res.random_effects()["term"]) == set(res.randcov.index)
     assert np.linalg.eigvalsh(res.covmatrix()).min() > 0
     if kind not in ("robust", "bayes counts"):
-        close(res.components().sum(axis=1), res.fitted_link if kind in COUNTS else response(res), 1e-6)
+        close(res.components().sum(axis=1), res.fitted_link if kind in GENERALISED else response(res), 1e-6)
 
 
 @check("semivariogram covariance_curve", POINTS, "point")
@@ -251,7 +259,11 @@ def curves(res, kind):
     table = res.semivariogram().dropna()
     if kind == "slopes":  # each pair has its own covariate, and the curve is for a typical one
         table = table.query("time_lag == 0 and np > 10")
-    close(table[".fitted"], res.covariance_curve(table["dist"])["gamma"], 0.1 if kind == "slopes" else 1e-8)
+    close(
+        table[".fitted"],
+        res.covariance_curve(table["dist"])["gamma"],
+        0.1 if kind in ("slopes", "weighted points") else 1e-8,
+    )
 
 
 @check("effective_range", POINTS, "point")
@@ -268,11 +280,23 @@ def slopes(res, kind):
     close(slope["conf_high"] - slope["estimate"], stats.norm.ppf(0.975) * slope["std_error"])
 
 
-@check("dispersion fitted_link smoothed", COUNTS, "models for counts")
-def counts(res, kind):
-    expected = res.smoothed(offset=True)[".fitted"]
-    close(expected, response(res) - res.resid, 1e-2)
-    assert res.dispersion == 1 and np.isfinite(res.fitted_link).all()
+@check("dispersion fitted_link", GENERALISED, "generalised models")
+def families(res, kind):
+    assert (res.dispersion == 1) == (kind not in CONTINUOUS) and np.isfinite(res.fitted_link).all()
+
+
+@check("smoothed", GENERALISED | SURVEYS, "known_variance=|models for points and areas")
+def smoothing(res, kind):
+    if kind in GENERALISED:
+        expected = res.smoothed(offset=True)[".fitted"]
+        close(expected.where(response(res).notna()), response(res) - res.resid, 1e-2)
+    else:
+        close(res.smoothed()[".fitted"], response(res) - res.components()["sampling"])
+
+
+@check("power", {"tweedie"}, "tweedie")
+def tweedie_power(res, kind):
+    assert 1 < res.power < 2 and res.power == res.tidy("spcov")["estimate"].iloc[-1]
 
 
 @check("entity_effects period_effects", PANELS, "panels")
@@ -287,7 +311,7 @@ def robustness(res, kind):
     close(res.robustness_weights, res.augment()[".robustness_weight"])
 
 
-@check("objective", EVERY - ECONOMETRIC - COUNTS, "PointLM and ArealLM")
+@check("objective", EVERY - ECONOMETRIC - GENERALISED, "PointLM and ArealLM")
 def objective(res, kind):
     if kind == "semivariogram":
         assert res.objective > 0
@@ -302,7 +326,7 @@ def cov_type(res, kind):
 
 
 @pytest.mark.parametrize("name", CHECKS)
-@pytest.mark.parametrize("kind", KINDS)
+@pytest.mark.parametrize("kind", each(KINDS))
 def test_a_value_or_a_reason(kind, name):
     function, members, kinds, refusal = CHECKS[name]
     res = fitted(kind)

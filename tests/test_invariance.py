@@ -2,7 +2,7 @@
 
 import numpy as np
 import pytest
-from kinds import KINDS, data_for, fitted, new_rows
+from kinds import KINDS, data_for, each, fitted, new_rows
 from support import close
 
 import spreg_tidy as st
@@ -21,7 +21,7 @@ def z_values(res):
     return res.params / res.bse
 
 
-@pytest.mark.parametrize("kind", REPEATABLE)
+@pytest.mark.parametrize("kind", each(REPEATABLE))
 @pytest.mark.parametrize(("covariate", "length"), [(1e-6, 3.28), (1e6, 1e-3)])
 def test_row_order_labels_and_units(kind, covariate, length):
     data, is_new = data_for(kind)
@@ -35,7 +35,7 @@ def test_row_order_labels_and_units(kind, covariate, length):
     close(predictions(res, other), predictions(fitted(kind), data).iloc[order], 1e-4)
 
 
-@pytest.mark.parametrize("kind", REPEATABLE)
+@pytest.mark.parametrize("kind", each(REPEATABLE))
 def test_origin(kind):
     """A cubic in something like the calendar year, for a response with a large mean, on a map that has moved."""
     data, is_new = data_for(kind)
@@ -55,7 +55,7 @@ def test_origin(kind):
     close(res.wald_test(no_trend).statistic, expected.wald_test(no_trend).statistic, 1e-3)
 
 
-@pytest.mark.parametrize("kind", KINDS)
+@pytest.mark.parametrize("kind", each(KINDS))
 @pytest.mark.slow
 def test_new_data_in_another_crs(kind):
     data = data_for(kind)[0]
@@ -63,7 +63,7 @@ def test_new_data_in_another_crs(kind):
         close(predictions(fitted(kind), data.to_crs(crs)), predictions(fitted(kind), data), 1e-6)
 
 
-@pytest.mark.parametrize("kind", KINDS)
+@pytest.mark.parametrize("kind", each(KINDS))
 def test_single_rows_equal_a_batch(kind):
     """A panel's new period is predicted whole, so there the rows are those of a known period."""
     rows = fitted(kind).data[:3] if "panel" in kind else new_rows(kind)[:3]
@@ -72,7 +72,7 @@ def test_single_rows_equal_a_batch(kind):
         close(predictions(fitted(kind), rows[k : k + 1], "KP3"), batch[k : k + 1])
 
 
-@pytest.mark.parametrize("kind", KINDS)
+@pytest.mark.parametrize("kind", each(KINDS))
 def test_save_and_load(kind, tmp_path):
     res = fitted(kind)
     res.save(tmp_path / "fit")

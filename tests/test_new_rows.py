@@ -4,7 +4,7 @@ import geopandas
 import numpy as np
 import pandas as pd
 import pytest
-from kinds import KINDS, areas, fitted, new_rows
+from kinds import KINDS, areas, each, fitted, new_rows
 from scipy.special import expit
 from support import close, said, specification
 
@@ -89,7 +89,7 @@ def test_a_blank_row_is_reported_where_it_matters(model):
         close(res.predict(blank, predictor).drop(50), res.predict(new, predictor).drop(50))
 
 
-@pytest.mark.parametrize("kind", KINDS)
+@pytest.mark.parametrize("kind", each(KINDS))
 def test_covariates_alone_give_the_expected_value(kind):
     res = fitted(kind)
     if kind in SPILLING:

@@ -6,7 +6,7 @@ import geopandas
 import numpy as np
 import pandas as pd
 import pytest
-from kinds import KINDS, areas, data_for, fitted, new_rows
+from kinds import KINDS, areas, data_for, each, fitted, new_rows
 from scipy import stats
 from support import close, said, specification
 
@@ -129,10 +129,10 @@ def test_ones_own_predictor_sees_the_reported_coefficients(kind):
     close(*(res.augment(new, one, se_fit=True)[[".fitted", ".se_fit"]] for one in (Borrowed(inner), inner)))
 
 
-@pytest.mark.parametrize("kind", KINDS)
+@pytest.mark.parametrize("kind", each(KINDS))
 def test_a_constant_response_is_refused(kind):
-    with pytest.raises(st.SpregTidyError, match="is 3 in every observed row"):
-        KINDS[kind]("x", data_for(kind)[0].assign(y=3.0, cases=3))
+    with pytest.raises(st.SpregTidyError, match="3 in every observed row"):
+        KINDS[kind]("x", data_for(kind)[0].assign(y=3.0, cases=3, amount=3.0, share=0.3, catch=3.0, deaths=3))
 
 
 def test_a_constant_response_still_gives_errors_when_everything_is_fixed():
