@@ -34,6 +34,9 @@ nav:
       - geostatistics.md
       - covariances.md
       - counts-and-bayes.md
+      - amounts-and-suppressed-counts.md
+      - weights-and-surveys.md
+      - rows-within-areas.md
       - totals-and-rasters.md
       - validation.md
       - explorer.md
