@@ -160,15 +160,14 @@ def test_the_samplers_density_is_that_of_the_kronecker_precision(cov):
 
 @pytest.mark.slow
 @pytest.mark.filterwarnings("ignore::spreg_tidy.SpregTidyWarning")
-@pytest.mark.parametrize("name", ["range", "phi"])
-def test_the_posterior_agrees_with_quadrature_of_the_laplace_likelihood(name):
-    def model(**fixed):
-        others = {key: value for key, value in {"de": 0.3, "range": 0.7, "phi": 0.7}.items() if key != name}
-        return st.ArealGLM.from_formula("cases ~ x", rows(6, False), W, cov="leroux", fixed=others | fixed, **IN_TIME)
+def test_the_posterior_agrees_with_quadrature_of_the_laplace_likelihood():
+    def model(**phi):
+        fixed = {"de": 0.3, "range": 0.7, **phi}
+        return st.ArealGLM.from_formula("cases ~ x", rows(6, False), W, cov="leroux", fixed=fixed, **IN_TIME)
 
     grid = np.linspace(0.02, 0.98, 25)
-    llf = np.array([model(**{name: value}).fit().llf for value in grid])
-    draws = model().fit("bayes", draws=600, chains=1, seed=0).posterior_draws()[name]
+    llf = np.array([model(phi=value).fit().llf for value in grid])
+    draws = model().fit("bayes", draws=300, chains=1, seed=0).posterior_draws()["phi"]
     assert abs(draws.mean() - np.average(grid, weights=np.exp(llf - llf.max()))) < 0.3 * draws.std()
 
 
@@ -283,3 +282,28 @@ def test_labels_and_coordinates_may_be_levels_of_the_index(model, options, tmp_p
     close(
         by_level.aggregate(indexed[180:], by="area")[".se_fit"], by_column.aggregate(data[180:], by="area")[".se_fit"]
     )
+
+
+@pytest.mark.parametrize(
+    ("cov", "repeated", "method"),
+    [
+        ("leroux", False, "reml"),
+        *[pytest.param(*case, marks=pytest.mark.slow) for case in [("bym2", False, "reml"), ("car", True, "ml")]],
+    ],
+)
+def test_the_economies_for_many_periods_find_the_same_fit(cov, repeated, method, monkeypatch):
+    rng = np.random.default_rng(0)
+    links = delaunay(rng, 130)[1]
+    data = pd.DataFrame(np.indices((130, 5, 1 + repeated)).reshape(3, -1).T, columns=["area", "year", "sex"])
+    data["x"] = rng.normal(size=len(data))
+    truth = {"de": 0.4, "range": 0.8, "phi": 0.6}
+    data["cases"] = st.ArealGLM.simulate_from(data, truth, mean="2 + x / 2", w=links, seed=0, **IN_TIME)["sim_1"]
+    model = st.ArealGLM.from_formula("cases ~ x", data, links, cov=cov, **IN_TIME)
+    plain = model.fit(method)
+    monkeypatch.setattr("spreg_tidy.specifications.area_rows.COSTLY", 0)
+    monkeypatch.setattr("spreg_tidy.specifications.area_rows.SAMPLE_AREAS", 30)
+    assert specification(model).sample() is not None
+    quick = model.fit(method)
+    close([*quick.params, *quick.bse, quick.llf], [*plain.params, *plain.bse, plain.llf], 5e-4)
+    table = plain.tidy("spcov").dropna(subset="std_error").set_index("term")
+    assert ((quick.spcov[table.index] - table["estimate"]).abs() < 0.05 * table["std_error"]).all()

@@ -78,11 +78,14 @@ class Effect(ABC):
     ----------
     least_nugget
         The nugget that must stand beside it, as a share of `de`. It is zero if each row has an element of its own.
+    groups
+        For an effect over periods, a number for each element of u that is the same in every period.
     """
 
     loadings: Sparse
     terms: list[Sparse]
     least_nugget = 0.0
+    groups: Array | None = None
 
     @abstractmethod
     def parameters(self, observed: Array, negative_range: bool) -> list[ModelParameter]:

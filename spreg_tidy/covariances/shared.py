@@ -65,6 +65,7 @@ class SharedEffect(Effect):
             self.terms = [sp.kron(time, term, "csr") for time in _time_terms(self.periods) for term in areal.terms]
             for term in self.terms:
                 term.eliminate_zeros()
+            self.groups = np.tile(np.arange(areal.loadings.shape[1]), self.periods)
         self.loadings = selector(self.cells, areas * self.periods) @ sp.kron(
             identity(self.periods), areal.loadings, "csr"
         )

@@ -10,7 +10,7 @@ from .._typing import Array
 from ..parameters import Theta
 from .base import Family
 from .censoring import AtMost
-from .counts import UnboundedCounts
+from .counts import Binomial, UnboundedCounts
 
 LEAST_CURVATURE = 1e-12
 
@@ -46,6 +46,12 @@ class Observations:
     def at(self, theta: Mapping[str, float | Array]) -> Self:
         """The same rows under the family with these parameters."""
         return replace(self, family=self.family.at(theta))
+
+    def take(self, rows: Array) -> "Observations":
+        family = self.family
+        if isinstance(family, Binomial):
+            family = family.with_trials(np.broadcast_to(family.trials, len(self.y))[rows])
+        return Observations(self.y[rows], self.offset[rows], family, self.is_censored[rows])
 
     @property
     def _at_most(self) -> AtMost:

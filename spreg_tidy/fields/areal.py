@@ -45,6 +45,12 @@ class JointPrecision:
             for effect, reader in zip(effects, readers, strict=True)
             for term in effect.terms
         ]
+        self._groups: Array | None = None
+        for effect, reader in zip(effects, readers, strict=True):
+            if effect.groups is not None:  # the node that holds an element is the first one that is read for it
+                self._groups = len(effect.groups) + np.arange(self.size)
+                read = reader.tocsr().sorted_indices()
+                self._groups[read.indices[read.indptr[:-1]]] = effect.groups
         self._factors: dict[bytes, Cholesky] = {}
 
     def factor(self, hidden: Array) -> Cholesky:
@@ -52,7 +58,8 @@ class JointPrecision:
         key = hidden.tobytes()
         if key not in self._factors:
             self._factors = dict(list(self._factors.items())[-1:])  # the latest two are kept
-            self._factors[key] = Cholesky(*[submatrix(term, hidden) for term in self.terms])
+            groups = None if self._groups is None else self._groups[hidden]
+            self._factors[key] = Cholesky(*[submatrix(term, hidden) for term in self.terms], groups=groups)
         return self._factors[key]
 
 
@@ -128,6 +135,10 @@ class ArealField(SparseField):
     def precision(self) -> Sparse:
         first, *others = (c * term for c, term in zip(self._coefficients, self._joint.terms, strict=True))
         return sum(others, first)
+
+    def times_precision(self, v: Array) -> Array:
+        """For one product, adding up the terms would cost more than it saves."""
+        return np.sum([c * (term @ v) for c, term in zip(self._coefficients, self._joint.terms, strict=True)], axis=0)
 
     @cached_property
     def hidden_inverse(self) -> Inverse:

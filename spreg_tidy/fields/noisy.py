@@ -69,10 +69,32 @@ class NoisyField(SparseField):
     def solve(self, v: Array) -> Array:
         if not self._observes_noisy_nodes:
             return super().solve(v)
-        weight = (1 / self._seen_noise).reshape(-1, *[1] * (v.ndim - 1))
-        weighted = np.zeros((self._base.size, *v.shape[1:]))
-        weighted[self._seen] = weight * v
-        return weight * (v - self._posterior.solve(weighted)[self._seen])
+        return self.weighted_errors(v, self.true_values(v))
+
+    # The equations for the true values, which are the base's nodes.
+
+    def _weighted(self, v: Array) -> Array:
+        return (1 / self._seen_noise).reshape(-1, *[1] * (v.ndim - 1)) * v
+
+    def on_true_nodes(self, v: Array) -> Array:
+        """Values of the observed nodes, with zeros for the base's others."""
+        spread = np.zeros((self._base.size, *v.shape[1:]))
+        spread[self._seen] = v
+        return spread
+
+    def posterior_solve(self, v: Array) -> Array:
+        """The covariance of the true values given the noisy ones, times v."""
+        return self._posterior.solve(v)
+
+    def true_values(self, v: Array) -> Array:
+        """Their expectation, if the noisy values are v."""
+        return self.posterior_solve(self.on_true_nodes(self._weighted(v)))
+
+    def weighted_errors(self, v: Array, true_values: Array) -> Array:
+        """The noisy values v less these true ones, over the noise. At their expectation it is `solve(v)`."""
+        return self._weighted(v - true_values[self._seen])
+
+    # What the likelihood needs beside `solve`.
 
     def precision_diagonal(self) -> Array:
         if not self._observes_noisy_nodes:

@@ -26,6 +26,9 @@ class SparseField(JointField):
     def precision(self) -> Sparse:
         """The precision matrix Q of all the nodes."""
 
+    def times_precision(self, v: Array) -> Array:
+        return self.precision @ v
+
     @cached_property
     def potential(self) -> Array:
         """The design, in the coefficients, of the precision times the mean."""

@@ -13,7 +13,7 @@ from .._typing import Array, Sparse
 from ..errors import SingularError
 from ..memory import require_memory
 from .blas import one_thread
-from .sparse import entry_rows
+from .sparse import diagonal, entry_rows, row_sums
 
 # cvxopt's codes for what a solve applies.
 _SOLVE = 0  # A⁻¹
@@ -55,9 +55,11 @@ class Cholesky:
     ----------
     *terms
         Symmetric sparse matrices. Their stored entries, zeros included, make the pattern.
+    groups
+        A number for each row. The rows of one group are then eliminated together, which suits one area's periods.
     """
 
-    def __init__(self, *terms: Sparse) -> None:
+    def __init__(self, *terms: Sparse, groups: Array | None = None) -> None:
         self.n = terms[0].shape[0]
         entries = sum(term.nnz for term in terms)
         advice = "Use weights with fewer links, such as weights.KNN(8)."
@@ -71,9 +73,18 @@ class Cholesky:
         keys = np.sort(np.concatenate([key for key, _ in parts]), kind="stable")
         self._keys = keys[np.diff(keys, prepend=-1) != 0]
         self._terms = [(np.searchsorted(self._keys, key), values) for key, values in parts]
-        self._state = _State()
+        self._state = _State(order=None if groups is None else self._order_by_group(groups))
         self._shift: Array | None = None
         self._coefficients: tuple[float, ...] = (1.0,) + (0.0,) * (len(terms) - 1)
+
+    def _order_by_group(self, groups: Array) -> Array:
+        """The rows in the order that CHOLMOD chooses for the graph of their groups."""
+        labels, groups = np.unique(groups, return_inverse=True)
+        first, second = (groups[ends] for ends in np.divmod(self._keys, self.n))
+        links = sp.csr_array((np.ones(len(first)), (first, second)), shape=(len(labels), len(labels)))
+        links = links + links.T
+        order = Cholesky(links + diagonal(row_sums(links))).export()[0]
+        return np.argsort(np.argsort(order)[groups], kind="stable")
 
     def __getstate__(self) -> dict[str, object]:
         return {**self.__dict__, "_state": _State(order=self._state.order)}
@@ -85,9 +96,9 @@ class Cholesky:
         """
         return self._variant(coefficients, None)
 
-    def shifted(self, diagonal: Array) -> "Cholesky":
+    def shifted(self, shift: Array) -> "Cholesky":
         """The same matrix plus a diagonal one."""
-        return self._variant(self._coefficients, diagonal)
+        return self._variant(self._coefficients, shift)
 
     def _variant(self, coefficients: tuple[float, ...], shift: Array | None) -> "Cholesky":
         """A copy that shares the workspace, which `copy.copy` would drop by way of `__getstate__`."""
@@ -156,8 +167,8 @@ class Cholesky:
         if not self.n:
             return 0.0
         with _LOCK:
-            diagonal = np.asarray(cholmod.diag(self._factor()))
-        return 2.0 * float(np.log(diagonal).sum())
+            pivots = np.asarray(cholmod.diag(self._factor()))
+        return 2.0 * float(np.log(pivots).sum())
 
     def solve(self, b: Array) -> Array:
         """Solve A x = b."""

@@ -1,10 +1,12 @@
 """The specification of a model whose rows lie within areas, and perhaps within periods."""
 
+from functools import partial
 from typing import Any
 
 import numpy as np
 import pandas as pd
 import scipy.sparse as sp
+from scipy.sparse import csgraph
 
 from .._typing import Array, Sparse
 from ..covariances.effects import Effect, spatial_effect
@@ -20,8 +22,13 @@ from ..inputs.calendar import Calendar
 from ..inputs.groups import Grouping
 from ..inputs.table import Rows, Table
 from ..inputs.units import same_values
+from ..linalg.sparse import submatrix
 from ..parameters import NUGGET, Theta
 from .areas import ArealSpecification
+from .covariance import Sample
+
+COSTLY = 2e5  # areas times the square of the periods
+SAMPLE_AREAS = 250
 
 
 class AreaRowsSpecification(ArealSpecification):
@@ -98,6 +105,29 @@ class AreaRowsSpecification(ArealSpecification):
         effect = self._shared(areal, np.r_[self._area, area], np.r_[self._period, self._periods_of(new)])
         groups = self.read_groups([self.table.units, new])
         return self._areas(effect, sp.csr_array((len(values), len(values))), groups, values)
+
+    def sample(self) -> Sample | None:
+        """A connected patch of areas. A factor's fill grows with the square of the number of periods."""
+        links = self.graph.neighbours.links
+        periods = 1 if self.calendar is None else self.calendar.size
+        is_costly = links.shape[0] * periods**2 > COSTLY and links.shape[0] > 4 * SAMPLE_AREAS
+        if not is_costly or periods < 3 or self._cov == "esf" or self._negative_range:
+            return None
+        observed = self.table.observed
+        centre = np.bincount(self._area[observed]).argmax()
+        patch = np.sort(csgraph.breadth_first_order(links, centre, directed=False)[0][:SAMPLE_AREAS])
+        is_taken = np.isin(self._area, patch) & observed
+        if len(patch) < SAMPLE_AREAS or len(np.unique(self._period[is_taken])) < 3 or is_taken.sum() < 3 * len(patch):
+            return None
+        areal = spatial_effect(self._cov, submatrix(links, patch), self.form.style, None)
+        effect = self._shared(areal, np.searchsorted(patch, self._area[is_taken]), self._period[is_taken])
+        size = int(is_taken.sum())
+        areas = self._areas(
+            effect, sp.csr_array((size, size)), self._groups.take(is_taken), self.unit_values.take(is_taken)
+        )
+        return Sample(
+            np.flatnonzero(is_taken[observed]), partial(self._fields_for_likelihood, areas, np.ones(size, bool))
+        )
 
     def own_units(self, rows: Rows) -> Array:
         """The fit's unit that has each row's cell, covariates and groups, or −1.

@@ -6,7 +6,7 @@ import numpy as np
 
 from .._typing import Array, Sparse
 from ..covariances.areas import ArealStructure
-from ..covariances.effects import Effect, spatial_effect
+from ..covariances.effects import Effect, Scaled, spatial_effect
 from ..covariances.sites import Groups
 from ..errors import InputError, warn_unused
 from ..families import Family
@@ -143,18 +143,21 @@ class ArealSpecification(CovarianceSpecification):
         return self.field_on(self.areas, theta, self.table.observed, noise)
 
     def fields_for_likelihood(self, theta: Values) -> Callable[[Array], JointField]:
+        return self._fields_for_likelihood(self.areas, self.table.observed, theta)
+
+    def _fields_for_likelihood(self, areas: Areas, observed: Array, theta: Values) -> Callable[[Array], JointField]:
         """A nugget's floor can be so low that its precision would swamp that of the other effects in rounding.
 
         Moving some of the noise into the nugget avoids that, and leaves their sum as it is.
         """
-        observed = self.table.observed
-        if self._effect is not None and not 0 < self._effect.least_nugget < 1e-4:
-            return self._field_without_noise(self.areas, theta, observed).with_noise
-        weights = self.areas.case_weights[observed]
+        if areas.spatial is not None and not 0 < areas.spatial.least_nugget < Scaled.least_nugget:
+            return self._field_without_noise(areas, theta, observed).with_noise
+        weights = areas.case_weights[observed]
+        nugget = self.covariance.nugget_beside(areas.spatial, theta)
 
         def field(noise: Array) -> JointField:
             moved = min(float(np.min(noise * weights)) / 2, np.inf if self.family is None else 1.0)
-            return self.field({**theta, NUGGET: self.covariance.nugget(theta) + moved}, noise - moved / weights)
+            return self.field_on(areas, {**theta, NUGGET: nugget + moved}, observed, noise - moved / weights)
 
         return field
 

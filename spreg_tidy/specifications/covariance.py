@@ -2,6 +2,7 @@
 
 from abc import abstractmethod
 from collections.abc import Callable, Collection, Hashable, Mapping
+from typing import NamedTuple, TypeAlias
 
 import numpy as np
 import pandas as pd
@@ -18,6 +19,15 @@ from ..inputs.groups import Grouping
 from ..inputs.table import Rows, Table
 from ..parameters import ModelParameter, Parametrisation, Theta, Values, parameter_values
 from .base import Specification
+
+LikelihoodFields: TypeAlias = Callable[[Values], Callable[[Array], JointField]]  # of the parameters, then the noise
+
+
+class Sample(NamedTuple):
+    """The positions of some rows among the observed ones, and the fields of those alone."""
+
+    rows: Array
+    fields: LikelihoodFields
 
 
 class CovarianceSpecification(Specification):
@@ -43,6 +53,10 @@ class CovarianceSpecification(Specification):
     @abstractmethod
     def fields_for_likelihood(self, theta: Values) -> Callable[[Array], JointField]:
         """The field as a function of the noise, of which only the observed units' covariance need be right."""
+
+    def sample(self) -> Sample | None:
+        """Some of the observed rows, on which to start the search, if each likelihood of them all is very costly."""
+        return None
 
     @property
     @abstractmethod

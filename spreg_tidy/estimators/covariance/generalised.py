@@ -72,7 +72,11 @@ class LaplaceApproximation(Approximating):
         """What the covariance parameters minimise, for these observations and this design."""
         if self.method == "ml" and self.coefficients == "marginal":
             return MarginalLaplace(specification, observations, x)
-        return JointLaplace(specification, observations, x, reml=self.method == "reml")
+        return self._joint(specification, observations, x)
+
+    def _joint(self, specification: CovarianceSpecification, observations: Observations, x: Array) -> JointLaplace:
+        reml = self.method == "reml"
+        return JointLaplace(specification.fields_for_likelihood, observations, x, reml, specification.sample())
 
     def _noise(self, specification: CovarianceSpecification, estimates: Estimates) -> Array:
         return specification.observations.at(estimates.theta).working(estimates.arrays["mode"]).noise
@@ -86,20 +90,21 @@ class LaplaceApproximation(Approximating):
         observations = specification.observations
         x = specification.observed_design
         search = CovarianceSearch(specification, latent_variance(specification))
-        optima = [
-            search.run(self.objective(specification, observations, x), start) for start in family_starts(specification)
-        ]
+        optima = []
+        for start in family_starts(specification):
+            objective = self.objective(specification, observations, x)
+            optima.append(search.run(objective, start))
         optimum = min(optima, key=lambda one: one.value)
         theta = optimum.theta
 
-        joint = JointLaplace(specification, observations, x, reml=self.method == "reml")
+        joint = objective if isinstance(objective, JointLaplace) else self._joint(specification, observations, x)
         mode = joint.mode(theta)
         llf = joint.llf(theta, mode)
         latent = mode.latent
         beta, cov = mode.gls.original()
         if self.coefficients == "marginal":
             likelihood = MarginalLaplace(specification, observations, x)
-            best = likelihood.maximum(theta, 1e-17, mode)
+            best = likelihood.maximum(theta, 1e-7 if likelihood.is_costly else 1e-17, mode)
             beta = best.beta
             latent = best.latent
             cov = likelihood.covariance(theta, best)

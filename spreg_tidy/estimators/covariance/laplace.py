@@ -14,11 +14,15 @@ from ..._typing import Array
 from ...errors import SingularError
 from ...families import Observations
 from ...fields.gls import Gls, Regression
+from ...fields.noisy import NoisyField
+from ...linalg.dense import independent_columns
 from ...parameters import Theta
-from ...specifications.covariance import CovarianceSpecification
+from ...specifications.covariance import LikelihoodFields, Sample
+from .chord import Anchor, followed_mode
 from .objective import Objective
 
 Detail = TypeVar("Detail")
+COSTLY_TOLERANCE = 0.05
 
 
 @dataclass(frozen=True)
@@ -67,23 +71,37 @@ def at_mode(update: Callable[[Array], tuple[Array, Detail]], start: Array) -> De
 
 
 class JointLaplace(Objective):
-    """Minus the approximate log-likelihood, restricted or not, with β at its joint mode with the latent values."""
+    """Minus the approximate log-likelihood, restricted or not, with β at its joint mode with the latent values.
+
+    A `sample` of the rows gives the search its start. It also tells that each value is costly, so the search then ends
+    with the first step that is a small part of a standard error. Newton's step leaves an error of only its square.
+    """
 
     tolerance = 1e-8
     difference = 1e-3  # the mode is found to 1e-10, which a shorter step would take for curvature
 
     def __init__(
-        self, specification: CovarianceSpecification, observations: Observations, x: Array, reml: bool
+        self, fields: LikelihoodFields, observations: Observations, x: Array, reml: bool, sample: Sample | None = None
     ) -> None:
-        self._specification = specification
+        self._fields = fields
+        self._sample = sample
+        if sample is not None:
+            self.tolerance = COSTLY_TOLERANCE
         self._observations = observations
         self._x = x
         self._reml = reml
         self._start = observations.start  # each mode starts from the last
+        self._anchor: Anchor | None = None  # the last mode, where factorisations are costly
+        self._latest: tuple[Theta, JointMode] | None = None
 
     def mode(self, theta: Theta) -> JointMode:
-        field_with = self._specification.fields_for_likelihood(theta)
+        if self._anchor is not None and self._latest is not None and self._latest[0] == theta:
+            return self._latest[1]
+        field_with = self._fields(theta)
         observations = self._observations.at(theta)
+
+        if self._anchor is not None:
+            self._start = followed_mode(self._anchor, field_with, observations, self._x)
 
         def update(latent: Array) -> tuple[Array, JointMode]:
             working, noise, _ = observations.working(latent)
@@ -93,10 +111,17 @@ class JointLaplace(Objective):
             gls = Gls(regression, field.logdet(), regression.columns.T @ solved)
             weighted_residuals = solved @ np.r_[-gls.beta, 1.0]  # this is Pw, at the next w
             proposed = working - noise * weighted_residuals
+            if self._sample is not None and isinstance(field, NoisyField):
+                self._anchor = Anchor(field, working, gls.original()[0], proposed)
             return proposed, JointMode(proposed, noise, gls, float(weighted_residuals @ proposed))
 
-        mode = at_mode(update, self._start)
+        try:
+            mode = at_mode(update, self._start)
+        except SingularError:
+            self._anchor = None
+            raise
         self._start = mode.latent
+        self._latest = (dict(theta), mode)
         return mode
 
     def llf(self, theta: Theta, mode: JointMode) -> float:
@@ -110,3 +135,12 @@ class JointLaplace(Objective):
             return -self.llf(theta, self.mode(theta))
         except SingularError:
             return np.inf
+
+    def rough(self) -> Objective | None:
+        if self._sample is None:
+            return None
+        rows = self._sample.rows
+        x = self._x[rows]
+        return JointLaplace(
+            self._sample.fields, self._observations.take(rows), x[:, independent_columns(x)], self._reml
+        )

@@ -112,7 +112,11 @@ class MarginalLaplace(Objective):
         self._specification = specification
         self._observations = observations
         self._x = x
-        self._joint = JointLaplace(specification, observations, x, reml=False)
+        sample = specification.sample()
+        self._joint = JointLaplace(specification.fields_for_likelihood, observations, x, False, sample)
+        self.is_costly = sample is not None
+        if self.is_costly:
+            self.tolerance = self._joint.tolerance
         self._latest: Evaluation | None = None  # each search starts from the last one's end
 
     def _given(self, theta: Theta) -> _GivenCovariance:
@@ -151,11 +155,14 @@ class MarginalLaplace(Objective):
         likelihood = self._given(theta)
         steps = np.linalg.cholesky(np.linalg.inv(best.information)).T  # each is one standard error long
         size = 1e-3
-        changes = [
-            likelihood.after(best, -size * step).gradient - likelihood.after(best, size * step).gradient
-            for step in steps
-        ]
-        curvature = np.reshape(changes, steps.shape) @ steps.T / (2 * size)
+
+        def slope(step: Array) -> Array:
+            above = likelihood.after(best, size * step).gradient
+            if self.is_costly:  # with so many rows the likelihood is all but quadratic, and one side will do
+                return (best.gradient - above) / size
+            return (likelihood.after(best, -size * step).gradient - above) / (2 * size)
+
+        curvature = np.reshape([slope(step) for step in steps], steps.shape) @ steps.T
         curvature = (curvature + curvature.T) / 2
         if (np.linalg.eigvalsh(curvature) <= 0).any():
             return np.full(steps.shape, np.nan)
