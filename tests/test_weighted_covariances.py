@@ -4,6 +4,8 @@ import numpy as np
 import oracle
 import pandas as pd
 import pytest
+from kinds import areas
+from scipy import stats
 from scipy.spatial.distance import cdist
 from support import cases, close, delaunay, labelled, need, reference_data
 
@@ -241,8 +243,6 @@ def test_the_posterior_matches_quadrature(name):
     data, links = survey(8)
     options = OPTIONS[name]
     model = st.ArealLM.from_formula("y ~ x", data, links, fixed={"range": 0.8}, **options)
-    from scipy import stats
-
     res = model.fit("bayes", draws=1000, seed=0, priors={"de": stats.uniform(0.1, 20)})
     grid = np.linspace(0.1, 20.1, 150)
     parts = [dense_areas(data, links, "car", {"de": de, "ie": 0, "range": 0.8}, options) for de in grid]
@@ -270,3 +270,24 @@ def test_what_is_refused():
         model.fit(tuning=2)
     with pytest.raises(st.InputError, match="no known variance in 6 rows"):
         model.predict(data[FIT:].drop(columns="k"), y_obs="y")
+
+
+@pytest.mark.filterwarnings("ignore::spreg_tidy.SpregTidyWarning")
+@pytest.mark.parametrize("options", [{"case_weights": "v"}, {"known_variance": "0.5 / v"}], ids=str)
+def test_a_few_noisy_rows_do_not_drown_the_semivariogram(options):
+    sills = []
+    for seed in range(5):
+        data, _ = survey(seed, 200)
+        rng = np.random.default_rng(seed + 100)
+        data["v"] = rng.lognormal(0, 2.5, 200)
+        truth = {"de": 1, "range": 0.1, "ie": 0.5}
+        data["y"] = st.PointLM.simulate_from(data, truth, case_weights="v", seed=rng, **XY)["sim_1"]
+        sills.append(st.PointLM.from_formula("y ~ x", data, **XY, **options).fit("sv-wls").spcov["de"])
+    assert min(sills) > 0.5 and max(sills) < 2
+
+
+def test_a_regions_back_transformed_mean_does_not_depend_on_the_unit_of_the_weights():
+    data = areas().assign(amount=lambda frame: np.exp(frame["y"] / 3))
+    models = [st.PointLM.from_formula("log(amount) ~ 1", data, case_weights=v) for v in ("people", "people / 500")]
+    large, small = (model.aggregate(by=data[:2], back_transform=True, seed=0, draws=50) for model in models)
+    close(large[".fitted"], small[".fitted"], 1e-3)

@@ -256,3 +256,27 @@ def test_a_weighted_two_way_panel_is_least_squares_with_dummies():
     close(res.augment()[".hat"], (peer.model.wexog * np.linalg.pinv(peer.model.wexog).T).sum(axis=1))
     effects = res.entity_effects[data["id"]].to_numpy() + res.period_effects[data["year"]].to_numpy()
     close(effects + data[["x1", "x2"]] @ res.params, peer.fittedvalues)
+
+
+def test_unknown_weights_of_missing_responses_do_not_tie_the_fit_to_a_unit():
+    data = areas()
+    data.loc[::6, ["y", "people"]] = np.nan
+    fits = [
+        said(lambda v=v: st.SAR.from_formula("y ~ x", data, case_weights=v).fit()) for v in ("people", "people / 500")
+    ]
+    (large, message), (small, _) = fits
+    assert "take the median one" in message
+    close([large.params, large.bse], [small.params, small.bse], 1e-6)
+    close(
+        large.augment(large.newdata, se_fit=True)[".se_fit"], small.augment(small.newdata, se_fit=True)[".se_fit"], 1e-6
+    )
+
+
+def test_a_panel_without_spatial_terms_may_have_no_tests():
+    res = st.OLS.from_formula(FORMULA, panel_data(4, 0)[0], effects="time", **PANEL).fit()
+    assert res.specification_tests().empty
+
+
+def test_an_argument_of_another_model_gets_a_pointer():
+    with pytest.raises(st.InputTypeError, match="case_weights="):
+        st.SEM.from_formula("y ~ x", areas(), weights="people")

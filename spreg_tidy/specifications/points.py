@@ -15,7 +15,7 @@ from ..covariances.points import PointStructure
 from ..covariances.sites import Sites
 from ..covariances.structure import Remark
 from ..covariances.terms import Expression
-from ..errors import DataWarning, InputError, count, examples, warn
+from ..errors import DataWarning, InputError, count, examples, warn, warn_unused
 from ..families import Family
 from ..fields.base import JointField
 from ..fields.blocked import BlockedField
@@ -92,6 +92,8 @@ class PointSpecification(CovarianceSpecification):
         self._check_slopes()
         self._settle()
         self._read_parameters(fixed, start)
+        if self.is_weighted and self.fixed.get(NUGGET) == 0:
+            warn_unused("case_weights=", "they divide the nugget, and fixed= makes that 0")
         self.covariance.check_own_components(self.fixed | self.start)
 
     @property

@@ -21,6 +21,7 @@ from ..base import noted
 from .approximating import Approximating
 from .gaussian import coefficients, regression_of
 from .objective import Objective
+from .precise_rows import Residuals, residuals_of
 from .residual_semivariogram import points_for_distances, time_lags_of
 from .search import CovarianceSearch, estimates_at
 from .semivariogram import Classes, PairNuggets, distinct_pairs, empirical, model_semivariances
@@ -82,7 +83,7 @@ class CurveFit(Approximating):
     """The covariance comes from the least-squares residuals, and the coefficients then follow by GLS."""
 
     @abstractmethod
-    def _criterion(self, specification: PointSpecification, residuals: Array) -> Criterion: ...
+    def _criterion(self, specification: PointSpecification, residuals: Residuals) -> Criterion: ...
 
     def estimate(self, specification: CovarianceSpecification) -> Estimates:
         assert isinstance(specification, PointSpecification)
@@ -100,13 +101,18 @@ class CurveFit(Approximating):
     def _estimate(self, specification: CovarianceSpecification) -> Estimates:
         assert isinstance(specification, PointSpecification)
         regression = regression_of(specification)
-        criterion = self._criterion(specification, regression.residuals)
-        axes = specification.covariance.axes(specification.fixed, regression.variance, floored=False)
-        search = CovarianceSearch(specification, regression.variance, Parametrisation(axes, specification.fixed))
+        y = specification.response[specification.table.observed]
+        residuals = residuals_of(specification.observed_design, y, specification.observed_sites)
+        criterion = self._criterion(specification, residuals)
+        variance = regression.variance
+        if residuals.variances is not None:  # that of a typical row
+            variance = float(np.mean(residuals.values**2 / residuals.variances))
+        axes = specification.covariance.axes(specification.fixed, variance, floored=False)
+        search = CovarianceSearch(specification, variance, Parametrisation(axes, specification.fixed))
         optimum = search.run(criterion, specification.start)
         if optimum.theta[NUGGET] > 0 and criterion(optimum.theta) > optimum.value + 1e-3:
             # A vast range and variance have raised the nugget to its floor, so the search must respect that floor.
-            optimum = CovarianceSearch(specification, regression.variance).run(criterion, specification.start)
+            optimum = CovarianceSearch(specification, variance).run(criterion, specification.start)
         optimum = replace(optimum, covered=())
         gls = Gls.under(specification.field(optimum.theta), regression)
         beta, cov = coefficients(specification, gls, optimum.theta)
@@ -125,7 +131,7 @@ class WeightedLeastSquares(CurveFit):
     cutoff: float | None = None
     methods = ("sv-wls",)
 
-    def _bins(self, specification: PointSpecification, residuals: Array) -> tuple[pd.DataFrame, PairNuggets]:
+    def _bins(self, specification: PointSpecification, residuals: Residuals) -> tuple[pd.DataFrame, PairNuggets]:
         """The bins that hold pairs, and their nuggets."""
         ellipse = _common_ellipse(specification)
         if ellipse is None:
@@ -144,7 +150,7 @@ class WeightedLeastSquares(CurveFit):
             raise InputError(f"Only {len(table)} bins hold pairs, too few to fit a curve. Raise bins= or cutoff=.")
         return table, PairNuggets(nuggets.share[has_pairs], nuggets.known[has_pairs])
 
-    def _criterion(self, specification: PointSpecification, residuals: Array) -> Criterion:
+    def _criterion(self, specification: PointSpecification, residuals: Residuals) -> Criterion:
         check_choice("weights", self.weights, WEIGHTS)
         table, nuggets = self._bins(specification, residuals)
         pairs = table["np"].to_numpy(float)
@@ -172,15 +178,15 @@ class CompositeLikelihood(CurveFit):
 
     methods = ("sv-cl",)
 
-    def _criterion(self, specification: PointSpecification, residuals: Array) -> Criterion:
-        n = len(residuals)
+    def _criterion(self, specification: PointSpecification, residuals: Residuals) -> Criterion:
+        n = len(residuals.values)
         sites = specification.observed_sites
         ellipse = _common_ellipse(specification)
         copies = 10.0 if ellipse is None else 5.0
         require_memory(copies * n**2, f"Composite likelihood over all pairs of {n:,} sites", "Use method='sv-wls'.")
         strips = distinct_pairs(points_for_distances(specification, sites, ellipse), sites)
         first, second, distances = (np.concatenate(part) for part in zip(*strips, strict=True))
-        halved_squares = (residuals[first] - residuals[second]) ** 2 / 2
+        halved_squares = (residuals.values[first] - residuals.values[second]) ** 2 / 2
 
         def pair_by_pair(theta: Theta) -> Array:
             return model_semivariances(specification.covariance.kernel(theta), sites, first, second)

@@ -10,9 +10,9 @@ from ..._typing import Array, Seed
 from ...covariances.nearness import Ellipse
 from ...covariances.sites import Sites
 from ...errors import InputError, check_count, generator, warn_unused
-from ...fields.gls import Regression
 from ...parameters import Values
 from ...specifications.points import PointSpecification
+from .precise_rows import residuals_of
 from .semivariogram import Classes, Directions, TimeLags, empirical
 
 TIME_LAGS = 4  # how many there are by default, beside the bins of distance
@@ -66,8 +66,10 @@ class SemivariogramOptions:
     def table(self, specification: PointSpecification, response: Array, theta: Values | None = None) -> pd.DataFrame:
         """The semivariogram of a response's residuals. With `theta` it has the model's own beside it, as `.fitted`."""
         check_count("max_sites", self.max_sites, 2)
-        residuals = Regression(specification.observed_design, response[specification.table.observed]).residuals
-        rows = np.sort(generator(self.seed).permutation(len(residuals))[: self.max_sites])
+        residuals = residuals_of(
+            specification.observed_design, response[specification.table.observed], specification.observed_sites
+        )
+        rows = np.sort(generator(self.seed).permutation(len(residuals.values))[: self.max_sites])
         sites = specification.observed_sites.take(rows)
         time_lags = time_lags_of(specification, self.time_lags, self.bins)
 
@@ -78,7 +80,7 @@ class SemivariogramOptions:
         points = points_for_distances(specification, sites, ellipse)
         classes = Classes(self.bins, self.cutoff, self._directions(points.shape[1]), time_lags)
         model = None if lags is None or is_one_curve else lags.kernel
-        table, nuggets = empirical(points, sites, residuals[rows], classes, self.robust, model)
+        table, nuggets = empirical(points, sites, residuals.take(rows), classes, self.robust, model)
         if lags is not None and is_one_curve:
             distances = table["dist"].fillna(table["upper"]).to_numpy()
             table[".fitted"] = nuggets.at(lags.kernel.fresh_nugget) + lags.radial_semivariance(distances)

@@ -16,6 +16,7 @@ from ...errors import InputError, check_count
 from ...inputs import frames
 from ...memory import require_memory
 from ...progress import track
+from .precise_rows import Residuals
 
 
 class PairStrip(NamedTuple):
@@ -164,7 +165,12 @@ def _cutoff(points: Array, sites: Sites, classes: Classes) -> float:
 
 
 def empirical(
-    points: Array, sites: Sites, residuals: Array, classes: Classes, robust: bool = False, model: Kernel | None = None
+    points: Array,
+    sites: Sites,
+    residuals: Residuals,
+    classes: Classes,
+    robust: bool = False,
+    model: Kernel | None = None,
 ) -> tuple[pd.DataFrame, PairNuggets]:
     """The semivariance of the residuals in each class, and its nuggets. Distances are those between the `points`.
 
@@ -180,7 +186,10 @@ def empirical(
     )
     require_memory(10.0 * np.prod(shape, dtype=float), f"A semivariogram of {classes.bins:,} bins", "Pass fewer bins=.")
     edges = np.linspace(0, _cutoff(points, sites, classes), classes.bins + 1)
-    sums = {name: np.zeros(shape) for name in ("np", "dist", "gamma", "time_dist", ".fitted", *PairNuggets._fields)}
+    sums = {
+        name: np.zeros(shape)
+        for name in ("np", "dist", "gamma", "weight", "time_dist", ".fitted", *PairNuggets._fields)
+    }
     are_alike = sites.case_weights is None and sites.known_variance is None
     for first, second, distance in distinct_pairs(points, sites, edges[-1]):
         cell = np.searchsorted(edges, distance)
@@ -194,12 +203,15 @@ def empirical(
             second = second[keep]
             cell = cell[keep]
             values = {name: column[keep] for name, column in values.items()}
-        values["np"] = np.ones(len(first))
-        values["gamma"] = np.abs(residuals[first] - residuals[second]) ** (0.5 if robust else 2)
+        values["gamma"] = np.abs(residuals.values[first] - residuals.values[second]) ** (0.5 if robust else 2)
         if not are_alike:
             values |= PairNuggets.of(sites, first, second)._asdict()
         if model is not None:
             values[".fitted"] = model_semivariances(model, sites, first, second)
+        if not are_alike:
+            weights = residuals.pair_weights(first, second)
+            values = {name: weights * column for name, column in values.items()} | {"weight": weights}
+        values["np"] = np.ones(len(first))
         members: Iterable[slice | Array] = (
             [slice(None)] if classes.directions is None else classes.directions.members(points[first] - points[second])
         )
@@ -208,6 +220,7 @@ def empirical(
                 sums[name][k] += np.bincount(cell[member], column[member], shape[1] * shape[2]).reshape(shape[1:])
     if are_alike:
         sums["share"] = sums["np"]
+        sums["weight"] = sums["np"]
     return _as_table(sums, edges, classes, robust, model is not None, np.ptp(points, axis=0).any())
 
 
@@ -217,7 +230,7 @@ def _as_table(
     direction, lag_class, distance_class = np.indices(sums["np"].shape).reshape(3, -1)
     counts = sums["np"].ravel()
     pairs = np.where(counts > 0, counts, np.nan)
-    means = {name: total.ravel() / pairs for name, total in sums.items()}
+    means = {name: total.ravel() / np.where(counts > 0, sums["weight"].ravel(), np.nan) for name, total in sums.items()}
     columns = {}
     if classes.directions is not None:
         columns["direction"] = classes.directions.angles[direction]
