@@ -10,7 +10,7 @@ from scipy import integrate, optimize, stats
 from scipy.special import expit
 from statsmodels.othermod.betareg import BetaModel
 from statsmodels.tools.numdiff import approx_fprime
-from support import cases, close, need, reference_data, specification
+from support import cases, close, delaunay, need, reference_data, said, specification
 
 import spreg_tidy as st
 from spreg_tidy.estimators.covariance.latent import Density
@@ -216,3 +216,16 @@ def test_a_dispersion_that_the_spatial_effect_absorbs_is_reported_on_its_boundar
     with pytest.warns(st.BoundaryWarning, match="dispersion"):
         res = model.fit()
     assert res.converged and np.isnan(res.tidy("spcov").set_index("term")["std_error"]["dispersion"])
+
+
+@pytest.mark.parametrize(("phi", "is_poor"), [(0.3, True), (10.0, False)])
+def test_a_poor_laplace_approximation_is_warned_of(phi, is_poor):
+    rng = np.random.default_rng(0)
+    data = pd.DataFrame({"r": InverseGaussian(phi).draw(0.45 * rng.normal(size=400), rng), "g": np.arange(400) // 2})
+    data = data if not is_poor else data.assign(g=data.index)
+    model = st.ArealGLM.from_formula(
+        "r ~ 1", data, delaunay(rng, 400)[1], family="inverse_gaussian", cov="none", random="g"
+    )
+    res, message = said(lambda: model.fit("ml"), st.SpregTidyWarning)
+    assert ("Laplace's approximation is poor" in message) == is_poor
+    assert (abs(res.params["Intercept"]) > 3 * res.bse["Intercept"]) == is_poor

@@ -108,6 +108,12 @@ class InverseGaussian(PositiveAmounts):
 
     name = "inverse_gaussian"
 
+    def parameter_starts(self, y: Array, eta: Array) -> list[Theta]:
+        """Skewed responses have a second optimum, where the spatial effect is small and they vary by themselves."""
+        ratios = self._ratio(y, eta)
+        alone = 1 / max(float(ratios.mean() * (1 / ratios).mean() - 1), 1e-6)
+        return [{"dispersion": alone}, *super().parameter_starts(y, eta)]
+
     def _distance(self, y: Array, eta: Array) -> Array:
         """(y − μ)²/(yμ)."""
         return 4 * np.sinh((np.log(y) - eta) / 2) ** 2

@@ -7,7 +7,7 @@ import numpy as np
 
 from ..._typing import Array
 from ...errors import InputError, check_choice
-from ...estimates import Estimates
+from ...estimates import Estimates, Notes
 from ...families import Observations
 from ...fields.gls import Regression
 from ...linalg.differences import jacobian
@@ -18,6 +18,7 @@ from ...specifications.points import PointSpecification
 from .approximating import Approximating
 from .count_checks import check_counts, refuse_separation
 from .laplace import JointLaplace
+from .laplace_check import note_inaccuracy
 from .marginal import MarginalLaplace
 from .objective import Objective
 from .search import CovarianceSearch, Optimum, estimates_at
@@ -112,7 +113,12 @@ class LaplaceApproximation(Approximating):
                 llf = best.llf
                 cov = cov + _inherited_covariance(specification, likelihood, search.parametrisation, optimum)
         estimates = estimates_at(specification, self.method, optimum, beta, cov, llf)
-        return replace(estimates, arrays={"mode": latent}, facts={"Coefficients": self.coefficients})
+        notes = Notes(estimates.notes)
+        if not observations.family.is_discrete and specification.sample() is None:
+            note_inaccuracy(notes, specification, joint, search.parametrisation, optimum)
+        return replace(
+            estimates, notes=tuple(notes), arrays={"mode": latent}, facts={"Coefficients": self.coefficients}
+        )
 
 
 def _inherited_covariance(
