@@ -162,6 +162,10 @@ def test_mistaken_bounds():
 
     with pytest.raises(st.InputError, match="True and False"):
         model("flag")
+    with pytest.raises(st.InputError, match="True and False"):
+        model(True)
+    with pytest.raises(st.InputError, match="Every response is censored"):
+        st.ArealGLM.from_formula("deaths ~ x", data.assign(deaths=np.nan), censored=6)
     assert "as a flag" in said(lambda: model(data["flag"].astype(int)))[1]
     with pytest.raises(st.InputError, match="negative"):
         model(-1)
@@ -180,13 +184,14 @@ def test_mistaken_bounds():
         (st.ArealGLM, EXPOSURE, {}),
         (st.PointGLM, {"family": "nbinomial", **EXPOSURE}, {}),
         (st.ArealGLM, {"family": "tweedie", **EXPOSURE}, {}),
+        (st.ArealGLM, {"family": "gamma", **EXPOSURE}, {}),
         (st.ArealGLM, {"family": "binomial", "trials": "people"}, {}),
         pytest.param(st.ArealGLM, EXPOSURE, BAYES, marks=pytest.mark.slow, id="bayes"),
     ],
 )
 @pytest.mark.filterwarnings("ignore::spreg_tidy.SpregTidyWarning")
 def test_rows_with_no_exposure_and_no_response_are_predicted(model, options, fit, tmp_path):
-    data = areas().astype({"cases": float})
+    data = areas().assign(cases=lambda frame: frame["cases"] + 1.0)
     data.loc[[3, 8], "cases"] = np.nan
     empty = data.assign(people=data["people"].where(data["cases"].notna(), 0))
     res = model.from_formula("cases ~ x", empty, **options).fit(**fit)
@@ -205,3 +210,17 @@ def test_rows_with_no_exposure_and_no_response_are_predicted(model, options, fit
     close(st.load(tmp_path / "fit").predict(scale="response"), res.predict(scale="response"))
     with pytest.raises(st.InputError, match=r"2 rows \(3, 8\).*NaN"):
         model.from_formula("cases ~ x", empty.fillna({"cases": 0}), **options)
+
+
+def test_another_exposure_keeps_the_rate_and_loses_the_bound():
+    res = st.ArealGLM.from_formula("deaths ~ x", suppressed(), censored=6, **EXPOSURE).fit()
+    larger = res.newdata.assign(people=10 * res.newdata["people"])
+    close(res.predict(larger, scale="response"), res.smoothed()[".fitted"][larger.index] * larger["people"], 1e-3)
+
+
+def test_a_bound_on_a_row_without_exposure_tells_nothing():
+    data = suppressed()
+    row = data["deaths"].isna().idxmax()
+    data.loc[row, "people"] = 0
+    res = st.ArealGLM.from_formula("deaths ~ x", data, censored=6, **EXPOSURE).fit()
+    assert res.nobs == 59 and res.predict(scale="response")[row] == 0

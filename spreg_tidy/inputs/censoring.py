@@ -10,13 +10,18 @@ from .table import CENSORED, Table
 _USAGE = "It is the most that a missing count can be, as in censored=9, or a column with that bound or NaN"
 
 
+def refuse_flags(given: object) -> None:
+    if pd.api.types.infer_dtype(np.ravel(np.asarray(given, object))) == "boolean":
+        raise InputError(f"censored= holds True and False. {_USAGE}.")
+
+
 def check_bounds(table: Table) -> None:
     """Refuse bounds that no count can obey, and catch a flag that was passed for one."""
     declared = table.declared.get(CENSORED)
     if declared is None:
         return
-    if declared in table.data.columns and pd.api.types.infer_dtype(table.data[declared]) == "boolean":
-        raise InputError(f"censored= holds True and False. {_USAGE}.")
+    if declared in table.data.columns:
+        refuse_flags(table.data[declared])
     frames.refuse_rows(table.index, table.bounds < 0, "censored= is negative", _USAGE)
     stated = table.numbers(CENSORED, table.units)
     has_both = ~np.isnan(stated + table.y)

@@ -156,16 +156,7 @@ class Table:
             return values
         if np.ndim(values) == 0:
             return float(frames.numbers(values, argument))
-        if np.shape(values) != (len(self.data),):
-            raise InputError(
-                f"{argument} has shape {np.shape(values)}, but the data has {count(len(self.data), 'row')}. "
-                "Pass a column name, an expression in columns, or one value per row."
-            )
-        name = key
-        while name in self.data.columns:
-            name += "_"
-        self._add_columns({name: values})
-        return name
+        return self.as_column(key, values, argument)
 
     @property
     def offset_text(self) -> str:
@@ -177,6 +168,19 @@ class Table:
     def _all_terms(self) -> list[formula.Terms]:
         """The terms of the response, of the design, and then of the other numbers."""
         return [self._lhs, self.terms, *[quantity.terms for quantity in self._quantities.values()]]
+
+    def as_column(self, key: str, values: ArrayLike, argument: str) -> str:
+        """Make an array a column of the data, and give its name."""
+        if np.shape(values) != (len(self.data),):
+            raise InputError(
+                f"{argument} has shape {np.shape(values)}, but the data has {count(len(self.data), 'row')}. "
+                "Pass a column name, an expression in columns, or one value per row."
+            )
+        name = key
+        while name in self.data.columns:
+            name += "_"
+        self._add_columns({name: values})
+        return name
 
     def add_labels(self, name: Hashable) -> None:
         """Declare a column, or a level of the index, with a label that every row needs."""
@@ -198,6 +202,8 @@ class Table:
                 f"Values are missing in {count(len(bad), 'row')} ({examples(bad)}), and missing='raise' "
                 "refuses them. Fill them in, or pass missing='keep' or 'drop'."
             )
+        if not has_value.any() and has_response.any():
+            raise InputError("Every response is censored, so the mean could be as low as zero. Some must be known.")
         if not (complete & has_value).any():
             raise InputError(f"None of the data's {count(len(index), 'row')} is complete. Check its columns.")
         if not complete.all():
@@ -217,7 +223,8 @@ class Table:
         self.places = _take_places(self.all_places, self.rows)
         self._lhs.learn(self.data, self.rows[has_value[self.rows]])
         self.y = self.response(self.data, "the data")[self.rows]
-        self.bounds = np.floor(bounds[self.rows])
+        has_exposure = np.isfinite(self.numbers("offset", self.units))  # without any, a bound tells nothing
+        self.bounds = np.where(has_exposure, np.floor(bounds[self.rows]), np.nan)
 
     def _stated_bounds(self) -> Array | float:
         """What `censored=` gives for every row of the data, whether or not it has a response."""

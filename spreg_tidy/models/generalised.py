@@ -284,8 +284,8 @@ class ArealGLM(GeneralisedModel, ArealModel):
         missing: str = "keep",
         match: str = "auto",
         censored: PerRow = None,
-        area: Hashable | None = None,
-        time: Hashable | None = None,
+        area: Hashable | ArrayLike | None = None,
+        time: Hashable | ArrayLike | None = None,
     ) -> None:
         self._choose_family(family, trials, censored)
         super().__init__(
@@ -331,8 +331,8 @@ class ArealGLM(GeneralisedModel, ArealModel):
         missing: str = "keep",
         match: str = "auto",
         censored: PerRow = None,
-        area: Hashable | None = None,
-        time: Hashable | None = None,
+        area: Hashable | ArrayLike | None = None,
+        time: Hashable | ArrayLike | None = None,
     ) -> Self:
         """Build the model from a formula and a data frame.
 
@@ -387,10 +387,10 @@ class ArealGLM(GeneralisedModel, ArealModel):
             For the Poisson and the negative binomial: the most that a missing count can be. It is a number, or a
             column, an expression or an array that is NaN where a count is simply missing.
         area
-            The column or index level that tells each row's area, where an area has several rows or none. The rows of
-            one area share its effect, and `w` then links the areas: its ids are this column's values.
+            The column, index level or array that tells each row's area, where an area has several rows or none. The
+            rows of one area share its effect, and `w` then links the areas: its ids are these values.
         time
-            With `area`: the column or index level that tells each row's period. The areas' effects then change from
+            With `area`: the same for each row's period. The areas' effects then change from
             period to period as an AR(1) process with the correlation `phi`, and later periods can be forecast.
 
         Returns
