@@ -6,11 +6,13 @@ import pandas as pd
 import pytest
 from kinds import areas, years
 from libpysal.graph import Graph
+from scipy.stats import multivariate_normal, poisson
 from statsmodels.tools.numdiff import approx_fprime
 from support import close, delaunay, labelled, said, specification
 
 import spreg_tidy as st
 from spreg_tidy.estimators.covariance.latent import Density
+from spreg_tidy.estimators.covariance.latent_effects import ArealLatentEffects
 
 pytestmark = pytest.mark.filterwarnings("ignore::spreg_tidy.BoundaryWarning")
 AREAS = 25
@@ -40,7 +42,8 @@ def covariance(data, cov, theta):
     area = data["area"].map(NAMES.index).to_numpy()
     lags = np.abs(np.subtract.outer(*[data["year"].to_numpy()] * 2))
     sigma = areal_covariance(cov, theta)[np.ix_(area, area)] * theta.get("phi", 1.0) ** lags
-    return sigma + theta["ie"] * np.eye(len(data)) + theta.get("1 | area", 0) * np.equal.outer(area, area)
+    of_cells = np.equal.outer(area, area) * (theta.get("1 | area", 0) + theta.get("1 | area:year", 0) * (lags == 0))
+    return sigma + theta["ie"] * np.eye(len(data)) + of_cells
 
 
 def rows(seed, repeated):
@@ -63,7 +66,7 @@ def design(data):
 @pytest.mark.parametrize(
     ("cov", "time", "repeated"),
     [
-        *[(cov, "year", False) for cov in ("car", "sar", "leroux")],
+        *[(cov, "year", False) for cov in ("car", "sar", "leroux", "icar")],
         *[(cov, time, True) for cov in ("car", "leroux", "bym2") for time in (None, "year")],
     ],
 )
@@ -81,7 +84,7 @@ def test_gaussian_fits_and_forecasts_match_dense_algebra(cov, time, repeated):
     assert oracle.is_maximum(
         llf, {name: value for name, value in theta.items() if value > 1e-3 and not 0.98 < value < 1}
     )
-    assert (theta["ie"] > 0) == repeated and "25, 2 without rows" in str(res.summary())
+    assert (theta["ie"] > 0) == (repeated or cov == "icar") and "25, 2 without rows" in str(res.summary())
     y = data["y"].where(is_old).to_numpy()
     predicted, errors = oracle.kriging(covariance(data, cov, theta), design(data), y)
     close(res.augment(data[~is_old], se_fit=True)[COLUMNS].T, [predicted[~is_old], np.sqrt(np.diag(errors)[~is_old])])
@@ -102,8 +105,6 @@ def test_counts_have_the_dense_laplace_likelihood(time, repeated):
     res = st.ArealGLM.from_formula("cases ~ x", data, W, cov="leroux", area="area", time=time).fit("ml")
 
     def llf(theta):
-        from scipy.stats import poisson
-
         sigma = covariance(data, "leroux", dict(res.spcov) | theta)
         mean = design(data) @ [theta["Intercept"], theta["x"]]
         link = np.log(data["cases"].to_numpy() + 0.5)
@@ -158,17 +159,15 @@ def test_the_samplers_density_is_that_of_the_kronecker_precision(cov):
     )  # it has tables
 
 
-@pytest.mark.slow
-@pytest.mark.filterwarnings("ignore::spreg_tidy.SpregTidyWarning")
-def test_the_posterior_agrees_with_quadrature_of_the_laplace_likelihood():
-    def model(**phi):
-        fixed = {"de": 0.3, "range": 0.7, **phi}
-        return st.ArealGLM.from_formula("cases ~ x", rows(6, False), W, cov="leroux", fixed=fixed, **IN_TIME)
-
-    grid = np.linspace(0.02, 0.98, 25)
-    llf = np.array([model(phi=value).fit().llf for value in grid])
-    draws = model().fit("bayes", draws=300, chains=1, seed=0).posterior_draws()["phi"]
-    assert abs(draws.mean() - np.average(grid, weights=np.exp(llf - llf.max()))) < 0.3 * draws.std()
+def test_the_samplers_prior_is_the_dense_normal_density():
+    cells = pd.MultiIndex.from_product([range(3), NAMES], names=["year", "area"]).to_frame(index=False)
+    model = st.ArealGLM.from_formula("cases ~ 1", cells.assign(cases=cells.index % 4), W, cov="leroux", **IN_TIME)
+    thetas = [{"de": 1.0, "ie": 0.0, "range": rho, "phi": phi} for rho, phi in [(0.01, 0.0), (0.5, -0.4), (0.99, 0.9)]]
+    effects = ArealLatentEffects(specification(model), thetas[0])
+    z = np.random.default_rng(0).normal(size=75)
+    found = [effects(theta, z).log_prior for theta in thetas]
+    expected = [multivariate_normal(cov=covariance(cells, "leroux", theta)).logpdf(z) for theta in thetas]
+    close(np.diff(found), np.diff(expected), 1e-5)
 
 
 CALENDARS = {
@@ -176,6 +175,8 @@ CALENDARS = {
     "years": lambda k: pd.Timestamp(2019 + k, 7, 1).date(),
     "days across a change of clocks": lambda k: pd.Timestamp(2021, 3, 24 + k, tz="Europe/Paris"),
     "quarters": lambda k: pd.Period("2020Q3") + k,
+    "the thirtieth": lambda k: pd.Timestamp("2020-12-30") + pd.DateOffset(months=k),
+    "durations": lambda k: pd.Timedelta(hours=6 * k),
     "halves": lambda k: 0.1 + k / 2,
     "five years": lambda k: 1990 + 5 * k,
 }
@@ -307,3 +308,46 @@ def test_the_economies_for_many_periods_find_the_same_fit(cov, repeated, method,
     close([*quick.params, *quick.bse, quick.llf], [*plain.params, *plain.bse, plain.llf], 5e-4)
     table = plain.tidy("spcov").dropna(subset="std_error").set_index("term")
     assert ((quick.spcov[table.index] - table["estimate"]).abs() < 0.05 * table["std_error"]).all()
+
+
+def test_areas_counted_from_one_are_told_by_geometry_or_warned_of():
+    data = years().query("area < 59")
+    links = Graph.build_contiguity(areas(), rook=False).sparse
+    options = {"area": "area", "fixed": {"range": 0.8}}
+    expected = st.ArealLM.from_formula("y ~ x", data, links, **options).fit().llf
+    from_one = data.assign(area=data["area"] + 1)
+    close(st.ArealLM.from_formula("y ~ x", from_one, links, **options).fit().llf, expected)
+    plain = pd.DataFrame(from_one.drop(columns="geometry"))
+    assert "from 0 or from 1" in said(lambda: st.ArealLM.from_formula("y ~ x", plain, links, **options))[1]
+    arrays = st.ArealLM(data["y"], design(data), links, **options | {"area": data["area"].to_numpy(), "match": "label"})
+    close(arrays.fit().llf, expected)
+
+
+def test_a_scenario_for_one_period_is_not_applied_to_another():
+    data = years()
+    res = st.ArealLM.from_formula("y ~ x + year", data, fixed={"range": 0.8, "phi": 0.5}, **IN_TIME).fit()
+    changed = data.query("year == 2").assign(x=lambda frame: frame["x"] + 1)
+    close(res.scenario(changed, by="year")[".change"], [0, 0, 60 * res.params["x"], 0])
+    with pytest.raises(st.InputError, match="reset_index.*'year'"):
+        res.scenario(changed.reset_index(drop=True))
+    moved = data[:5].assign(year=4).set_geometry(data.geometry[5:10].array)
+    assert "other polygons" in said(lambda: res.predict(moved))[1]
+
+
+def test_rows_are_recognised_after_a_reset_or_rounding():
+    data = years().assign(deaths=lambda frame: frame["cases"].where(frame["cases"] > 4))
+    options = {"area": "area", "censored": 4, "fixed": {"de": 0.5, "range": 0.8}}
+    res = st.ArealGLM.from_formula("deaths ~ x", data, offset="log(people)", **options).fit()
+    other = res.newdata.reset_index(drop=True).astype({"x": "float32"})
+    close(res.predict(other, scale="response"), res.predict(res.newdata, scale="response"))
+    alike = st.ArealGLM.from_formula("deaths ~ 1", data, **options).fit()
+    assert "not cut at its bound" in said(lambda: alike.predict(other))[1]
+
+
+def test_parameters_at_the_end_of_their_range_get_a_warning_and_no_narrow_limits():
+    data = rows(0, False)
+    lasting = np.linalg.cholesky(areal_covariance("leroux", {"de": 1, "range": 0.9})) @ np.cos(np.arange(AREAS))
+    data["y"] = lasting[data["area"].map(NAMES.index)] + 1e-2 * data["x"]
+    with pytest.warns(st.BoundaryWarning, match="phi is all but 1"):
+        res = st.ArealLM.from_formula("y ~ 1", data, W, cov="leroux", **IN_TIME).fit()
+    close(res.tidy("spcov", conf_int=True).iloc[-1][["conf_low", "conf_high"]], [0, 1])

@@ -16,6 +16,7 @@ from .sites import Groups
 from .structure import PURE_NUGGET, CovarianceStructure, Remark
 
 COVARIANCES = ("car", "sar", "leroux", "icar", "bym2", "esf", "none")
+NEARLY_ONE = 0.999
 
 
 class ArealStructure(CovarianceStructure):
@@ -105,7 +106,26 @@ class ArealStructure(CovarianceStructure):
     def remarks(self, theta: Values, free: Collection[str]) -> list[Remark]:
         if "de" in free and theta["de"] < 1e-4 * theta[NUGGET] * self._nugget_weight:
             return [Remark(PURE_NUGGET, self.spatial)]
-        return []
+        remarks = []
+        if self.description == "leroux" and "range" in free and theta["range"] > NEARLY_ONE:
+            message = (
+                "Leroux's range is all but 1, on the boundary where the effect is an intrinsic CAR with any level. So "
+                "the intercept and expected values are unknown, though predictions stand. Use cov='icar', or "
+                "method='ml'."
+            )
+            remarks.append(Remark(message, ["range"]))
+        if PHI in free and theta[PHI] > NEARLY_ONE:
+            message = (
+                "phi is all but 1, on the boundary where the areas' pattern does not fade, so its limits mean little. "
+                "Leave out time= and put the periods in the formula, or see profile_intervals()."
+            )
+            remarks.append(Remark(message, [PHI]))
+        return remarks
+
+    def unbounded(self, theta: Values, free: Collection[str]) -> set[str]:
+        """So near the end of its range the likelihood is flat, and a parameter's small error is an artefact."""
+        names = [PHI, "range"] if self.description == "leroux" else [PHI]
+        return {name for name in names if name in free and theta[name] > NEARLY_ONE}
 
     def _spatial_parts(self, fixed: Values) -> Mapping[str, NestedPart]:
         form = "icar" if self.description == "bym2" else self.description

@@ -2,13 +2,15 @@
 
 from collections.abc import Hashable
 from dataclasses import replace
+from typing import Any
 
 import numpy as np
 import pandas as pd
 import shapely
 
 from .._typing import Array, Sparse
-from ..errors import DataWarning, InputError, InputTypeError, count, examples, warn
+from ..errors import DataWarning, InputError, count, examples, warn
+from ..linalg.sparse import submatrix
 from . import frames
 from .geometry import Places
 from .matching import match_rows
@@ -16,14 +18,14 @@ from .neighbours import Neighbours
 from .rules import LinkRule
 from .source import Source
 from .table import Rows, Table
-from .weights import Graph
+from .weights import Graph, link_lengths
 
 
-def declare_label(table: Table, name: object, argument: str) -> None:
-    """Declare the column or the level of the index that `area=` or `time=` names."""
-    if not isinstance(name, Hashable):
-        raise InputTypeError(f"{argument} is a {type(name).__name__}. Make it a column of the data, and pass its name.")
+def declare_label(table: Table, given: Any, argument: str) -> Hashable:
+    """Declare the column, the level of the index or the array that `area=` or `time=` gives, and return its name."""
+    name = given if isinstance(given, Hashable) else table.as_column(argument, given, argument)
     table.add_labels(name)
+    return name
 
 
 def _as_frame(labels: pd.Index, places: Places | None) -> pd.DataFrame:
@@ -50,6 +52,24 @@ def _places_of_areas(places: Places, codes: Array) -> tuple[Places, Array]:
     if len(doubtful):
         differs[codes[doubtful[~of_areas.same(codes[doubtful], places.take(doubtful))]]] = True
     return of_areas, differs
+
+
+def _first_number(graph: Graph, numbers: Array, places: Places | None, name: Hashable) -> int:
+    """Whether areas with these numbers are counted from 0 or from 1, in a graph whose units are counted from 0."""
+    if numbers.max() == len(graph):
+        return 1
+    if places is not None:
+        links = [submatrix(graph.links, graph.locate(pd.Index(numbers - first))) for first in (0, 1)]
+        from_zero, from_one = (link_lengths(one, places)[1] for one in links)
+        if min(len(from_zero), len(from_one)) and not 0.8 < from_zero.mean() / from_one.mean() < 1.25:
+            return int(from_one.mean() < from_zero.mean())
+    warn(
+        f"w counts its {len(graph):,} areas from 0, and {name!r} runs from {numbers.min()} to {numbers.max()}, so it "
+        "may count them from 0 or from 1. It was taken to count from 0. If so, pass match='label'; if not, subtract 1 "
+        "first.",
+        DataWarning,
+    )
+    return 0
 
 
 class AreaGraph:
@@ -106,6 +126,9 @@ class AreaGraph:
             order = np.argsort(numbers)
             if graph.ids is None and len(graph) > len(labels):
                 graph = Graph(graph.links, pd.RangeIndex(len(graph)))
+            if match == "auto" and len(graph) > len(labels) and graph.possible_starts == [0] and numbers.min() > 0:
+                graph = graph.shifted(_first_number(graph, numbers, places, self.name))
+                match = "label"
         elif graph.ids is None and len(graph) != len(labels):
             raise InputError(
                 f"w is a bare matrix for {count(len(graph), 'area')}, and {self.name!r} names {len(labels):,}. Pass a "
@@ -135,10 +158,27 @@ class AreaGraph:
         codes, labels = _distinct(rows.labels(self.name))
         return frames.locate(labels, self.labels)[codes]
 
+    def _warn_of_other_polygons(self, rows: Rows, area: Array) -> None:
+        """Another region's areas may be numbered as the fit's are."""
+        own = self._table.places
+        if own is None or rows.places is None or not (own.polygonal and rows.places.polygonal):
+            return
+        first = np.unique(area, return_index=True)[1]
+        first = first[(area[first] >= 0) & own.present[area[first]] & rows.places.present[first]]
+        differing = area[first[~own.same(area[first], rows.places.take(first))]] if len(first) else first
+        if len(differing):
+            warn(
+                f"newdata has other polygons than the fit for {count(len(differing), 'area')} "
+                f"({examples(self.labels[differing])}), and they were still taken for the fit's areas. If they are new "
+                f"ones, give them new values of {self.name!r}.",
+                DataWarning,
+            )
+
     def extended(self, rows: Rows, w: object) -> tuple[Sparse, Array]:
         """The links once the rows' new areas have joined the graph together, and each row's area."""
         area = self.positions(rows)
         new = np.flatnonzero(area < 0)
+        self._warn_of_other_polygons(rows, area)
         if not len(new) and w is None:
             return self.neighbours.links, area
         codes, labels = _distinct(rows.labels(self.name).iloc[new])

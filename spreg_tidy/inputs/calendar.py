@@ -11,6 +11,8 @@ from .._typing import Array
 from ..errors import DataWarning, InputError, count, examples, warn
 from . import frames
 
+_KINDS = {"period": "periods", "timedelta": "durations"} | dict.fromkeys(["date", "datetime", "datetime64"], "dates")
+
 
 def _kind(values: pd.Series) -> str | None:
     if isinstance(values.dtype, pd.CategoricalDtype) and values.cat.ordered:
@@ -18,7 +20,7 @@ def _kind(values: pd.Series) -> str | None:
     inferred = pd.api.types.infer_dtype(values.astype(np.dtype(object)))
     if inferred in ("integer", "floating", "mixed-integer-float", "decimal"):
         return "numbers"
-    return {"period": "periods", "date": "dates", "datetime": "dates", "datetime64": "dates"}.get(inferred)
+    return _KINDS.get(inferred)
 
 
 def _wall_clock(values: pd.Series) -> pd.DatetimeIndex:
@@ -55,7 +57,7 @@ class Calendar:
         self._in_months = False
         if self._kind == "dates":
             dates = _wall_clock(values)
-            is_monthly = dates.day.nunique() == 1 or dates.is_month_end.all()
+            is_monthly = (dates.day == np.minimum(dates.day.max(), dates.days_in_month)).all()
             self._in_months = bool(is_monthly and (12 * dates.year + dates.month).is_unique)
         numbers = np.sort(self._numbers(values))
         self._first = numbers[0]
@@ -82,6 +84,8 @@ class Calendar:
             return np.array([value.asfreq(self._frequency).ordinal for value in values], float)
         if kind == "numbers":
             return frames.numbers(values.astype(np.dtype(object)), f"time={self.name!r}")
+        if kind == "durations":
+            return np.array([pd.Timedelta(value) / pd.Timedelta(days=1) for value in values])
         dates = _wall_clock(values)
         if self._in_months:
             return np.asarray(12 * dates.year + dates.month, float)

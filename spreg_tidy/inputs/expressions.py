@@ -17,7 +17,7 @@ import pandas as pd
 
 from .._typing import Scope
 from ..errors import InputError
-from .frames import missing_column
+from .frames import absent_column
 from .integers import counted
 from .r_syntax import ADVICE
 from .untrusted import R_FUNCTIONS, CodeCheck, Untrusted
@@ -143,7 +143,7 @@ class Resolver(ast.NodeTransformer):
         if isinstance(self._scope, Untrusted):
             CodeCheck(self._column_names, self._scope, self._transforms, self._is_dotted_column).run(tree, code)
         if isinstance(tree.body, ast.Name) and not self._is_vector(self._scope.get(tree.body.id)):
-            raise missing_column(tree.body.id, self._data.columns, "the data")
+            raise absent_column(tree.body.id, self._data, "the data")
         self._is_bare = _is_bare_column(tree.body)
         rewritten = ast.unparse(self.visit(tree))
         self._is_bare = False
@@ -191,7 +191,7 @@ class Resolver(ast.NodeTransformer):
         if node.id in self._scope:
             return self._borrow(node.id)
         if not (node.id in PROVIDED or node.id in self._transforms or hasattr(builtins, node.id)):
-            raise missing_column(node.id, self._data.columns, "the data")
+            raise absent_column(node.id, self._data, "the data")
         return node
 
     def _borrow(self, name: str) -> ast.Name:
@@ -269,7 +269,7 @@ class Resolver(ast.NodeTransformer):
         """The column that Q's argument names, as text or through a variable."""
         column = quoted.value if isinstance(quoted, ast.Constant) else self._scope.get(ast.unparse(quoted))
         if not isinstance(column, Hashable) or column not in self._data.columns:
-            raise missing_column(column or ast.unparse(quoted), self._data.columns, "the data")
+            raise absent_column(column or ast.unparse(quoted), self._data, "the data")
         if not isinstance(quoted, ast.Constant):
             self._borrow(ast.unparse(quoted))
         return self._column(column)

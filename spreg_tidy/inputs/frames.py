@@ -39,10 +39,20 @@ def missing_column(name: Hashable, available: Iterable[Hashable], where: str) ->
     return InputError(f"The model needs the column {name!r}, which {where} does not have. {advice}")
 
 
+def absent_column(name: Hashable, frame: pd.DataFrame, where: str) -> InputError:
+    """The same for a frame, whose index may have what is sought."""
+    if not levels_among(frame, [name]):
+        return missing_column(name, frame.columns, where)
+    return InputError(
+        f"{name!r} is a level of the index, and here it must be a column. Make it one with reset_index({name!r}), "
+        "which entity=, time=, area= and coords= take just as well."
+    )
+
+
 def column(frame: pd.DataFrame, name: Hashable, where: str) -> pd.Series:
     """One column, or an error that names it."""
     if name not in frame.columns:
-        raise missing_column(name, frame.columns, where)
+        raise absent_column(name, frame, where)
     values = frame[name]
     if isinstance(values, pd.DataFrame):
         raise InputError(f"{where} has {values.shape[1]} columns called {name!r}. Rename or drop the extras.")

@@ -146,7 +146,7 @@ def _warn_of_lost_zeros(name: Hashable, unseen: pd.Index, known: pd.Index) -> No
 def row_labels(table: Table, given: object, name: str) -> Array:
     """One label per observed row, from a column name, a Series, or a value per row."""
     rows = table.rows[table.observed]
-    values = frames.column(table.data, given, "the data") if isinstance(given, str) else given
+    values = frames.column_or_level(table.data, given, "the data") if isinstance(given, str) else given
     if np.asarray(values, object).ndim != 1:
         raise InputTypeError(
             f"{name} is a {type(values).__name__}. Pass a label per row, a column name, or one of its options."

@@ -1,6 +1,7 @@
 """What every model has, whatever its family."""
 
 import copy
+import inspect
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Sequence
 from functools import cached_property, partial, wraps
@@ -9,7 +10,7 @@ from typing import Any, ClassVar, Self, TypeAlias, TypeVar, cast
 import pandas as pd
 from numpy.typing import ArrayLike
 
-from ..errors import InputError, NotAvailableError, count, examples
+from ..errors import InputError, InputTypeError, NotAvailableError, count, examples
 from ..estimators.base import Estimator
 from ..estimators.choice import choose_estimator
 from ..inputs.expressions import caller_scope
@@ -28,6 +29,13 @@ Kind = TypeVar("Kind", bound=Results)
 Method = TypeVar("Method", bound=Callable[..., Any])
 SMALL_MODEL = 600  # units
 
+_ELSEWHERE = {
+    "weights": "Spatial weights are w=, and the precisions of a Gaussian model's rows are case_weights=",
+    "case_weights": "It belongs to the Gaussian models. For the size of a row here, see offset= and trials=",
+    "known_variance": "It belongs to PointLM and ArealLM. In the other Gaussian models, see case_weights=",
+    "censored": "It belongs to PointGLM and ArealGLM, for counts",
+    "area": "It belongs to ArealLM and ArealGLM. A panel has entity=, and points may share a site",
+}
 _VERBS = frozenset(
     [
         "summary",
@@ -69,6 +77,10 @@ class Model(ABC):
     @classmethod
     def _from_formula(cls, formula: str, data: pd.DataFrame, *arguments: Any, **options: Any) -> Self:
         """Further arguments are those that the constructor takes after `endog` and `exog`."""
+        for name in set(options) & set(_ELSEWHERE):
+            parameters = inspect.signature(cls).parameters
+            if name not in parameters and all(one.kind != one.VAR_KEYWORD for one in parameters.values()):
+                raise InputTypeError(f"{cls.__name__} has no argument {name}=. {_ELSEWHERE[name]}.")
         with explained_shortage(f"Building this {cls.__name__}", cls._memory_advice):
             return cls(Source(formula, as_frame(data, "data"), caller_scope()), None, *arguments, **options)
 

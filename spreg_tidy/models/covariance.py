@@ -20,6 +20,7 @@ from ..fields.points import APPROXIMATE
 from ..inputs import frames, neighbours, precisions
 from ..inputs.areas import AreaGraph, declare_label
 from ..inputs.calendar import Calendar
+from ..inputs.censoring import refuse_flags
 from ..inputs.coordinates import Coordinates
 from ..inputs.covariance_columns import CovarianceColumns
 from ..inputs.groups import Grouping, RandomTerm
@@ -58,6 +59,7 @@ class CovarianceModel(Model):
         precisions.declare(table, precisions.KNOWN_VARIANCE, known_variance, source.scope)
         if self._family is not None:
             table.add_numbers("trials", self._trials, source.scope, "trials", optional=True)
+            refuse_flags(self._censored)
             table.add_numbers(CENSORED, self._censored, source.scope, CENSORED, may_be_blank=True)
             self._trials = None  # the table has its own copies
             self._censored = None
@@ -191,8 +193,8 @@ class ArealModel(CovarianceModel):
         match: str = "auto",
         case_weights: PerRow = None,
         known_variance: PerRow = None,
-        area: Hashable | None = None,
-        time: Hashable | None = None,
+        area: Hashable | ArrayLike | None = None,
+        time: Hashable | ArrayLike | None = None,
     ) -> None:
         check_flag("nugget", nugget, "To set the nugget, pass fixed={'ie': ...}.")
         if isinstance(cov, Summand):
@@ -216,14 +218,12 @@ class ArealModel(CovarianceModel):
             form = ModelForm(False, False, standardize, np.arange(table.x.shape[1]), lagged)
             specification = ArealSpecification(table, grouping, self._family, weights, form, nugget=nugget, **options)
         else:
-            declare_label(table, area, "area")
-            if time is not None:
-                declare_label(table, time, "time")
-            # BYM2's independent part belongs to the area. Where that has several rows, it is no longer their nugget.
-            has_area_effects = (
-                cov == "bym2" and frames.column_or_level(table.data, area, "").dropna().duplicated().any()
-            )
-            more = [RandomTerm("1", (area,))] if has_area_effects else []
+            area = declare_label(table, area, "area")
+            time = None if time is None else declare_label(table, time, "time")
+            # BYM2's independent part belongs to an area in a period. With several rows there, it is no nugget.
+            cell = (area,) if time is None else (area, time)
+            is_repeated = frames.with_levels(table.data, cell)[list(cell)].dropna().duplicated().any()
+            more = [RandomTerm("1", cell)] if cov == "bym2" and is_repeated else []
             grouping = Grouping(table, random, None, source.scope, *more)
             table.select(missing)
             graph = AreaGraph(table, area, links, standardize, match)

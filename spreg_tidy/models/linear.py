@@ -4,6 +4,7 @@ from collections.abc import Hashable, Mapping, Sequence
 from typing import Self
 
 import pandas as pd
+from numpy.typing import ArrayLike
 
 from .._typing import Seed
 from ..covariances.terms import CovarianceLike
@@ -271,8 +272,8 @@ class ArealLM(ArealModel):
         match: str = "auto",
         case_weights: PerRow = None,
         known_variance: PerRow = None,
-        area: Hashable | None = None,
-        time: Hashable | None = None,
+        area: Hashable | ArrayLike | None = None,
+        time: Hashable | ArrayLike | None = None,
     ) -> Self:
         """Build the model from a formula and a data frame.
 
@@ -324,10 +325,10 @@ class ArealLM(ArealModel):
             The variance of each response's sampling error, as a survey reports it: a column, an expression in columns,
             or an array. Predictions are of the true values, and `smoothed` gives each row's own.
         area
-            The column or index level that tells each row's area, where an area has several rows or none. The rows of
-            one area share its effect, and `w` then links the areas: its ids are this column's values.
+            The column, index level or array that tells each row's area, where an area has several rows or none. The
+            rows of one area share its effect, and `w` then links the areas: its ids are these values.
         time
-            With `area`: the column or index level that tells each row's period. The areas' effects then change from
+            With `area`: the same for each row's period. The areas' effects then change from
             period to period as an AR(1) process with the correlation `phi`, and later periods can be forecast.
 
         Returns

@@ -511,7 +511,7 @@ class BaseFit(ABC):
             return [part(every[batch]) for batch in batches(costs, TARGET_BUDGET)]
 
         offset = self.specification.added_offset[units]
-        return Plan(self._own_rows(units), every, parts, self.features, offset, together=lambda: part(every))
+        return Plan(self._own_rows(units), every, parts, self.features, offset, together=lambda: part(every), own=units)
 
     def identify(self, rows: Rows) -> tuple[Array, dict[str, Array]]:
         """For `rows`: the fit's unit that each usable row is, or −1, and any further columns that describe the rows."""

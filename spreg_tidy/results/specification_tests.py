@@ -77,7 +77,7 @@ def table(tests: list[Test]) -> pd.DataFrame:
     statistic = out["statistic"].to_numpy(float)
     df = out["df"].to_numpy(float)
     normal_p = 2 * ndtr(-np.abs(statistic))
-    chi_squared_p = chdtrc(df, np.maximum(statistic * out["bartlett"], 0))
+    chi_squared_p = chdtrc(df, np.maximum(statistic * out["bartlett"].to_numpy(float), 0))
     out["p_value"] = np.where(np.isnan(df), normal_p, chi_squared_p)
     return out[["test", "statistic", "df", "p_value", "estimate", "null"]]
 

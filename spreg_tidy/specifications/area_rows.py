@@ -7,6 +7,7 @@ import numpy as np
 import pandas as pd
 import scipy.sparse as sp
 from scipy.sparse import csgraph
+from scipy.spatial import KDTree
 
 from .._typing import Array, Sparse
 from ..covariances.effects import Effect, spatial_effect
@@ -21,14 +22,14 @@ from ..inputs.areas import AreaGraph
 from ..inputs.calendar import Calendar
 from ..inputs.groups import Grouping
 from ..inputs.table import Rows, Table
-from ..inputs.units import same_values
 from ..linalg.sparse import submatrix
 from ..parameters import NUGGET, Theta
-from .areas import ArealSpecification
+from .areas import WITH_INNOVATIONS, ArealSpecification
 from .covariance import Sample
 
 COSTLY = 2e5  # areas times the square of the periods
 SAMPLE_AREAS = 250
+TOLERANCE = 1e-5  # a covariate that differs by this share of its range has merely been rounded
 
 
 class AreaRowsSpecification(ArealSpecification):
@@ -56,10 +57,10 @@ class AreaRowsSpecification(ArealSpecification):
         self._has_repeats = bool(pd.MultiIndex.from_arrays([self._area, self._period]).has_duplicates)
         super().__init__(table, grouping, family, graph.neighbours, form, **options)
         if self._needs_nugget and self.fixed.get(NUGGET) == 0:
-            raise InputError(
-                f"Several rows share one {graph.name!r}, and without a nugget they would have to have the same error. "
-                "Leave ie out of fixed=, or pass known_variance=."
-            )
+            reason = f"several rows share one {graph.name!r}, and would have to have the same error"
+            if not self._has_repeats:
+                reason = f"under cov={self._cov!r} the errors would have to add up to zero in each period"
+            raise InputError(f"This model needs a nugget: {reason}. Let ie be estimated, or give it a positive value.")
 
     def _periods_of(self, rows: Rows) -> Array:
         if self.calendar is None:
@@ -68,13 +69,14 @@ class AreaRowsSpecification(ArealSpecification):
 
     @property
     def _needs_nugget(self) -> bool:
-        return self.family is None and self._has_repeats and self.noise is None
+        is_constrained = self.calendar is not None and self._cov not in WITH_INNOVATIONS
+        return self.family is None and self.noise is None and (self._has_repeats or is_constrained)
 
     @property
     def held(self) -> Theta:
-        """A Gaussian model has a nugget if its rows share cells, or if it has case weights for one."""
+        """A Gaussian model has a nugget if it cannot do without, or if it has case weights for one."""
         held = dict(self.covariance.held)
-        if self._cov == "bym2" and len(np.unique(self._area)) < len(self._area):  # a random effect has taken its part
+        if self._cov == "bym2" and self._has_repeats:  # a random effect has taken its part
             held[NUGGET] = 0.0
         if self._needs_nugget or self.is_weighted:
             held.pop(NUGGET, None)
@@ -129,28 +131,47 @@ class AreaRowsSpecification(ArealSpecification):
             np.flatnonzero(is_taken[observed]), partial(self._fields_for_likelihood, areas, np.ones(size, bool))
         )
 
+    def cells_of(self, rows: Rows) -> Array:
+        """One number for each row's area and period."""
+        return self._periods_of(rows) * (len(self.graph.labels) + 1) + self.graph.positions(rows)
+
+    def _keys(self, rows: Rows, with_sizes: bool) -> Array:
+        """Numbers that tell rows apart, for the fit's units and then these: the cell, groups, covariates and sizes."""
+        table = self.table
+        batches = [table.units, rows]
+        labels = [np.r_[self._area, self.graph.positions(rows)], np.r_[self._period, self._periods_of(rows)]]
+        numbers = [np.vstack([table.x, rows.x])]
+        for codes, slopes in self.read_groups(batches).random.values():
+            labels.append(codes)
+            numbers.append(slopes)
+        for key in ("offset", "trials") if with_sizes else ():
+            numbers.append(np.maximum(np.concatenate([table.numbers(key, batch) for batch in batches]), -1e3))
+        values = np.column_stack(numbers)
+        own = values[: len(table.rows)]
+        spans = np.ptp(own, axis=0) + 1e-8 * np.abs(own).max(axis=0) + 1e-100
+        return np.column_stack([*labels, values / spans])
+
     def own_units(self, rows: Rows) -> Array:
         """The fit's unit that has each row's cell, covariates and groups, or −1.
 
-        It must have the row's label too, unless no two of the fit's rows share a cell.
+        It must have the row's label too, unless those tell all of the fit's rows apart, if need be with their sizes.
         """
         table = self.table
         n = len(table.rows)
         if rows.frame is table.data and len(rows.rows) == n:
             return np.arange(n)
-        area = self.graph.positions(rows)
-        period = self._periods_of(rows)
-        if not self._has_repeats:
-            cells = pd.MultiIndex.from_arrays([self._area, self._period])
-            unit = cells.get_indexer(pd.MultiIndex.from_arrays([area, period]))
-        elif rows.index.equals(table.index):
-            unit = np.arange(n)
-        else:
-            unit = frames.locate(rows.index, table.index)
-        is_same = (area == self._area[unit]) & (period == self._period[unit]) & same_values(rows.x, table.x[unit])
-        for codes, slopes in self.read_groups([table.units, rows]).random.values():
-            is_same &= (codes[n:] == codes[:n][unit]) & (slopes[n:] == slopes[:n][unit])
-        return np.where(is_same, unit, -1)
+        keys = self._keys(rows, with_sizes=False)
+        unit = np.arange(n) if rows.index.equals(table.index) else frames.locate(rows.index, table.index)
+        unit = np.where(np.abs(keys[n:] - keys[unit]).max(axis=1) <= TOLERANCE, unit, -1)
+        for with_sizes in (False, True):
+            if (unit >= 0).all() or (with_sizes and {"offset", "trials"} & rows.absent):
+                break
+            keys = self._keys(rows, with_sizes)
+            tree = KDTree(keys[:n])
+            if np.isinf(tree.query(keys[:n], [2], p=np.inf, distance_upper_bound=TOLERANCE)[0]).all():
+                found = tree.query(keys[n:], p=np.inf, distance_upper_bound=TOLERANCE)[1]
+                return np.where(found < n, found, unit)
+        return unit
 
     def facts(self) -> dict[str, str]:
         areas = len(self.graph.labels)

@@ -175,7 +175,7 @@ class CovarianceSpecification(Specification):
         if self.family is None:
             return
         censoring.check_bounds(table)
-        advice = "Without exposure nothing can be observed. Make the response of those rows NaN, and any bound too"
+        advice = "Without exposure nothing can be observed. Make the response of those rows NaN"
         refuse_rows(table.index, np.isinf(self.offset) & table.observed, "The offset is the logarithm of 0", advice)
         for rows, fault, advice in self.family_for(table.units).invalid(table.y):
             is_about_trials = "trials" in fault

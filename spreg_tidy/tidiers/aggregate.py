@@ -156,7 +156,7 @@ def aggregate(
 
     chosen = predictive.choose(plan, predictor)
     known = np.full(len(plan.rows.frame), np.nan)
-    if nugget or not is_linear:
+    if nugget or not is_points:
         predictive.warn_of_weights(plan)
     # A count does not tell its own linear predictor, nor a survey's estimate its true value.
     is_seen_with_noise = (fit.family is not None and is_linear) or KNOWN_VARIANCE in fit.table.declared
@@ -234,7 +234,7 @@ def _warn_of_own_rows(fit: Fit, plan: Plan, predictor: Predictor) -> None:
         warn(
             f"newdata has {count(is_observed.sum(), 'row')} whose response the fit observed "
             f"({examples(plan.rows.index[is_observed])}), and they are predicted like the others. For those responses "
-            "to count as known, fit to all the rows with NaN for the unknown ones, and leave out newdata."
+            "to count in full, fit to all the rows with NaN for the unknown ones, and leave out newdata."
         )
 
 

@@ -30,7 +30,7 @@ def _positions(fit: Fit, baseline: pd.DataFrame, changed: pd.DataFrame, is_data:
 
 
 def _has_same_places(baseline: pd.DataFrame, changed: pd.DataFrame, positions: Array) -> bool:
-    """Whether both have geometry. It refuses rows whose labels lead to other places."""
+    """Whether geometry confirms the rows, which it cannot where places repeat. It refuses labels of other places."""
     here = Places.of(baseline)
     there = Places.of(changed)
     if here is None or there is None:
@@ -42,7 +42,7 @@ def _has_same_places(baseline: pd.DataFrame, changed: pd.DataFrame, positions: A
             f"In changed, {count(is_moved.sum(), 'row')} ({examples(changed.index[is_moved])}) lie elsewhere than the "
             "baseline's rows with those labels. Keep the baseline's index, or pass those places as baseline= too."
         )
-    return True
+    return bool(np.array_equal(here.copies, np.arange(len(here))))
 
 
 def _check_renumbered(fit: Fit, baseline: pd.DataFrame, changed: pd.DataFrame, positions: Array) -> None:
@@ -51,21 +51,27 @@ def _check_renumbered(fit: Fit, baseline: pd.DataFrame, changed: pd.DataFrame, p
     numbers = [key for key in table.declared if not key.startswith("coords")]
     changeable = {*table.terms.columns, *[name for key in numbers for name in table.number_columns(key)]}
     differing = []
+    is_confirmed = False
+    is_part = len(changed) < len(baseline)
     for name in changed.columns.intersection(baseline.columns):
+        if name == getattr(baseline, "active_geometry_name", None):
+            continue
         before = frames.column(baseline, name, "The baseline").astype(str).fillna("").to_numpy()
         after = frames.column(changed, name, "changed").astype(str).fillna("").to_numpy()
         is_equal = before[positions] == after
-        if is_equal.all() and len(set(before)) > len(before) / 2:
-            return
-        if not is_equal.all() and name not in changeable:
+        is_confirmed |= is_equal.all() and len(set(before)) > len(before) / 2
+        if not is_equal.all() and (name not in changeable or (is_part and name in table.labels)):
             differing.append(name)
+    # An area's id does not tell its periods apart, however many areas there are.
+    if is_confirmed and not (is_part and set(differing) & set(table.labels)):
+        return
     facts = "changed counts its rows from 0, as after reset_index()"
     if differing:
         raise InputError(
             f"{facts}, and they differ in {examples(differing)} from the baseline's rows with those labels. Keep the "
             "baseline's index, or leave out those columns if you changed them on purpose."
         )
-    if len(changed) < len(baseline):
+    if is_part:
         warn(
             f"{facts}, and no column confirms that they are the baseline's rows {examples(changed.index)}. Keep an id "
             "or the geometry in it.",
@@ -87,7 +93,8 @@ def with_changes(fit: Fit, baseline: pd.DataFrame, changed: pd.DataFrame, is_dat
     given = [name for name in used if name in changed.columns]
     if not given:
         raise InputError(f"changed has none of the model's columns, which are {examples(used, 12)}. Add one.")
-    if not _has_same_places(baseline, changed, positions) and is_reset(changed) and len(changed):
+    is_whole = changed.index.equals(baseline.index) and Places.of(changed) is not None
+    if not _has_same_places(baseline, changed, positions) and is_reset(changed) and len(changed) and not is_whole:
         _check_renumbered(fit, baseline, changed, positions)
     source = np.arange(len(baseline))
     source[positions] = len(baseline) + np.arange(len(changed))

@@ -8,7 +8,7 @@ import pandas as pd
 
 from .._typing import Array, Sparse
 from ..inputs.logarithm import Logarithm
-from ..inputs.precisions import case_weights
+from ..inputs.precisions import case_weights, typical_weight
 from ..parameters import NUGGET
 from ..predictors.base import Predictor
 from ..predictors.engine import Forecast, Plan
@@ -56,9 +56,11 @@ class DrawnTotals:
 
     @cached_property
     def _case_weights(self) -> Array:
+        """An area that has no weight is made of typical rows."""
+        table = self.fit.table
         rows = self.plan.rows
         weights = np.ones(len(rows.frame))
-        weights[rows.rows] = case_weights(self.fit.table, rows, self.plan.own)
+        weights[rows.rows] = case_weights(table, rows, self.plan.own, of_new_rows=typical_weight(table))
         return weights
 
     def _nuggets(self, size: int) -> Array:

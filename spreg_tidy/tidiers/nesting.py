@@ -92,7 +92,8 @@ def _matched(parts: Mapping[str, NestedPart], large: NestingStructure) -> Nestin
     for name, part in large.parts.items():
         held = _as_special_case(parts.get(name), part)
         if held is None:
-            return Nesting(f"the two differ in their {name}: in its form, its weights, its groups or a fixed value")
+            how = ": in its form, its weights, its groups or a fixed value" if part.values else ""
+            return Nesting(f"the two differ in their {name}{how}")
         free = [key for key, value in part.values.items() if value is None]
         on_boundary += [part.prefix + key for key in free if key in part.edges and held.get(key) == part.edges[key]]
         unidentified += [key for key in free if key not in held]

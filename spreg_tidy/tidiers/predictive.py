@@ -242,7 +242,7 @@ def on_response_scale(
     def survival(threshold: Array | float) -> Array:
         if confidence and isinstance(family, Family):
             return link.exceedance(family.link_at(threshold, len(centre)))
-        return family.survival(threshold, links).mean(axis=0)
+        return np.where(np.isinf(link.fitted), np.less(threshold, 0), family.survival(threshold, links).mean(axis=0))
 
     sample = family.mean(links) if confidence else observe(family, links, rng)
     return replace(link, fitted=centre, se=sample.std(axis=0), sample=sample, survival=survival)

@@ -6,9 +6,10 @@ import numpy as np
 import pandas as pd
 
 from ..._typing import Array
-from ...errors import InputError, count, examples
+from ...errors import DataWarning, InputError, count, examples, warn
 from ...inputs import units as identity
 from ...inputs.precisions import require_known_variance
+from ...inputs.table import Rows
 from ...parameters import Values
 from ...predictors.base import Task
 from ...predictors.engine import Part, Plan
@@ -37,9 +38,11 @@ def plan_area_rows(
     new = np.flatnonzero(own < 0)
     if units == "same" and len(new):
         raise InputError(
-            f"units='same', but no row of the fit has the area, the period and the covariates of "
+            f"units='same', but no row of the fit has the label, area, period and covariates of "
             f"{count(len(new), 'row')} of newdata ({examples(rows.index[new])}). Leave units='auto'."
         )
+    if units == "auto" and table.is_censored.any() and identity.is_reset(rows.frame):
+        _warn_of_lost_bounds(specification, rows.take(new))
     nodes = own.copy()
     nodes[new] = n + np.arange(len(new))
     given = values_of(table, rows, own)
@@ -61,3 +64,15 @@ def plan_area_rows(
 
     part = Part(np.arange(len(targets)), task, y)
     return Plan(rows, target, lambda joint: [part], fit.features, given.offset, together=lambda: part, own=own)
+
+
+def _warn_of_lost_bounds(specification: AreaRowsSpecification, new: Rows) -> None:
+    table = specification.table
+    is_suspect = np.isin(specification.cells_of(new), specification.cells_of(table.units)[table.is_censored])
+    if is_suspect.any():
+        warn(
+            f"newdata counts its rows from 0, and {count(is_suspect.sum(), 'row')} share an area and a period with a "
+            "censored row but cannot be told to be that one, so they are not cut at its bound. Keep the data's index, "
+            "or pass units='new' if they are new.",
+            DataWarning,
+        )
