@@ -85,7 +85,8 @@ class JointLaplace(Objective):
     ) -> None:
         self._fields = fields
         self._sample = sample
-        if sample is not None:
+        self.is_costly = sample is not None
+        if self.is_costly:
             self.tolerance = COSTLY_TOLERANCE
         self._observations = observations
         self._x = x

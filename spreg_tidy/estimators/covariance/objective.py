@@ -21,10 +21,13 @@ class Objective(ABC):
         The search ends once a step promises less than this.
     difference
         The step for numerical derivatives.
+    is_costly
+        Whether each value takes so long that the search should spare what values it can.
     """
 
     tolerance = 1e-9
     difference = 2e-4
+    is_costly = False
 
     @abstractmethod
     def __call__(self, theta: Theta) -> float: ...

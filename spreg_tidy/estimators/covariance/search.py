@@ -17,6 +17,7 @@ from .objective import Objective
 
 MOST_VALLEYS = 4
 SHALLOW = 6.0  # a valley of the grid whose floor is so much higher than the deepest one's is not followed
+NEAR_THE_RIDGE = 100.0  # a step in the variance that gains less log-likelihood than this is the last one
 
 
 @dataclass(frozen=True)
@@ -134,12 +135,32 @@ class CovarianceSearch:
             found = descend(found.x, lower, upper)
         return found
 
+    def _with_variance_corrected(self, objective: Objective, theta: Theta) -> Theta:
+        """Move the spatial variance alone, which is what a sample of the rows gets most wrong.
+
+        That costs three values. It reaches the ridge along which the variance trades off against the range, and from
+        beside that ridge Newton's steps go far astray.
+        """
+        axes = self.parametrisation.axes
+        scale = next((name for name in self._covariance.spatial_variances if name in axes), None)
+        if scale is None or not objective.is_costly:
+            return theta
+        alone = Parametrisation({scale: axes[scale]}, {name: theta[name] for name in theta if name != scale})
+
+        def value(position: Array) -> float:
+            return objective(alone.theta(position))
+
+        start = alone.position(theta)
+        found = minimise(value, start, alone.lower, alone.upper, None, NEAR_THE_RIDGE, objective.difference)
+        return alone.theta(found.x)
+
     def _minimum(self, objective: Objective, start: Theta) -> Minimum:
         if set(self.parametrisation.axes) <= set(start):
             return self._descend(objective, start)
         rough = objective.rough()
         if rough is not None:
-            return self._descend(objective, self.parametrisation.theta(self._minimum(rough, start).x))
+            theta = self.parametrisation.theta(self._minimum(rough, start).x)
+            return self._descend(objective, self._with_variance_corrected(objective, theta))
         minima = [self._descend(objective, theta) for theta in self._valleys(objective, start)]
         return min(minima, key=lambda minimum: minimum.value)
 
