@@ -10,6 +10,7 @@ from calibration_kit import (
     field_at_sites,
     field_over,
     multiplier,
+    over_periods,
     says,
     trend,
     triangulation,
@@ -511,3 +512,137 @@ def bayesian_counts(rng, record):
     res = model.fit("bayes", draws=400, chains=1, seed=0)
     record.estimates(res.tidy(conf_int=True), {"Intercept": 0.7, "x": 0.4})
     record.predictions("`smoothed`", res.smoothed(), np.exp(data["link"]))
+
+
+@case("Suppressed counts", 200)
+def suppressed_counts(rng, record):
+    """Poisson CAR by REML on 80 areas, with de 0.5, range 0.9 and about 11 cases each. Counts up to 9 are censored."""
+    data = count_data(rng, record, 80, 2.4, lambda data: np.sqrt(0.5) * areal_root(80, "car") @ rng.normal(size=80))
+    counts = rng.poisson(np.exp(data["link"]))
+    data["y"] = np.where(counts > 9, counts, np.nan)
+    res = st.ArealGLM.from_formula("y ~ x + z", data, triangulation(80)[0], censored=9).fit()
+    count_coefficients(record, res, 2.4)
+    record.predictions("`smoothed`", res.smoothed(), np.exp(data["link"]))
+    is_discrete = says(res, "whole numbers")
+    table = res.augment(res.newdata, interval="prediction", scale="response")
+    record.predictions("censored count", table, counts[counts <= 9], is_discrete)
+    table = res.aggregate(how="sum", scale="response", seed=0, draws=1000)
+    record.predictions("total, with the censored counts", table, counts.sum(), is_discrete)
+
+
+@case("Counts over periods", 200)
+def counts_over_periods(rng, record):
+    """Poisson Leroux by REML on 30 areas in 6 periods, with de 0.3, range 0.7, phi 0.7 and about 12 cases each."""
+    data = count_data(rng, record, 240, 2.5, lambda data: np.sqrt(0.3) * over_periods(rng, 30, 8, 0.7))
+    data = data.assign(area=np.arange(240) % 30, year=np.arange(240) // 30, y=rng.poisson(np.exp(data["link"])))
+    options = {"cov": "leroux", "area": "area", "time": "year"}
+    res = st.ArealGLM.from_formula("y ~ x + z", data[:180], triangulation(30)[0], **options).fit()
+    count_coefficients(record, res, 2.5)
+    record.estimates(res.tidy("spcov", conf_int=True), {"phi": 0.7}, caution=says(res, ROUGH))
+    record.predictions("link, two periods on", res.augment(data[210:], interval="prediction"), data["link"][210:])
+
+
+def continuous_responses(name, family, draw):
+    def simulate(rng, record):
+        data = count_data(rng, record, 130, 0.0, lambda data: field_at_sites(rng, data, 0.4, 0.25))
+        data["y"] = draw(rng, data["link"].to_numpy())
+        res = st.PointGLM.from_formula("y ~ x + z", data[:100], family=family, **SITES).fit()
+        count_coefficients(record, res, 0.0)
+        table = res.augment(data[100:], interval="prediction", scale="response")
+        record.predictions("new response", table, data["y"][100:])
+
+    simulate.__doc__ = f"By REML at 100 sites, with an exponential field of de 0.4 and range 0.25. {draw.__doc__}"
+    case(name, 200)(simulate)
+
+
+def gamma_draws(rng, link):
+    """The dispersion is 3."""
+    return rng.gamma(3, np.exp(link) / 3)
+
+
+def inverse_gaussian_draws(rng, link):
+    """The dispersion is 3."""
+    return rng.wald(np.exp(link), 3 * np.exp(link))
+
+
+def beta_draws(rng, link):
+    """The dispersion is 10."""
+    return rng.beta(10 * expit(link), 10 * expit(-link))
+
+
+def tweedie_draws(rng, link):
+    """The dispersion is 0.5 and the power 1.5."""
+    return rng.gamma(rng.poisson(4 * np.exp(link / 2)), np.exp(link / 2) / 4)
+
+
+continuous_responses("Gamma amounts", "gamma", gamma_draws)
+continuous_responses("Inverse Gaussian amounts", "inverse_gaussian", inverse_gaussian_draws)
+continuous_responses("Beta shares", "beta", beta_draws)
+continuous_responses("Tweedie amounts", "tweedie", tweedie_draws)
+
+
+# Rows of unequal precision, and rows within areas.
+
+
+@case("Lag model with case weights and an offset", 600)
+def weighted_lag(rng, record):
+    """By ML on 150 areas, with ρ = 0.5 and lognormal weights of log-sd 1. Ten more areas are predicted."""
+    data = covariates(rng, 160).assign(v=rng.lognormal(0, 1, 160), known=rng.normal(size=160))
+    noise = rng.normal(size=160) / np.sqrt(data["v"])
+    y = multiplier(160, 0.5) @ (trend(data, 0.15 * record.alternative) + data["known"] + noise)
+    data["y"] = np.where(np.arange(160) < 150, y, np.nan)
+    res = st.SAR.from_formula(FORMULA, data, triangulation(160)[0], case_weights="v", offset="known").fit()
+    coefficients(record, res)
+    record.estimates(res.tidy(conf_int=True), {"rho": 0.5})
+    record.predictions("new area", res.augment(res.newdata, interval="prediction"), y[150:])
+
+
+@case("Panel with case weights", 400)
+def weighted_panel(rng, record):
+    """Lag model with individual effects, for 40 entities in 5 periods, with ρ = 0.4 and weights of log-sd 1."""
+    data = covariates(rng, 240).assign(id=np.arange(240) % 40, year=np.arange(240) // 40, v=rng.lognormal(0, 1, 240))
+    total = trend(data, 0.15 * record.alternative) + rng.normal(size=40)[data["id"]]
+    total = total + rng.normal(size=240) / np.sqrt(data["v"].to_numpy())
+    data["y"] = (total.reshape(6, 40) @ multiplier(40, 0.4).T).ravel()
+    options = {"entity": "id", "time": "year", "case_weights": "v"}
+    res = st.SAR.from_formula(FORMULA, data[:200], triangulation(40)[0], **options).fit()
+    coefficients(record, res)
+    record.estimates(res.tidy(conf_int=True), {"rho": 0.4})
+    record.predictions("next period", res.augment(data[200:], interval="prediction"), data["y"][200:])
+
+
+@case("Points with case weights", 400)
+def weighted_points(rng, record):
+    """By REML at 150 sites, with an exponential field of de 1 and range 0.2, ie 0.4, and weights of log-sd 1."""
+    data = covariates(rng, 180).assign(v=rng.lognormal(0, 1, 180))
+    noise = np.sqrt(0.4 / data["v"]) * rng.normal(size=180)
+    data["y"] = trend(data, 0.15 * record.alternative) + field_at_sites(rng, data, 1.0, 0.2) + noise
+    res = st.PointLM.from_formula(FORMULA, data[:150], case_weights="v", **SITES).fit()
+    coefficients(record, res)
+    record.predictions("new site", res.augment(data[150:], interval="prediction"), data["y"][150:])
+
+
+@case("Small-area estimates", 300)
+def small_areas(rng, record):
+    """Leroux by REML on 100 areas, with de 1, range 0.7, and known variances from 0.1 to 1."""
+    data = covariates(rng, 100).assign(known=rng.uniform(0.1, 1, 100))
+    truth = trend(data, 0.2 * record.alternative) + over_periods(rng, 100, 1, 0.0)
+    data["y"] = truth + np.sqrt(data["known"]) * rng.normal(size=100)
+    model = st.ArealLM.from_formula(FORMULA, data, triangulation(100)[0], cov="leroux", known_variance="known")
+    res = model.fit()
+    record.convergence(res)
+    coefficients(record, res)
+    record.predictions("`smoothed`", res.smoothed(), truth, says(res, "too bold"))
+    record.predictions("`smoothed`, with `small_sample=True`", model.fit(small_sample=True).smoothed(), truth)
+    record.predictions("mean of the true values", res.aggregate(), truth.mean())
+
+
+@case("Individuals within areas", 300)
+def individuals(rng, record):
+    """Leroux by REML for 300 rows in 45 of 50 areas, with de 1, range 0.7 and ie 1."""
+    data = covariates(rng, 310).assign(area=np.r_[rng.integers(5, 50, 300), np.arange(10) % 5])
+    effects = over_periods(rng, 50, 1, 0.0)[data["area"]]
+    data["y"] = trend(data, 0.15 * record.alternative) + effects + rng.normal(size=310)
+    res = st.ArealLM.from_formula(FORMULA, data[:300], triangulation(50)[0], cov="leroux", area="area").fit()
+    coefficients(record, res)
+    record.predictions("row in an area that has none", res.augment(data[300:], interval="prediction"), data["y"][300:])

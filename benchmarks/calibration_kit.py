@@ -91,6 +91,16 @@ def areal_root(n, cov):
     return vectors * np.sqrt(np.maximum(values, 0))
 
 
+def over_periods(rng, n, periods, phi):
+    """A Leroux effect with de 1 and range 0.7 that follows an AR(1) process, for one period after another."""
+    links = triangulation(n)[0]
+    precision = 0.7 * (np.diag(links.sum(axis=1)) - links) + 0.3 * np.eye(n)
+    effects = np.linalg.solve(np.linalg.cholesky(precision).T, rng.normal(size=(n, periods))).T
+    for period in range(1, periods):
+        effects[period] = phi * effects[period - 1] + np.sqrt(1 - phi**2) * effects[period]
+    return effects.ravel()
+
+
 def covariates(rng, n):
     """x has an effect. z and the factor g have one only under the alternative."""
     return pd.DataFrame({"x": rng.normal(size=n), "z": rng.normal(size=n), "g": rng.permutation(np.arange(n) % 3)})
