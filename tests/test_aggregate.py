@@ -9,7 +9,7 @@ import pandas as pd
 import pytest
 import shapely
 from components import CASES
-from kinds import areas, fitted, new_rows, years
+from kinds import areas, each, fitted, new_rows, years
 from scipy import stats
 from support import cases, close, inner_fit, need, reference_data, said
 from test_geostatistical import TRUTH, XY, sites
@@ -142,17 +142,17 @@ def test_observed_responses_count_as_known():
     known = indicators(np.arange(FIT) % 2, 1.0) @ np.nan_to_num(y[:FIT])
     expected = dense_totals(own.sigma, np.linalg.solve(np.eye(FIT) - own.rho * own.w, own.z), y[:FIT], 1.0 * a)
     close(res.aggregate(by=np.arange(FIT) % 2, how="sum")[BOTH].T, expected + [known, [0, 0]], 1e-7)
-    assert "count as known" in said(lambda: res.aggregate(data), st.SpregTidyWarning)[1]
+    assert "count in full" in said(lambda: res.aggregate(data), st.SpregTidyWarning)[1]
 
 
-@pytest.mark.parametrize("kind", ["areal counts", "point proportions", "bayes counts"])
+@pytest.mark.parametrize("kind", each(["areal counts", "point proportions", "bayes counts"]))
 def test_the_linear_predictor_of_observed_counts_is_smoothed(kind):
     res = fitted(kind)
-    each = res.aggregate(by=np.arange(res.nobs), threshold=0.0)
+    rows = res.aggregate(by=np.arange(res.nobs), threshold=0.0)
     smoothed = res.smoothed(offset=True)
     mean = inner_fit(res).family_for(inner_fit(res).plan(None)).mean
     for name in (".fitted", ".lower", ".upper"):
-        close(mean(each[name].to_numpy()), smoothed[name], 0.1 if "bayes" in kind else 0.01)
+        close(mean(rows[name].to_numpy()), smoothed[name], 0.1 if "bayes" in kind else 0.01)
 
 
 @pytest.mark.parametrize("effects", ["individual", "random"])

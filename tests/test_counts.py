@@ -130,7 +130,7 @@ def test_cross_validation_scores_counts():
         ({"SID74": lambda d: d["SID74"] - 1}, {}, "negative in 13 rows"),
         ({"SID74": lambda d: d["SID74"] / 2}, {}, "fractional"),
         ({}, {"family": "binomial", "trials": 20}, "exceed the trials"),
-        ({"BIR74": lambda d: d["BIR74"] * (d.index != 4)}, RATE, r"\(4\).*zero exposure"),
+        ({"BIR74": lambda d: d["BIR74"] * (d.index != 4)}, RATE, r"logarithm of 0 in 1 row \(4\)"),
         ({"NWR74": lambda d: 1.0 * (d["SID74"] == 0)}, {}, "separation in 'NWR74'"),
         ({"SID74": lambda d: d["NWR74"] > 300}, {"family": "binomial"}, "separation"),
         ({}, {"trials": "BIR74"}, "binomial"),

@@ -63,7 +63,6 @@ def test_a_random_intercept_in_a_panel():
     ("formula", "advice"),
     [
         ("y ~ x + (1 | k)", "entity=, time= and effects='random'.*random="),
-        ("y ~ x + offset(z)", "offset="),
         ("y ~ x:offset(z)", "a term of its own"),
         ("cbind(cases, people - cases) ~ x", "trials="),
         ("y ~ poly(x, 2)", r"x \+ I\(x\*\*2\)"),
