@@ -134,7 +134,8 @@ KINDS |= MORE_KINDS
 
 def each(kinds):
     """The kinds as parameters of a test."""
-    return [pytest.param(kind, marks=[pytest.mark.slow] if kind in MORE_KINDS else []) for kind in kinds]
+    slow = {*MORE_KINDS, "bayes counts"}
+    return [pytest.param(kind, marks=[pytest.mark.slow] if kind in slow else []) for kind in kinds]
 
 
 def data_for(kind):

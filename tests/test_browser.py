@@ -6,7 +6,7 @@ import pytest
 from matplotlib import colormaps
 from support import close, unavailable
 
-pytestmark = pytest.mark.xdist_group("browser")
+pytestmark = [pytest.mark.slow, pytest.mark.xdist_group("browser")]
 
 # An 8 × 8 grid whose corner cell is new, whose cell 27 has a hole, and whose cell 7 lacks a covariate.
 SETUP = """

@@ -68,6 +68,7 @@ JOBS = [
 ]
 
 
+@pytest.mark.slow
 @pytest.mark.skipif(sys.platform != "linux", reason="only Linux enforces ulimit -v")
 def test_under_ulimit():
     jobs = [job for job, _, _ in JOBS] + [advised for _, _, advised in JOBS if advised]
