@@ -134,7 +134,7 @@ KINDS |= MORE_KINDS
 
 def each(kinds):
     """The kinds as parameters of a test."""
-    slow = {*MORE_KINDS, "bayes counts"}
+    slow = {*MORE_KINDS, "bayes areas", "bayes counts", "nested counts"}
     return [pytest.param(kind, marks=[pytest.mark.slow] if kind in slow else []) for kind in kinds]
 
 

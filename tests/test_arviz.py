@@ -57,6 +57,7 @@ def test_arviz_reads_the_draws():
     close(theirs.elpd_loo if hasattr(theirs, "elpd_loo") else theirs.elpd, res.psis_loo()["elpd"].item(), 1e-3)
 
 
+@pytest.mark.slow
 def test_the_sampler_and_its_diagnostics():
     model = st.ArealGLM.from_formula("cases ~ x", areas(), cov="none", offset="log(people)")
     res = model.fit("bayes", draws=2000, chains=2, seed=0)

@@ -55,6 +55,7 @@ def test_a_fold_does_not_see_its_responses(columbus, family):
     assert (after[labels != 0] != before[labels != 0]).all(axis=None)
 
 
+@pytest.mark.slow
 def test_seed_decides_and_workers_do_not(columbus):
     res = st.SAR.from_formula("CRIME ~ INC", columbus).fit()
     one = res.cross_validate(4, "KP2", seed=1).predictions

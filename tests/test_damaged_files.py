@@ -113,6 +113,7 @@ def test_inflation_is_capped(path):
     assert st.load(path, trusted=True).nobs == 32
 
 
+@pytest.mark.slow
 def test_our_own_most_compressible_file_is_under_the_cap(path):
     data = DATA.copy()
     data.attrs["blank"] = np.zeros(5_000_000)

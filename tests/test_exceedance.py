@@ -2,7 +2,7 @@
 
 import numpy as np
 import pytest
-from kinds import fitted, new_rows
+from kinds import each, fitted, new_rows
 from scipy import stats
 from support import close
 from test_geostatistical import TRUTH, XY, sites
@@ -48,7 +48,7 @@ def test_a_new_count_exceeds_as_often_as_its_draws(kind):
     close(res.augment(new, scale="response", threshold=10)[".exceedance"], (sample > 10).mean(axis=0), 0.012)
 
 
-@pytest.mark.parametrize("kind", ["areal counts", "point proportions", "bayes counts"])
+@pytest.mark.parametrize("kind", each(["areal counts", "point proportions", "bayes counts"]))
 @pytest.mark.parametrize("offset", [False, True])
 def test_smoothed_rates(kind, offset):
     res = fitted(kind)

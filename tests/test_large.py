@@ -139,6 +139,7 @@ def test_local_predictor_keeps_the_largest_covariances(options):
     close(res.cross_validate(predictor=Local(500)).predictions[BOTH], res.cross_validate().predictions[BOTH])
 
 
+@pytest.mark.slow
 def test_an_interrupt_leaves_the_model_usable(monkeypatch):
     model = st.PointLM.from_formula("y ~ x", sites(), **XY)
     expected = st.PointLM.from_formula("y ~ x", sites(), **XY).fit(approximation="vecchia").params

@@ -24,6 +24,7 @@ def test_georob(case):
 
 
 @pytest.mark.filterwarnings("ignore::spreg_tidy.SpregTidyWarning")
+@pytest.mark.slow
 def test_it_beats_gaussian_reml_on_contaminated_data():
     data = sites(200, 3, {"de": 1, "ie": 0.1, "range": 0.2})
     bad = np.arange(200) % 16 == 0

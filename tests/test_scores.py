@@ -33,6 +33,7 @@ def test_kth_gap_with_ties(seed, n, digits):
     close(_kth_gap(x, k + 1), gaps[k], 1e-14)
 
 
+@pytest.mark.slow
 def test_qn_of_a_million():
     assert qn(3 * np.random.default_rng(0).standard_normal(10**6)) == pytest.approx(3, abs=0.01)
 
