@@ -351,3 +351,11 @@ def test_parameters_at_the_end_of_their_range_get_a_warning_and_no_narrow_limits
     with pytest.warns(st.BoundaryWarning, match="phi is all but 1"):
         res = st.ArealLM.from_formula("y ~ 1", data, W, cov="leroux", **IN_TIME).fit()
     close(res.tidy("spcov", conf_int=True).iloc[-1][["conf_low", "conf_high"]], [0, 1])
+
+
+def test_an_area_that_is_both_a_number_and_text_is_refused():
+    data = rows(0, repeated=False)
+    numbers = data["area"].map(NAMES.index).astype(object)
+    data["area"] = numbers.mask(data["year"] == data["year"].max(), numbers.astype(str))
+    with pytest.raises(st.SpregTidyError, match=r"both as text and otherwise.*astype\(str\)"):
+        st.ArealLM.from_formula("y ~ x", data, LINKS, area="area")

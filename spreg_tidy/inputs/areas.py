@@ -43,6 +43,16 @@ def _distinct(values: pd.Series) -> tuple[Array, pd.Index]:
     return codes, pd.Index(list(labels), name=values.name, tupleize_cols=False)
 
 
+def _refuse_two_spellings(labels: pd.Index) -> None:
+    """Files that were read apart and then stacked may hold one area as 7 and as "7"."""
+    is_repeat = pd.Index([str(label) for label in labels]).duplicated()
+    if is_repeat.any():
+        raise InputError(
+            f"{labels.name!r} names {count(is_repeat.sum(), 'area')} ({examples(labels[is_repeat])}) both as text and "
+            "otherwise, which would make two areas of each. Give the column one type, as with astype(str)."
+        )
+
+
 def _places_of_areas(places: Places, codes: Array) -> tuple[Places, Array]:
     """Each area's first geometry, and a mark on the areas whose rows have several."""
     order = np.argsort(~places.present, kind="stable")
@@ -86,6 +96,7 @@ class AreaGraph:
         values = frames.column_or_level(table.data, name, "the data")
         has_area = np.flatnonzero(~frames.blank(values))
         codes, labels = _distinct(values.iloc[has_area])
+        _refuse_two_spellings(labels)
         places = None
         if table.all_places is not None:
             places = self._own_places(table.all_places.take(has_area), codes, labels, source)
