@@ -197,7 +197,7 @@ def test_back_transformed_small_area_totals_are_those_of_the_true_values():
 )
 @pytest.mark.filterwarnings("ignore::spreg_tidy.SpregTidyWarning")
 def test_the_unit_of_the_weights_only_rescales_the_nugget(fit):
-    data, _ = survey(4)
+    data, _ = survey(6)  # the range is well determined here; on a boundary it would be left to rounding
     small, large = (
         st.PointLM.from_formula("y ~ x", data[:FIT], case_weights=v, **XY).fit(**fit) for v in ("v", "1e6 * v")
     )
