@@ -164,9 +164,11 @@ def totals(res, kind):
 
 @check("scenario")
 def scenarios(res, kind):
-    rows = res.scenario(res.data.assign(z=res.data["z"] + 1))
-    total = res.scenario(res.data[["z"]] + 1, by=np.zeros(res.nobs)).iloc[0] / res.nobs
-    impacts = res.impacts().set_index(["term", "effect"]).loc["z"]
+    # These two have z in their offset too, which a scenario counts and impacts do not.
+    name = "x" if kind in ("weighted lag", "weighted panel") else "z"
+    rows = res.scenario(res.data.assign(**{name: res.data[name] + 1}))
+    total = res.scenario(res.data[[name]] + 1, by=np.zeros(res.nobs)).iloc[0] / res.nobs
+    impacts = res.impacts().set_index(["term", "effect"]).loc[name]
     close(rows[".change"].mean(), total[".change"])
     close(total[[".direct", ".spillover", ".change"]], impacts["estimate"], 0.02 if kind in BAYES else 1e-6)
     limits = impacts.loc["total", ["std_error", "conf_low", "conf_high"]]
