@@ -13,7 +13,7 @@ import spreg_tidy as st
 pytestmark = pytest.mark.filterwarnings(
     "error::spreg_tidy.SpregTidyWarning", "ignore::spreg_tidy.BoundaryWarning", "ignore::spreg_tidy.ConvergenceWarning"
 )
-SPILLING = {"lag", "general", "moments", "robust moments", "bayes lag", "fixed panel"}
+SPILLING = {"lag", "general", "moments", "robust moments", "bayes lag", "fixed panel", "weighted lag", "weighted panel"}
 ALONE = pd.DataFrame({"x": np.linspace(-1, 1, 70), "z": 0.5})
 
 
