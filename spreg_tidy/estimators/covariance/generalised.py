@@ -114,7 +114,7 @@ class LaplaceApproximation(Approximating):
                 cov = cov + _inherited_covariance(specification, likelihood, search.parametrisation, optimum)
         estimates = estimates_at(specification, self.method, optimum, beta, cov, llf)
         notes = Notes(estimates.notes)
-        if not observations.family.is_discrete and specification.sample() is None:
+        if not observations.family.is_discrete and not joint.is_costly:
             note_inaccuracy(notes, specification, joint, search.parametrisation, optimum)
         return replace(
             estimates, notes=tuple(notes), arrays={"mode": latent}, facts={"Coefficients": self.coefficients}

@@ -24,8 +24,7 @@ class Residuals(NamedTuple):
 
     def pair_weights(self, first: Array, second: Array) -> Array:
         """In proportion to one over the variance of each pair's squared difference."""
-        if self.variances is None:
-            return np.ones(len(first))
+        assert self.variances is not None
         return (self.variances[first] + self.variances[second]) ** -2.0
 
 

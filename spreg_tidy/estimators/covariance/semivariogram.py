@@ -190,7 +190,7 @@ def empirical(
         name: np.zeros(shape)
         for name in ("np", "dist", "gamma", "weight", "time_dist", ".fitted", *PairNuggets._fields)
     }
-    are_alike = sites.case_weights is None and sites.known_variance is None
+    are_alike = residuals.variances is None
     for first, second, distance in distinct_pairs(points, sites, edges[-1]):
         cell = np.searchsorted(edges, distance)
         values = {"dist": distance}

@@ -251,6 +251,7 @@ def highest(lattice: Lattice, data: PanelArrays, effects: PanelEffects, fixed: d
     if effects.kind != "random":
         fixed["ratio"] = 0.0
     likelihood = PanelLikelihood(lattice, data, effects, fixed.get("sigma2"))
+    weight = entity_weight(data)
     free = [name for name in _SEARCHED if name not in fixed]
     bounds = np.array([_bounds(lattice, name) for name in free]).reshape(-1, 2)
     lower, upper = 0.9999 * bounds.T
@@ -258,7 +259,7 @@ def highest(lattice: Lattice, data: PanelArrays, effects: PanelEffects, fixed: d
     def point(x: Array) -> list[float]:
         values = fixed | dict(zip(free, x, strict=True))
         if "ratio" in free:
-            values["ratio"] = np.expm1(values["ratio"]) / entity_weight(data)
+            values["ratio"] = np.expm1(values["ratio"]) / weight
         return [float(values[name]) for name in _SEARCHED]
 
     def loss(x: Array) -> float:
