@@ -41,6 +41,10 @@ def isolated(work, *arguments):
         return pool.submit(_with_peak, work, *arguments).result()
 
 
+def root_mean_square(values):
+    return float(np.sqrt(np.mean(np.square(values))))
+
+
 def report(title, rows):
     print(f"\n## {title}\n")
     print(pd.DataFrame(rows).to_string(index=False, na_rep="", float_format=lambda v: f"{v:.4g}"), flush=True)

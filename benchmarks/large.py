@@ -4,7 +4,7 @@ import json
 
 import numpy as np
 import pandas as pd
-from common import DATA, isolated, main, report, timed
+from common import DATA, isolated, main, report, root_mean_square, timed
 from scipy.spatial import KDTree
 
 import spreg_tidy as st
@@ -100,10 +100,6 @@ CANDIDATES = {
     "Matérn": Spatial("matern", anisotropy=True),
     "Matérn + exponential": NESTED,
 }
-
-
-def root_mean_square(values):
-    return float(np.sqrt(np.mean(np.square(values))))
 
 
 def nested():

@@ -1,51 +1,50 @@
-"""Numba kernels that look a correlation function up in its `LogTable`, for the pairs of many neighbourhoods.
+"""Numba kernels that look a correlation function up in its table, for the pairs of many neighbourhoods.
 
-Arrays are pairs × neighbourhoods, with the pairs of a lower triangle listed row by row.
+Arrays are pairs × neighbourhoods, with the pairs of a lower triangle listed row by row. The neighbourhoods come in
+whole tiles of `LANES`.
 """
 
 import numpy as np
 
 from .._typing import Array
+from ..linalg._lanes import LANES, Lanes, load, repeated, rows_by_leading_bits, store
 from ..linalg.compiled import FAST_ARITHMETIC, compiled
+from .tables import DROPPED_BITS, FIRST_ROW
 
-SAME_SITE = -1.0  # the place in a table of a pair whose distance is zero
+
+@compiled(inline="always")
+def value_and_slope(table: Array, square: Lanes) -> tuple[Lanes, Lanes]:
+    """A tabulated function at the squared distance t², and its derivative in log t."""
+    constant, linear, quadratic, cubic = rows_by_leading_bits(table, square, DROPPED_BITS, FIRST_ROW)
+    value = constant + square * (linear + square * (quadratic + square * cubic))
+    return value, square * (2.0 * linear + square * (4.0 * quadratic + square * (6.0 * cubic)))
 
 
-@compiled(fastmath=FAST_ARITHMETIC)
-def table_places(points: Array, start: float, step: float, size: int) -> Array:
-    """Where each pair's distance lies in a table. `points` is dimensions × members × neighbourhoods."""
+@compiled()
+def fill_squared_distances(points: Array, squares: Array) -> None:
+    """That of each pair. `points` is dimensions × members × neighbourhoods."""
     dimensions, width, count = points.shape
-    places = np.empty((width * (width + 1) // 2, count))
-    squares = np.empty(count)
-    pair = 0
-    for first in range(width):
-        for second in range(first + 1):
-            squares[:] = 0.0
-            for axis in range(dimensions):
-                for k in range(count):
-                    squares[k] += (points[axis, first, k] - points[axis, second, k]) ** 2
-            for k in range(count):
-                if squares[k] == 0.0:
-                    places[pair, k] = SAME_SITE
-                else:
-                    places[pair, k] = min(max((0.5 * np.log(squares[k]) - start) / step, 0.0), size - 1.0)
-            pair += 1
-    return places
+    tiles = count // LANES
+    for tile in range(tiles):
+        for axis in range(dimensions):
+            start = axis * width * tiles + tile
+            pair = tile
+            for first in range(width):
+                own = load(points, start + first * tiles)
+                for second in range(first + 1):
+                    difference = own - load(points, start + second * tiles)
+                    so_far = load(squares, pair) if axis else repeated(0.0)
+                    store(squares, pair, so_far + difference * difference)
+                    pair += tiles
 
 
-@compiled(fastmath=FAST_ARITHMETIC)
-def look_up(pieces: Array, places: Array, at_same_site: float) -> Array:
-    """The values of cubic pieces at some places."""
-    values = np.empty(places.size)
-    flat = places.ravel()
-    for k in range(len(flat)):
-        if flat[k] == SAME_SITE:
-            values[k] = at_same_site
-        else:
-            piece = np.uint32(flat[k])
-            s = flat[k] - piece
-            values[k] = pieces[piece, 0] + s * (pieces[piece, 1] + s * (pieces[piece, 2] + s * pieces[piece, 3]))
-    return values.reshape(places.shape)
+@compiled()
+def look_up(table: Array, squares: Array) -> Array:
+    """The values of a tabulated function."""
+    values = np.empty(squares.shape)
+    for row in range(squares.size // LANES):
+        store(values, row, value_and_slope(table, load(squares, row))[0])
+    return values
 
 
 @compiled(fastmath=FAST_ARITHMETIC)

@@ -2,7 +2,7 @@
 
 from collections.abc import Callable
 from dataclasses import dataclass
-from functools import cached_property, lru_cache
+from functools import lru_cache
 from typing import Self, SupportsIndex
 
 import numpy as np
@@ -112,11 +112,6 @@ class LogTable:
         values = function(np.exp(self.start + self.step * np.arange(-1, size + 3)))
         a, b, c, d = (values[k : k + size + 1] for k in range(4))  # at s = −1, 0, 1 and 2
         self.pieces = np.c_[b, c - b / 2 - a / 3 - d / 6, (a + c) / 2 - b, (d - a) / 6 + (b - c) / 2]
-
-    @cached_property
-    def slope_pieces(self) -> Array:
-        """The pieces of the derivative in log t."""
-        return np.pad(self.pieces[:, 1:] * [1, 2, 3] / self.step, ((0, 0), (0, 1)))
 
     def __call__(self, t: Array) -> Array:
         place = np.clip((np.log(np.maximum(t, 1e-300)) - self.start) / self.step, 0, len(self.pieces) - 1)

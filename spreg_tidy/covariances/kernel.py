@@ -11,7 +11,7 @@ from ..errors import InputError
 from ..parameters import NUGGET, Theta, Values
 from .component import Component
 from .pairs import AllPairs, MatchedPairs, Pairs, panels
-from .radial import Distance, Radial, Spatial
+from .radial import Distance, Radial, Spatial, Temporal
 from .sites import Sites
 
 
@@ -124,6 +124,15 @@ class Term:
         """Whether it depends only on distances in space and time."""
         return self.by is None and all(isinstance(factor.component, Radial) for factor in self.factors)
 
+    def distance(self, theta: Values) -> Distance | None:
+        """The scaled distance, if the term is one `Spatial` or `Temporal` correlation and nothing more."""
+        factor, *others = self.factors
+        component = factor.component
+        if others or self.by is not None or type(component) not in (Spatial, Temporal):
+            return None
+        assert isinstance(component, Radial)
+        return Distance(component.function, next(iter(component.columns), None), factor.own_values(theta))
+
     def without_slope(self) -> "Term":
         """The term of the slope itself, before the covariate multiplies it."""
         return replace(self, by=None, weight=1.0)
@@ -186,10 +195,8 @@ class Kernel:
     def plain_distance(self) -> Distance | None:
         """The scaled distance, if the spatial part is one `Spatial` correlation and nothing more."""
         term, *others = self.spatial
-        factor = term.factors[0]
-        if others or len(term.factors) > 1 or term.by is not None or type(factor.component) is not Spatial:
-            return None
-        return Distance(factor.component.function, None, factor.own_values(self.values))
+        distance = term.distance(self.values)
+        return None if others or distance is None or distance.column is not None else distance
 
     @property
     def falls_with_distance(self) -> bool:

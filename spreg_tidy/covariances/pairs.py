@@ -3,7 +3,7 @@
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Iterator
 from dataclasses import replace
-from functools import cached_property, lru_cache
+from functools import cached_property
 from typing import TypeAlias
 
 import numpy as np
@@ -11,8 +11,9 @@ from scipy.spatial.distance import cdist
 
 from .._typing import Array
 from ..errors import InputError, examples
-from .functions import Covariance, LogTable
+from .functions import Covariance
 from .sites import Groups, Sites
+from .tables import extra_table_of, slope_table_of, table_of
 
 Reader: TypeAlias = Callable[[Sites], Array]  # gives a value, or a row of values, for each site
 PANEL = 60_000  # elements worked on at once, so that temporaries stay in cache
@@ -85,19 +86,8 @@ class Curve:
         return (above - below) / (2 * STEP)
 
 
-@lru_cache(maxsize=32)
-def _tabulated(function: Covariance, extra: float) -> LogTable:
-    return LogTable(lambda t: function(t, extra), 1e-12, 1e5, 8192)
-
-
-@lru_cache(maxsize=16)
-def _tabulated_in_extra(function: Covariance, extra: float) -> Array:
-    step = 1e-4 * extra
-    return (_tabulated(function, extra + step).pieces - _tabulated(function, extra - step).pieces) / (2 * step)
-
-
 class TabulatedCurve(Curve):
-    """The same from a table, which compiled code can read whatever the function is."""
+    """The same from tables, for the pairs within neighbourhoods."""
 
     def __init__(self, function: Covariance, extra: float, points: Array) -> None:
         from . import _tables
@@ -105,17 +95,18 @@ class TabulatedCurve(Curve):
         self._function = function
         self._extra = extra
         self._look_up = _tables.look_up
-        self._table = _tabulated(function, extra)
-        self._places = _tables.table_places(points, self._table.start, self._table.step, len(self._table.pieces))
+        _, width, count = points.shape
+        self._squares = np.empty((width * (width + 1) // 2, count))
+        _tables.fill_squared_distances(points, self._squares)
 
     def values(self) -> Array:
-        return self._look_up(self._table.pieces, self._places, 1.0)
+        return self._look_up(table_of(self._function, self._extra), self._squares)
 
     def values_and_slopes(self) -> tuple[Array, Array]:
-        return self.values(), self._look_up(self._table.slope_pieces, self._places, 0.0)
+        return self.values(), self._look_up(slope_table_of(self._function, self._extra), self._squares)
 
     def slopes_in_extra(self) -> Array:
-        return self._look_up(_tabulated_in_extra(self._function, self._extra), self._places, 0.0)
+        return self._look_up(extra_table_of(self._function, self._extra), self._squares)
 
 
 class MatchedPairs(Pairs):
@@ -199,7 +190,8 @@ class AllPairs(MatchedPairs):
 class Neighbourhoods(MatchedPairs):
     """The pairs within each of many small sets: the lower triangle, row by row, × the sets.
 
-    `members` is members × sets, with −1 where a set has too few. No set may straddle two levels of a partition.
+    `members` is members × sets, with −1 where a set has too few. No set may straddle two levels of a partition. The
+    number of sets is a multiple of eight.
     """
 
     def __init__(self, sites: Sites, members: Array) -> None:

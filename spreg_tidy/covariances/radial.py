@@ -13,6 +13,7 @@ from .functions import BUILT_IN, INDEPENDENT, Covariance, correlation_function
 from .pairs import STEP, MatchedPairs, Pairs
 from .radial_parameters import Angle, AxisRatio, Range, Shape
 from .sites import Extent, Sites
+from .tables import extra_table_of, slope_table_of
 
 CIRCLE = {"rotate": 0.0, "scale": 1.0}  # the ellipse of a correlation without anisotropy
 
@@ -69,17 +70,28 @@ class Distance:
         correlation, in_log_t = curve.values_and_slopes()
         slopes = {}
         if "range" in names:
-            slopes["range"] = in_log_t * (-1 / (self.values["range"] * self.function.power(self.extra)))
+            slopes["range"] = in_log_t * self.rate("range")
         if "extra" in names:
             slopes["extra"] = curve.slopes_in_extra()
             if self._log_length_in_extra:
                 slopes["extra"] -= in_log_t * self._log_length_in_extra
         if "rotate" in names or "scale" in names:
-            scale = self.values["scale"]
             mixed, across = pairs.direction_shares(self.points)
-            slopes["rotate"] = in_log_t * mixed * (scale - 1 / scale)
-            slopes["scale"] = in_log_t * across * (-1 / scale)
+            slopes["rotate"] = in_log_t * mixed * self.rate("rotate")
+            slopes["scale"] = in_log_t * across * self.rate("scale")
         return correlation, [slopes[name] for name in names]
+
+    def rate(self, name: str) -> float:
+        """The derivative of log t in `range`; or that in `rotate` or `scale`, over the pair's `direction_shares`."""
+        if name == "range":
+            return -1 / (self.values["range"] * self.function.power(self.extra))
+        scale = self.values["scale"]
+        return scale - 1 / scale if name == "rotate" else -1 / scale
+
+    def table_in_extra(self) -> Array:
+        """The table of the correlation's derivative in `extra`."""
+        through_length = slope_table_of(self.function, self.extra) * self._log_length_in_extra
+        return extra_table_of(self.function, self.extra) - through_length
 
     @property
     def _log_length_in_extra(self) -> float:

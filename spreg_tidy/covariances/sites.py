@@ -52,7 +52,8 @@ class Extent:
     @cached_property
     def _distinct(self) -> Array:
         if not self.is_single_point:
-            return np.unique(self._points, axis=0)
+            ordered = self._points[np.lexsort(self._points.T[::-1])]  # several times as fast as `np.unique`
+            return ordered[np.r_[True, np.diff(ordered, axis=0).any(axis=1)]]
         if self._column is None:
             raise InputError("All the rows lie at one site, so no range can be estimated. Use cov='none'.")
         raise InputError(

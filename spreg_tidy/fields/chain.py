@@ -1,8 +1,7 @@
 """The Vecchia approximation as a chain of regressions, each of one row on its nearest earlier ones."""
 
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Iterator
 from dataclasses import dataclass
-from typing import TypeVar
 
 import numpy as np
 import scipy.sparse as sp
@@ -10,17 +9,14 @@ import scipy.sparse as sp
 from .._typing import Array, Sparse
 from ..covariances.kernel import Kernel
 from ..covariances.nearness import nearness_under
-from ..covariances.pairs import Neighbourhoods
 from ..covariances.sites import Sites
-from ..errors import SingularError, check_choice, check_count
-from ..linalg.blas import one_thread
+from ..errors import check_choice, check_count
 from ..linalg.ordering import Ordering, order_points
 from ..linalg.sparse import scale_rows, selector
 from ..linalg.threads import in_chunks
+from .regressions import Regressions, Regressor
 
-Result = TypeVar("Result")
 EXACT_VARIANCES = 3000  # targets; with more, ancestors of negligible weight are not followed
-PAIRS_AT_ONCE = 100_000  # enough to make Python's overhead small, and few enough to stay in cache
 
 
 @dataclass(frozen=True)
@@ -84,66 +80,6 @@ def order_under(kernel: Kernel, sites: Sites, options: Vecchia) -> Ordering:
     return options.order(nearness_under(kernel, sites).points(sites, sites), sites.groups.partition)
 
 
-class Regressions:
-    """Some rows of an ordering, each regressed on its neighbours.
-
-    Attributes
-    ----------
-    members
-        Members × rows: each row's neighbours, with −1 for those that it lacks, and then its own point.
-    factors
-        The Cholesky factor L of each row's members, laid out as in `_vecchia`.
-    innovation_weights
-        Members × rows: the last row of L⁻¹, which takes the members' values to the row's standardised innovation.
-    derivatives
-        Those of the members' covariance, in the `wanted` parameters.
-    """
-
-    def __init__(
-        self, kernel: Kernel, sites: Sites, diagonal: Array, ordering: Ordering, rows: slice, wanted: Sequence[str] = ()
-    ) -> None:
-        from . import _vecchia
-
-        self._kernels = _vecchia
-        self.members = np.ascontiguousarray(np.vstack([ordering.neighbours[rows].T, ordering.points[rows]]))
-        self.factors, self.derivatives = kernel.evaluate(Neighbourhoods(sites, self.members), wanted)
-        # A lacking neighbour is independent of the others, so any variance will do for it.
-        if not _vecchia.factorise(self.factors, np.where(self.members < 0, 1.0, diagonal[self.members])):
-            raise SingularError(
-                "A neighbourhood's covariance is not positive definite. Allow a nugget, or choose another cov."
-            )
-        last = np.zeros(self.members.shape)
-        last[-1] = 1.0
-        self.innovation_weights = self.whiten(last, transpose=True)
-
-    def whiten(self, vectors: Array, transpose: bool = False) -> Array:
-        """L⁻¹v, or L⁻ᵀv, for each row's factor and vector."""
-        solve = self._kernels.solve_upper if transpose else self._kernels.solve_lower
-        return solve(self.factors, vectors)
-
-    def slope_times_weights(self, name: str) -> Array:
-        """The derivative of the members' covariance in one parameter, times the innovation's weights."""
-        return self._kernels.symmetric_product(self.derivatives[name], self.innovation_weights)
-
-    def weighted(self, weights: Array, values: Array) -> Array:
-        """Columns × rows: the weighted sum of the members' values, which are columns × members × rows."""
-        return self._kernels.weighted_sums(weights, values)
-
-
-def in_batches(work: Callable[[Iterator[slice]], Result], ordering: Ordering, label: str) -> list[Result]:
-    """Share the rows of an ordering among the cores. Each call of `work` gets some batches that fit in the cache."""
-    width = ordering.neighbours.shape[1] + 1
-    size = max(PAIRS_AT_ONCE // (width * (width + 1) // 2), 1)
-    if size > 8:
-        size -= size % 8  # whole vectors
-
-    def chunk(start: int, stop: int) -> Result:
-        return work(slice(first, min(first + size, stop)) for first in range(start, stop, size))
-
-    with one_thread():
-        return in_chunks(chunk, len(ordering.points), label, 16 * size)
-
-
 class Chain:
     """y = By + e on the rows of an ordering, with independent innovations e.
 
@@ -161,13 +97,13 @@ class Chain:
         self.weights = np.empty(ordering.neighbours.shape)
         self.variance = np.empty(len(ordering.points))
 
-        def work(batches: Iterator[slice]) -> None:
-            for rows in batches:
-                weights = Regressions(kernel, sites, diagonal, ordering, rows).innovation_weights
-                self.weights[rows] = (weights[:-1] / -weights[-1]).T
-                self.variance[rows] = weights[-1] ** -2.0
+        def work(batches: Iterator[Regressions]) -> None:
+            for batch in batches:
+                weights = batch.weights()[0]
+                self.weights[batch.rows] = weights[:, :-1] / -weights[:, -1:]
+                self.variance[batch.rows] = weights[:, -1] ** -2.0
 
-        in_batches(work, ordering, "Conditioning")
+        Regressor(kernel, sites, diagonal).in_batches(ordering, work, "Conditioning")
 
     def propagate(self, v: Array, transpose: bool = False) -> Array:
         """Replace v by (I − B)⁻¹v, or by (I − B)⁻ᵀv."""

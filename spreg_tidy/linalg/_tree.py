@@ -109,8 +109,8 @@ def earlier_neighbours(
                 size += 2
                 continue
             for j in range((at - leaves) * LEAF, min((at - leaves + 1) * LEAF, n)):
-                distance = _distance(points, i, j)
-                if rank[j] < rank[i] and distance < distances[m - 1]:
+                distance = _distance(points, i, j) if rank[j] < rank[i] else np.inf
+                if distance < distances[m - 1]:
                     k = m - 1
                     while k and distances[k - 1] > distance:
                         distances[k] = distances[k - 1]

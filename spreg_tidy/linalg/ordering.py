@@ -29,6 +29,10 @@ class Ordering:
     neighbours: Array
     sequence: Array
 
+    def take(self, rows: Array) -> "Ordering":
+        """Some of the rows, which must be given in sequence."""
+        return Ordering(self.points[rows], self.neighbours[rows], np.arange(len(rows)))
+
 
 def _per_node(values: Array, combine: np.ufunc, empty: float) -> Array:
     """Reduce the values by `combine` over the points of each node of the tree. A node with none gets `empty`."""
@@ -48,7 +52,8 @@ def _sorted_for_tree(points: Array) -> Array:
     """Split along the longest side where the tree splits. The result does not depend on the input's order."""
     from ._tree import LEAF
 
-    order = np.lexsort(points.T)
+    by_axis = np.ascontiguousarray(points.T)
+    order = np.lexsort(by_axis)
     todo = [(0, len(points), LEAF << ((len(points) - 1) // LEAF).bit_length())]
     while todo:
         start, stop, span = todo.pop()
@@ -57,9 +62,9 @@ def _sorted_for_tree(points: Array) -> Array:
         half = span // 2
         if stop - start > half:
             rows = order[start:stop]
-            here = points[rows]
-            longest_side = np.ptp(here, axis=0).argmax()
-            order[start:stop] = rows[np.argpartition(here[:, longest_side], half)]
+            here = by_axis.take(rows, axis=1)
+            longest_side = np.ptp(here, axis=1).argmax()
+            order[start:stop] = rows[np.argpartition(here[longest_side], half)]
             todo += [(start, start + half, half), (start + half, stop, half)]
         else:
             todo.append((start, stop, half))
@@ -97,7 +102,7 @@ def order_points(
     rows = int((~given).sum())
     each = min(m, len(points))
     require_memory(
-        2.0 * rows * each + each**2,
+        2.0 * rows * each + 8 * each**2,
         f"Conditioning each of {rows:,} sites on {each:,} others",
         "Pass Vecchia fewer neighbors= or prediction_neighbors=.",
     )

@@ -9,6 +9,7 @@ from ...errors import quietly
 from ...estimates import Estimates
 from ...fields.chain import Vecchia
 from ...fields.vecchia import VecchiaField
+from ...parameters import Theta
 from ...specifications.approximations import Approximation, chosen_approximation
 from ...specifications.covariance import CovarianceSpecification
 from ...specifications.points import PointSpecification
@@ -35,6 +36,10 @@ class Approximating(Estimator[CovarianceSpecification]):
     def _estimate(self, specification: CovarianceSpecification) -> Estimates:
         """Fit a model that is under its approximation already."""
 
+    def _first_guess(self, specification: CovarianceSpecification) -> Theta:
+        """Parameters that are good enough to tell which rows are near each other."""
+        return self._estimate(specification).theta
+
     def _noise(self, specification: CovarianceSpecification, estimates: Estimates) -> Array | None:
         """The variance that the observed rows have on top of the covariance."""
         return None
@@ -45,7 +50,7 @@ class Approximating(Estimator[CovarianceSpecification]):
         model = specification.approximated(self.approximation)
         if model.nearness_is_provisional:  # fit once to learn which rows are near, and again with those as neighbours
             with quietly():
-                theta = self._estimate(model).theta
+                theta = self._first_guess(model)
             model = model.approximated(self.approximation, theta).holding(model.fixed, start=theta)
         estimates = self._estimate(model)
         if isinstance(self.approximation, Vecchia) and model.expression.plain is None:

@@ -20,7 +20,7 @@ from ..base import essential
 from .approximating import Approximating
 from .objective import FieldLikelihood, Likelihood
 from .scoring import BlockLikelihood, ExactLikelihood
-from .search import CovarianceSearch, estimates_at
+from .search import CovarianceSearch, Optimum, estimates_at
 from .vecchia import VecchiaLikelihood
 
 SMALL_SAMPLE_ROWS = 5000  # the most that its dense matrices allow
@@ -48,7 +48,7 @@ def likelihood_of(specification: CovarianceSpecification, regression: Regression
     shared = (regression, reml, specification.covariance.kernel, specification.observed_sites)
     if isinstance(approximation, Vecchia):
         require_memory(5.0 * n * min(approximation.neighbors, n), f"{approximation}", "Use fewer neighbors.")
-        return VecchiaLikelihood(*shared, specification.ordering())
+        return VecchiaLikelihood(*shared, [(specification.ordering(), 1.0)])
     if isinstance(approximation, LocalIndex):
         return BlockLikelihood(*shared, specification.blocks(), approximation.n_jobs)
     require_memory(2.0 * n**2, f"An exact fit to {n:,} sites", APPROXIMATE)
@@ -66,29 +66,44 @@ def coefficients(specification: CovarianceSpecification, gls: Gls, theta: Theta)
     return gls.original()
 
 
+def _search(specification: CovarianceSpecification, regression: Regression, likelihood: Likelihood) -> Optimum:
+    variance = regression.variance if regression.variance > 0 else 1.0
+    return CovarianceSearch(specification, variance).run(likelihood, specification.start)
+
+
 def by_likelihood(specification: CovarianceSpecification, method: str) -> Estimates:
     reml = method == "reml"
     regression = regression_of(specification)
     likelihood = likelihood_of(specification, regression, reml)
-    variance = regression.variance if regression.variance > 0 else 1.0
-    optimum = CovarianceSearch(specification, variance).run(likelihood, specification.start)
+    optimum = _search(specification, regression, likelihood)
     gls = likelihood.gls(optimum.theta)
     beta, cov = coefficients(specification, gls, optimum.theta)
     return estimates_at(specification, method, optimum, beta, cov, gls.llf(reml))
 
 
 @dataclass(frozen=True)
-class MaximumLikelihood(Approximating):
-    """The full Gaussian likelihood."""
-
-    methods = ("ml",)
+class _GaussianLikelihood(Approximating):
+    """What the full and the restricted likelihood share."""
 
     def _estimate(self, specification: CovarianceSpecification) -> Estimates:
         return by_likelihood(specification, self.method)
 
+    def _first_guess(self, specification: CovarianceSpecification) -> Theta:
+        regression = regression_of(specification)
+        likelihood = likelihood_of(specification, regression, self.method == "reml")
+        thinned = likelihood.thinned() if isinstance(likelihood, VecchiaLikelihood) else None
+        return _search(specification, regression, thinned or likelihood).theta
+
 
 @dataclass(frozen=True)
-class Reml(Approximating):
+class MaximumLikelihood(_GaussianLikelihood):
+    """The full Gaussian likelihood."""
+
+    methods = ("ml",)
+
+
+@dataclass(frozen=True)
+class Reml(_GaussianLikelihood):
     """The likelihood of the contrasts that do not depend on the coefficients."""
 
     small_sample: bool = essential(
@@ -105,9 +120,6 @@ class Reml(Approximating):
                 f"{SMALL_SAMPLE_ROWS:,} rows. This fit has {rows:,}. Leave out one or the other."
             )
         return settled
-
-    def _estimate(self, specification: CovarianceSpecification) -> Estimates:
-        return by_likelihood(specification, self.method)
 
     def full_likelihood(self) -> MaximumLikelihood:
         return MaximumLikelihood("ml", self.approximation)
