@@ -12,7 +12,7 @@ from ..covariances.nearness import nearness_under
 from ..covariances.sites import Sites
 from ..errors import check_choice, check_count
 from ..linalg.ordering import Ordering, order_points
-from ..linalg.sparse import scale_rows, selector
+from ..linalg.sparse import selector
 from ..linalg.threads import in_chunks
 from .regressions import Regressions, Regressor
 
@@ -80,6 +80,31 @@ def order_under(kernel: Kernel, sites: Sites, options: Vecchia) -> Ordering:
     return options.order(nearness_under(kernel, sites).points(sites, sites), sites.groups.partition)
 
 
+def on_members(ordering: Ordering, weights: Array, size: int) -> Sparse:
+    """A matrix with each row's weights at its neighbours and then at its own point, in the order of those points.
+
+    It stores zeros too, so that its pattern does not depend on the weights.
+    """
+    order = np.argsort(ordering.points)
+    members = np.column_stack([ordering.neighbours, ordering.points])[order]
+    is_present = members >= 0
+    starts = np.r_[0, np.cumsum(is_present.sum(axis=1))]
+    return sp.csr_array((weights[order][is_present], members[is_present], starts), shape=(len(order), size))
+
+
+def root_slopes(regressor: Regressor, ordering: Ordering) -> dict[str, Sparse]:
+    """The derivatives of `Chain.root` in the regressor's parameters, where every point has a row."""
+    rows, neighbours = ordering.neighbours.shape
+    weights = np.empty((len(regressor.names), rows, neighbours + 1))
+
+    def work(batches: Iterator[Regressions]) -> None:
+        for batch in batches:
+            weights[:, batch.rows] = batch.weights()[1:]
+
+    regressor.in_batches(ordering, work, "Derivatives")
+    return {name: on_members(ordering, one, rows) for name, one in zip(regressor.names, weights, strict=True)}
+
+
 class Chain:
     """y = By + e on the rows of an ordering, with independent innovations e.
 
@@ -113,14 +138,18 @@ class Chain:
         _chain.propagate(ordering.points, ordering.neighbours, self.weights, ordering.sequence, v, transpose)
         return v
 
+    def solve_root(self, v: Array, transpose: bool = False) -> Array:
+        """U⁻¹v, or U⁻ᵀv, for the U of `root`, where every point has a row."""
+        deviations = np.empty((self.size, 1))
+        deviations[self.ordering.points, 0] = np.sqrt(self.variance)
+        if transpose:
+            return deviations * self.propagate(np.array(v, order="C"), transpose=True)
+        return self.propagate(np.ascontiguousarray(deviations * v))
+
     def root(self) -> Sparse:
         """The matrix U for which U'U is the precision. Its rows are in the order of their points."""
-        neighbours = self.ordering.neighbours
-        points = self.ordering.points
-        starts = np.arange(len(points) + 1) * neighbours.shape[1]
-        entries = (self.weights.ravel(), np.maximum(neighbours, 0).ravel(), starts)
-        regression = sp.csr_array(entries, shape=(len(points), self.size))
-        return scale_rows(selector(points, self.size) - regression, self.variance**-0.5)[np.argsort(points)]
+        weights = np.column_stack([-self.weights, np.ones(len(self.weights))]) / np.sqrt(self.variance)[:, None]
+        return on_members(self.ordering, weights, self.size)
 
     def variances(self) -> Array:
         """The variance of each row's point given the points that have no row, in the order of the points."""

@@ -26,11 +26,12 @@ from ..progress import track
 from .base import Affine, JointField, merge
 from .chain import Vecchia, draw_by_chain
 from .combinations import chain_factors, exact_factors
+from .slopes import Slopes, dense_slopes
 
 Cached = TypeVar("Cached")
 EXACT_DRAWS = 6000  # sites; more are simulated by the Vecchia approximation
 APPROXIMATE = (
-    "Fit by REML or ML with approximation=Vecchia(), or a PointLM with LocalIndex() if it has random effects. "
+    "Fit by REML or ML with approximation=Vecchia(). "
     "method='bayes' has no approximation: use fewer sites, or sum the rows into areas for ArealGLM or ArealLM."
 )
 
@@ -113,7 +114,7 @@ class PointField(JointField):
 
     def for_any_noise(self) -> Callable[[Array], "PointField"]:
         """`with_noise` for many noises in turn, which share the work of evaluating the kernel."""
-        matrix = self._matrix(copies=3)
+        matrix = self._matrix(copies=5)
 
         def field(noise: Array) -> PointField:
             noisy_matrix = matrix.copy()
@@ -170,6 +171,10 @@ class PointField(JointField):
 
     def precision_diagonal(self) -> Array:
         return np.diag(self._factor.inverse()).copy()
+
+    def slopes(self, names: list[str], vectors: Array) -> Slopes:
+        """The derivatives of their covariance in these values of the kernel."""
+        return dense_slopes(self.kernel, self.known, names, self._factor.inverse(), vectors)
 
     def whiten(self, v: Array) -> Array:
         values, vectors = np.linalg.eigh(self._matrix(copies=5))

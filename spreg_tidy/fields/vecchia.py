@@ -1,22 +1,17 @@
-"""The Vecchia fields: each row is conditioned on its nearest earlier ones, so the precision is sparse."""
+"""The Vecchia field: each row is conditioned on its nearest earlier ones, so the precision is sparse."""
 
 from collections.abc import Callable
-from functools import cached_property
 
 import numpy as np
 
 from .._typing import Array, Sparse
 from ..covariances.lags import Lags
 from ..covariances.nearness import Contour, Nearness
-from ..linalg.cholesky import Cholesky
-from ..linalg.inverse import Inverse
 from ..linalg.ordering import Ordering, order_points
-from ..linalg.sparse import diagonal, grown, selector
+from ..linalg.sparse import selector
 from .base import Affine, Simulable
 from .chain import Chain, Vecchia, draw_by_chain, order_under
-from .noisy import NoisyField
 from .points import PointField
-from .sparse import SparseField
 
 EXACT_COMBINATIONS = 10_000  # rows; with more, the covariance of their combinations comes from a chain for each term
 
@@ -35,12 +30,6 @@ class VecchiaField(PointField):
     def like(self, exact: PointField) -> PointField:
         return VecchiaField(exact, self.options)
 
-    def with_noise(self, noise: Array | None) -> PointField:
-        return self if noise is None else LatentVecchiaField(self, noise)
-
-    def for_any_noise(self) -> Callable[[Array], PointField]:
-        return self.with_noise
-
     @property
     def cost_per_target(self) -> int:
         return 5  # two million targets at a time
@@ -51,15 +40,20 @@ class VecchiaField(PointField):
         return self.diagonal[self.observed]
 
     @property
-    def root(self) -> Sparse:
-        """The matrix U for which U'U is the precision of the observed rows."""
+    def _data_chain(self) -> Chain:
+        """The regressions of the observed rows."""
 
-        def make() -> Sparse:
+        def make() -> Chain:
             known = self.known
             ordering = order_under(self.kernel, known, self.options) if self._ordering is None else self._ordering()
-            return Chain(self.kernel, known, self._own_variances, ordering).root()
+            return Chain(self.kernel, known, self._own_variances, ordering)
 
-        return self.cached("root", make)
+        return self.cached("chain", make)
+
+    @property
+    def root(self) -> Sparse:
+        """The matrix U for which U'U is the precision of that chain."""
+        return self.cached("root", self._data_chain.root)
 
     def whiten(self, v: Array) -> Array:
         """Each row's standardised innovation, since the symmetric root is out of reach."""
@@ -114,21 +108,23 @@ class VecchiaField(PointField):
         """The operator that takes the observed values to those on which the targets are regressed."""
         return v
 
-    def _signal_variances(self, chain: Chain) -> Array:
+    def _signal_variances(self, chain: Chain, targets: Array) -> Array:
+        """Those of the errors of the chain's targets, without their nuggets."""
         return chain.variances()
 
-    def _combined_signal_variances(self, chain: Chain, combinations: Sparse) -> Array:
-        return chain.combined_variances(combinations)
+    def _combined_signal_variances(self, chain: Chain, targets: Array, combinations: Sparse) -> Array:
+        """The same for combinations, which have a column for each target."""
+        return chain.combined_variances(combinations @ selector(len(self.known) + np.arange(len(targets)), chain.size))
 
-    def _data_errors(self, rng: np.random.Generator, size: int) -> Array | float:
-        """Draws of the errors in what `_denoised` gives."""
-        return 0.0
+    def _errors_from_data(
+        self, targets: Array, rng: np.random.Generator, size: int
+    ) -> tuple[Array | float, Array | float]:
+        """Draws of the errors in what `_denoised` gives, and in the targets' random effects."""
+        return 0.0, 0.0
 
     def combined_error(self, targets: Array, combinations: Sparse) -> Array:
-        chain = self._chain_to(targets)
-        on_points = combinations @ selector(len(self.known) + np.arange(len(targets)), chain.size)
         nuggets = combinations.power(2) @ (self.diagonal[targets] - self._jitter)
-        return self._combined_signal_variances(chain, on_points) + nuggets
+        return self._combined_signal_variances(self._chain_to(targets), targets, combinations) + nuggets
 
     def _krige(self, targets: Array) -> Affine:
         n = len(self.known)
@@ -145,13 +141,14 @@ class VecchiaField(PointField):
             return self._denoised(chain.propagate(np.ascontiguousarray(pick.T @ v), transpose=True)[:n], transpose=True)
 
         def variance() -> Array:
-            return self._signal_variances(chain)[which] - self._jitter + self.diagonal[targets]
+            return self._signal_variances(chain, distinct)[which] - self._jitter + self.diagonal[targets]
 
         def draw_errors(rng: np.random.Generator, size: int) -> Array:
             nodes = np.empty((chain.size, size))
-            nodes[:n] = self._data_errors(rng, size)
+            nodes[:n], of_effects = self._errors_from_data(distinct, rng, size)
             nodes[chain.ordering.points] = np.sqrt(chain.variance)[:, None] * rng.standard_normal((len(distinct), size))
             errors = chain.propagate(nodes)[n:]
+            errors += of_effects
             nuggets = np.maximum(self.diagonal[distinct] - self._jitter, 0.0)
             errors += np.sqrt(nuggets)[:, None] * rng.standard_normal(errors.shape)
             return errors[which]
@@ -161,87 +158,3 @@ class VecchiaField(PointField):
         if not self.together:  # the chain then lacks the targets' correlation with each other
             return Affine(design, weights, variance)
         return Simulable(design, weights, variance, draw_errors=draw_errors)
-
-
-class _LatentValues(SparseField):
-    """The observed rows of a Vecchia field, as a field with a sparse precision."""
-
-    def __init__(self, root: Sparse) -> None:
-        self._root = root
-        self.observed = np.ones(root.shape[0], bool)
-        self.trend = np.zeros((root.shape[0], 0))
-        self.covariates = self.trend
-
-    @cached_property
-    def precision(self) -> Sparse:
-        return (self._root.T @ self._root).tocsr()
-
-    @cached_property
-    def factor(self) -> Cholesky:
-        return Cholesky(self.precision)
-
-    def precision_logdet(self) -> float:
-        return 2 * float(np.log(self._root.diagonal()).sum())
-
-
-class LatentVecchiaField(VecchiaField):
-    """The approximation concerns the latent values, and the noise in their observations is added exactly.
-
-    Counts are very noisy observations. Conditioning each on a few others would lose most of what the data tell.
-    """
-
-    def __init__(self, latent: VecchiaField, noise: Array) -> None:
-        exact = PointField(latent.kernel, latent.sites, latent.trend, latent.observed, latent.on_all_rows(noise))
-        super().__init__(exact, latent.options)
-        values = latent.cached("latent values", lambda: _LatentValues(latent.root))
-        self._latent_precision = values.precision
-        self._observed_noise = noise
-        self._noisy = NoisyField(values, noise, lambda: values.factor)
-
-    def like(self, exact: PointField) -> PointField:
-        plain = VecchiaField(PointField(exact.kernel, exact.sites, exact.trend, exact.observed), self.options)
-        return plain if exact.noise is None else plain.with_noise(exact.noise[exact.observed])
-
-    @property
-    def _own_variances(self) -> Array:
-        return np.full(len(self.known), self.kernel.nugget)
-
-    @property
-    def cost_per_target(self) -> int:
-        return 500  # the targets join a sparse factorisation
-
-    def solve(self, v: Array) -> Array:
-        return self._noisy.solve(v)
-
-    def whiten(self, v: Array) -> Array:
-        return self._noisy.whiten(v)
-
-    def logdet(self) -> float:
-        return self._noisy.logdet()
-
-    def precision_diagonal(self) -> Array:
-        return self._noisy.precision_diagonal()
-
-    def _denoised(self, v: Array, transpose: bool = False) -> Array:
-        noise = self._observed_noise[:, None]
-        return v - self.solve(noise * v) if transpose else v - noise * self.solve(v)
-
-    @property
-    def _posterior(self) -> Inverse:
-        """The covariance of the observed rows' latent values, given the data."""
-        precision = self._latent_precision + diagonal(1 / self._observed_noise)
-        return self.cached("posterior", lambda: Inverse(precision.tocsr()))
-
-    def _joint_posterior(self, chain: Chain) -> Inverse:
-        """The same with the chain's targets after them."""
-        root = chain.root()
-        return Inverse((grown(self._posterior.matrix, chain.size) + root.T @ root).tocsr())
-
-    def _signal_variances(self, chain: Chain) -> Array:
-        return self._joint_posterior(chain).sandwich(selector(np.arange(len(self.known), chain.size), chain.size))
-
-    def _combined_signal_variances(self, chain: Chain, combinations: Sparse) -> Array:
-        return self._joint_posterior(chain).quadratic(combinations)
-
-    def _data_errors(self, rng: np.random.Generator, size: int) -> Array:
-        return self._posterior.factor.color(rng.standard_normal((size, len(self.known))).T)

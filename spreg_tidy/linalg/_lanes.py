@@ -20,6 +20,7 @@ LANES = 8
 _FLOATS = ir.VectorType(ir.DoubleType(), LANES)
 _INTEGERS = ir.VectorType(ir.IntType(64), LANES)
 _SHORT_INTEGERS = ir.VectorType(ir.IntType(32), LANES)
+_instruction: Callable[[Callable[..., Any]], Callable[..., Any]] = intrinsic  # callers leave out its first argument
 _FUSED = ("contract",)  # a product and a sum may become one instruction
 
 
@@ -66,7 +67,7 @@ def _holds_floats(array: Any) -> bool:
     return isinstance(array, types.Array) and array.dtype == types.float64 and array.layout == "C"
 
 
-@intrinsic
+@_instruction
 def load(typing: Any, array: Any, row: Any) -> Any:
     """`array[row]`, where the rows of an array of more than two dimensions are counted through all the leading ones."""
 
@@ -76,7 +77,7 @@ def load(typing: Any, array: Any, row: Any) -> Any:
     return (Lanes(array, types.int64), generate) if _holds_floats(array) else None
 
 
-@intrinsic
+@_instruction
 def store(typing: Any, array: Any, row: Any, value: Any) -> Any:
     """`array[row] = value`."""
 
@@ -86,13 +87,13 @@ def store(typing: Any, array: Any, row: Any, value: Any) -> Any:
     return (types.none(array, types.int64, Lanes), generate) if _holds_floats(array) else None
 
 
-@intrinsic
+@_instruction
 def repeated(typing: Any, value: Any) -> Any:
     """A float in every lane."""
     return Lanes(types.float64), lambda context, builder, signature, arguments: _as_lanes(builder, arguments[0])
 
 
-@intrinsic
+@_instruction
 def square_root(typing: Any, value: Any) -> Any:
     """It is NaN in a lane that is negative."""
 
@@ -103,7 +104,7 @@ def square_root(typing: Any, value: Any) -> Any:
     return Lanes(Lanes), generate
 
 
-@intrinsic
+@_instruction
 def rows_by_leading_bits(typing: Any, table: Any, value: Any, dropped: Any, first: Any) -> Any:
     """For each lane, the four numbers in row `(its bits >> dropped) - first` of a table, or in the nearest row."""
 

@@ -4,6 +4,7 @@ import threading
 from collections.abc import Iterator
 from contextlib import contextmanager
 from dataclasses import dataclass
+from typing import NamedTuple
 
 import numpy as np
 import scipy.sparse as sp
@@ -12,8 +13,10 @@ from cvxopt import cholmod, matrix, spmatrix
 from .._typing import Array, Sparse
 from ..errors import SingularError
 from ..memory import require_memory
+from . import supernodes
 from .blas import one_thread
 from .sparse import diagonal, entry_rows, row_sums
+from .supernodes import Supernodes
 
 # cvxopt's codes for what a solve applies.
 _SOLVE = 0  # A⁻¹
@@ -21,6 +24,7 @@ _BACK = 5  # L'⁻¹
 _PERMUTE = 7  # P
 _UNPERMUTE = 8  # P'
 _LOCK = threading.RLock()
+_ADVICE = "Use weights with fewer links, such as weights.KNN(8); fewer Vecchia neighbors; or fewer random levels."
 
 
 @contextmanager
@@ -37,6 +41,25 @@ def _options(**options: int) -> Iterator[None]:
             cholmod.options.update(saved)
 
 
+class Term(NamedTuple):
+    """A matrix as a `Cholesky` holds it: where its entries lie among those of the pattern, and their values."""
+
+    places: Array | slice
+    values: Array
+
+
+def _lower_triangle(matrix: Sparse) -> tuple[Array, Array]:
+    """A symmetric matrix's entries on and below the diagonal, column by column: column × n + row, and their values."""
+    matrix = sp.csr_array(matrix.T if matrix.format == "csc" else matrix)
+    rows = entry_rows(matrix)
+    upper = matrix.indices >= rows  # a row's upper half is a column's lower half
+    half = sp.csr_array(
+        (matrix.data[upper], matrix.indices[upper], np.r_[0, np.cumsum(upper)][matrix.indptr]), matrix.shape
+    )
+    half.sum_duplicates()
+    return entry_rows(half) * matrix.shape[0] + half.indices, half.data
+
+
 @dataclass
 class _State:
     """The workspace that all matrices with one pattern share."""
@@ -45,7 +68,9 @@ class _State:
     handle: object = None  # CHOLMOD's analysis and factor
     order: Array | None = None  # the permutation P, once it is known
     held: tuple[float, ...] | None = None  # the coefficients whose factor the handle holds
+    terms: tuple[Term, ...] | None = None
     shift: Array | None = None
+    diagonal: Array | None = None  # the places of the diagonal's entries
 
 
 class Cholesky:
@@ -62,20 +87,29 @@ class Cholesky:
     def __init__(self, *terms: Sparse, groups: Array | None = None) -> None:
         self.n = terms[0].shape[0]
         entries = sum(term.nnz for term in terms)
-        advice = "Use weights with fewer links, such as weights.KNN(8)."
-        require_memory(7.0 * entries, f"Factoring a sparse matrix of {entries:,} entries", advice)
-        parts = []
-        for term in map(sp.csr_array, terms):
-            term.sum_duplicates()
-            rows = entry_rows(term)
-            upper = term.indices >= rows  # a row's upper half is a column's lower half
-            parts.append((rows[upper] * self.n + term.indices[upper], term.data[upper]))
-        keys = np.sort(np.concatenate([key for key, _ in parts]), kind="stable")
-        self._keys = keys[np.diff(keys, prepend=-1) != 0]
-        self._terms = [(np.searchsorted(self._keys, key), values) for key, values in parts]
+        require_memory(7.0 * entries, f"Factoring a sparse matrix of {entries:,} entries", _ADVICE)
+        parts = [_lower_triangle(term) for term in terms]
+        self._keys = parts[0][0]
+        if len(parts) > 1:
+            keys = np.sort(np.concatenate([key for key, _ in parts]), kind="stable")
+            self._keys = keys[np.diff(keys, prepend=-1) != 0]
+        self._terms = tuple(self._placed(*part) for part in parts)
         self._state = _State(order=None if groups is None else self._order_by_group(groups))
         self._shift: Array | None = None
         self._coefficients: tuple[float, ...] = (1.0,) + (0.0,) * (len(terms) - 1)
+
+    def _placed(self, keys: Array, values: Array) -> Term:
+        return Term(slice(None) if len(keys) == len(self._keys) else np.searchsorted(self._keys, keys), values)
+
+    def term(self, matrix: Sparse) -> Term:
+        """Another symmetric matrix, whose entries must lie within the pattern, in the form that `summing` takes."""
+        return self._placed(*_lower_triangle(matrix))
+
+    def summing(self, *terms: Term) -> "Cholesky":
+        """The sum of other terms, which shares the analysis and the workspace."""
+        other = self._variant((1.0,) * len(terms), None)
+        other.__dict__.update(_terms=terms)
+        return other
 
     def _order_by_group(self, groups: Array) -> Array:
         """The rows in the order that CHOLMOD chooses for the graph of their groups."""
@@ -83,7 +117,7 @@ class Cholesky:
         first, second = (groups[ends] for ends in np.divmod(self._keys, self.n))
         links = sp.csr_array((np.ones(len(first)), (first, second)), shape=(len(labels), len(labels)))
         links = links + links.T
-        order = Cholesky(links + diagonal(row_sums(links))).export()[0]
+        order = Cholesky(links + diagonal(row_sums(links))).export().order
         return np.argsort(np.argsort(order)[groups], kind="stable")
 
     def __getstate__(self) -> dict[str, object]:
@@ -112,12 +146,15 @@ class Cholesky:
         for coefficient, (where, term) in zip(self._coefficients, self._terms, strict=True):
             values[where] += coefficient * term
         if self._shift is not None:
-            values[np.searchsorted(self._keys, np.arange(self.n) * (self.n + 1))] += self._shift
+            if self._state.diagonal is None:
+                self._state.diagonal = np.searchsorted(self._keys, np.arange(self.n) * (self.n + 1))
+            values[self._state.diagonal] += self._shift
         return values
 
     def _factor(self) -> object:
         """CHOLMOD's handle on the factor of this matrix, which is computed unless the workspace holds it."""
-        if self._state.held == self._coefficients and self._state.shift is self._shift:
+        state = self._state
+        if state.held == self._coefficients and state.shift is self._shift and state.terms is self._terms:
             return self._state.handle
         values = self._values()
         if self._state.matrix is None:
@@ -127,7 +164,10 @@ class Cholesky:
             self._state.matrix.V = matrix(values)
         self._state.held = None
         if self._state.handle is None:
-            self._state.handle = self._analyse()
+            handle = self._analyse()
+            entries = supernodes.stored_entries(handle, self.n)
+            require_memory(entries, f"A sparse factor of {entries:,} entries", _ADVICE)
+            self._state.handle = handle
         try:
             if not np.isfinite(values).all():
                 raise ArithmeticError
@@ -139,6 +179,7 @@ class Cholesky:
                 "the edge of its valid range. Fix it at a smaller value with fixed=."
             ) from None
         self._state.held = self._coefficients
+        self._state.terms = self._terms
         self._state.shift = self._shift
         return self._state.handle
 
@@ -178,13 +219,15 @@ class Cholesky:
         """Turn white noise into vectors with covariance A⁻¹."""
         return self._apply(z, _BACK, _UNPERMUTE)
 
-    def export(self) -> tuple[Array, Array, Array, Array]:
-        """(order, indptr, indices, data): L in CSC form, for A[order][:, order]."""
-        with _options():  # its lock also keeps other threads from the handle, which getfactor empties
-            self._state.order = self._apply(np.arange(self.n, dtype=float), _PERMUTE).astype(np.int64)
+    def export(self) -> Supernodes:
+        """A copy of the factor."""
+        with _options():  # its lock also keeps other threads from the handle
             handle = self._factor()
-            self._state.handle = None
+            copy = supernodes.copied(handle, self.n)
+            if copy is not None:
+                return copy
+            self._state.order = self._apply(np.arange(self.n, dtype=float), _PERMUTE).astype(np.int64)
+            self._state.handle = None  # getfactor empties it
             self._state.held = None
             factor = cholmod.getfactor(handle)
-        indptr, indices, data = (np.asarray(part).ravel() for part in factor.CCS)
-        return self._state.order, indptr, indices, data
+        return supernodes.of_single_columns(self._state.order, *[np.asarray(part).ravel() for part in factor.CCS])

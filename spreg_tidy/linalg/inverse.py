@@ -8,7 +8,7 @@ import numpy as np
 from .._typing import Array, Sparse
 from .blas import one_thread
 from .cholesky import Cholesky
-from .sparse import batches, pattern, sandwich, selector
+from .sparse import batches, pattern, sandwich, selector, with_data
 from .threads import in_chunks
 
 Elements = Callable[[Array, Array], Array]
@@ -22,16 +22,29 @@ class SelectedInverse:
     def __init__(self, factor: Cholesky) -> None:
         from . import _takahashi
 
-        order, *self._lower = factor.export()
+        self.supernodes = factor.export()
         with one_thread():
-            _takahashi.invert(*self._lower)
-        self._rank = np.argsort(order)
+            _takahashi.invert(self.supernodes)
+        self.rank = np.argsort(self.supernodes.order)
 
     def __call__(self, i: Array, j: Array) -> Array:
         from . import _takahashi
 
-        indptr, indices, data = self._lower
-        return _takahashi.look_up(indptr, indices, data, self._rank[i], self._rank[j])
+        return _takahashi.look_up(self.supernodes, self.rank[i], self.rank[j])
+
+    def on_pattern(self, rows: Sparse) -> Sparse:
+        """The product of `rows` and A⁻¹, at the entries that `rows` stores. A must cover the pattern of rows' rows."""
+        from . import _takahashi
+
+        positions = self.rank[rows.indices]
+        starts = rows.indptr.astype(np.int64)
+        products = np.zeros(rows.nnz)
+
+        def work(start: int, stop: int) -> None:
+            _takahashi.products_on_pattern(self.supernodes, starts[start : stop + 1], positions, rows.data, products)
+
+        in_chunks(work, rows.shape[0], "Traces", 1024)
+        return with_data(rows, products)
 
 
 class Inverse:
@@ -84,11 +97,11 @@ class Inverse:
             return self.sandwich(rows)
         from . import _forward
 
-        order, *lower = self.factor.export()
-        positions = np.argsort(order)[rows.indices]
+        factor = self.factor.export()
+        positions = np.argsort(factor.order)[rows.indices]
 
         def work(start: int, stop: int) -> Array:
-            return _forward.squared_lengths(rows.indptr[start : stop + 1], positions, rows.data, *lower)
+            return _forward.squared_lengths(factor, rows.indptr[start : stop + 1], positions, rows.data)
 
         return np.concatenate(in_chunks(work, rows.shape[0], "Errors of totals", 64))
 

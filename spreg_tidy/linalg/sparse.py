@@ -110,3 +110,9 @@ def sandwich(left: Sparse, entries: Callable[[Array, Array], Array], right: Spar
 def grown(a: Sparse, n: int) -> Sparse:
     """`a` in the corner of an n × n matrix."""
     return sp.csr_array((a.data, a.indices, np.pad(a.indptr, (0, n - a.shape[0]), "edge")), shape=(n, n))
+
+
+def with_pattern(a: Sparse, wider: Sparse) -> Sparse:
+    """`a`, with zeros stored wherever else `wider` has an entry."""
+    both = sp.csr_array(a + 1j * pattern(wider))  # a sum drops its zeros, and the imaginary part prevents those
+    return with_data(both, both.data.real.copy())

@@ -3,8 +3,11 @@
 from dataclasses import replace
 from typing import Any
 
+import numpy as np
+
 from .._typing import FilePath
 from ..errors import DataWarning, InputError, NeedsTrustError, TooLargeError, warn
+from ..fields.chain import Vecchia
 from ..inputs.expressions import caller_scope
 from ..inputs.weights import Graph
 from ..linalg.basis import Basis
@@ -101,6 +104,9 @@ def _migrated(content: dict[str, Any], version: int) -> dict[str, Any]:
         content = _from_format_1(content)
     if version < 3:
         content = content | {"array keys": None, "instrument scope": None, "digest": None}  # none was recorded
+    if version < 4 and content["model"] == "PointGLM" and isinstance(content["options"].get("approximation"), Vecchia):
+        estimates = content["fit"]
+        content = content | {"fit": replace(estimates, arrays=estimates.arrays | {"nugget in chain": np.array(1.0)})}
     return content
 
 

@@ -140,6 +140,7 @@ def check_fit(specification: Specification, estimator: Estimator[Any], estimates
         draws = np.concatenate(arrays["draws"])
         is_mean = np.abs(draws.mean(axis=0) - means) <= 1e-8 * np.abs(draws).max(axis=0)
         _require(is_mean.all(), "its estimates are not the means of its draws")
+    _require(0 < arrays.get("nugget in chain", 1) <= 1, "its share of the nugget is no share")
     for name in ("objective", "anselin_kelejian"):
         if name in arrays:
             _check_array(arrays[name], (), f"array {name!r}", finite=False)
@@ -195,7 +196,8 @@ def _array_shapes(specification: Specification, estimator: Estimator[Any], estim
     approximation = estimator.approximation if isinstance(estimator, Approximating) else None
     if isinstance(specification, PointSpecification) and approximation is not None:
         shapes |= {
-            name: array.shape for name, array in specification.approximated(approximation, {}).nearness_arrays().items()
+            name: array.shape
+            for name, array in specification.approximated(approximation, {}).approximation_arrays().items()
         }
     if isinstance(estimator, RobustReml) and estimator.influence is not None:
         shapes |= {"weights": (n,), "departures": (n,)}

@@ -19,11 +19,12 @@ from ..linalg.clusters import clusters
 
 EXACT = "exact"
 EXACT_UP_TO = 5000  # sites
+EXACT_COUNTS_UP_TO = 2000  # the same for a generalised model
 
 
 @dataclass(frozen=True, eq=False)
 class LocalIndex:
-    """Fit as if blocks of sites were independent, as R's spmodel does. It allows random effects.
+    """Fit as if blocks of sites were independent, as R's spmodel does.
 
     Parameters
     ----------
@@ -147,8 +148,4 @@ def chosen_approximation(approximation: object, sites: int, has_random_effects: 
         name = approximation.lower() if isinstance(approximation, str) else approximation
         check_choice("approximation", name, by_name)
         chosen = by_name[name]
-    if has_random_effects and isinstance(chosen, Vecchia):
-        raise InputError(
-            "Random effects link far-apart sites, which Vecchia cannot see. Use approximation=LocalIndex()."
-        )
     return chosen

@@ -3,6 +3,7 @@
 import copy
 import hashlib
 from collections.abc import Callable, Hashable, Mapping
+from dataclasses import replace
 from typing import Self
 
 import numpy as np
@@ -21,6 +22,7 @@ from ..fields.base import JointField
 from ..fields.blocked import BlockedField
 from ..fields.chain import Vecchia
 from ..fields.form import ModelForm
+from ..fields.latent_vecchia import NUGGET_IN_CHAIN, LatentVecchiaField
 from ..fields.points import PointField
 from ..fields.vecchia import VecchiaField
 from ..inputs import changes
@@ -30,15 +32,18 @@ from ..inputs.geometry import Places
 from ..inputs.groups import Grouping
 from ..inputs.precisions import case_weights, known_variance
 from ..inputs.table import Rows, Table
+from ..linalg.cholesky import Cholesky
 from ..linalg.ordering import Ordering
 from ..parameters import NUGGET, Theta, Values
-from .approximations import EXACT, Approximation, LocalIndex
+from .approximations import EXACT, EXACT_COUNTS_UP_TO, Approximation, LocalIndex
 from .covariance import CovarianceSpecification
 from .estimability import estimable_form
 
+ROUGH_NEIGHBOURS = 4
+
 
 class _Latest:
-    """The latest ordering or blocks, which a specification shares with its copies: a fit's results need them again."""
+    """The latest ordering, blocks or analysis, which a specification shares with its copies and so with its results."""
 
     def __init__(self) -> None:
         self._entry: tuple[Hashable, object] | None = None
@@ -63,12 +68,15 @@ class PointSpecification(CovarianceSpecification):
         How its fields and likelihood are computed. An estimator chooses one by `approximated`.
     nearness
         What counts as near when Vecchia's approximation chooses the neighbours of the observed rows.
+    nugget_in_chain
+        The share of a generalised model's nugget that Vecchia's approximation covers. Files before format 4 have all.
     """
 
     features = frozenset({"coordinates"})
     covariance: PointStructure
     approximation: Approximation = EXACT
     nearness: Ellipse | Contour = Ellipse()
+    nugget_in_chain = NUGGET_IN_CHAIN
 
     def __init__(
         self,
@@ -129,6 +137,7 @@ class PointSpecification(CovarianceSpecification):
         is_latent = self.family is not None
         self.covariance = PointStructure(self.expression, self.sites, table.observed, is_latent, table.format_1)
         self._latest = _Latest()
+        self._latest_analysis = _Latest()
 
     def _adopt(self, form: ModelForm) -> None:
         self.form = form
@@ -215,8 +224,13 @@ class PointSpecification(CovarianceSpecification):
             return bool({"rotate", "scale"} & set(self.free_names))
         return self.covariance.shapes_nearness and not set(self.covariance.parameters) <= set(self.fixed)
 
-    def nearness_arrays(self) -> dict[str, Array]:
-        """What a fit must keep, to have the same neighbours again."""
+    def approximation_arrays(self) -> dict[str, Array]:
+        """What a fit must keep, to have the same approximation again."""
+        if isinstance(self.approximation, Vecchia) and self.family is not None:
+            return self._nearness_arrays() | {"nugget in chain": np.array(self.nugget_in_chain)}
+        return self._nearness_arrays()
+
+    def _nearness_arrays(self) -> dict[str, Array]:
         if not isinstance(self.approximation, Vecchia):
             return {}
         if isinstance(self.nearness, Contour):
@@ -229,6 +243,8 @@ class PointSpecification(CovarianceSpecification):
         other.approximation = approximation
         if not isinstance(approximation, Vecchia):
             return other
+        if self.family is not None:
+            other.nugget_in_chain = float(arrays["nugget in chain"])
         if self.expression.plain is None:
             other.nearness = Contour(arrays["contour"])
         else:
@@ -236,14 +252,22 @@ class PointSpecification(CovarianceSpecification):
             other.nearness = Ellipse(rotate, scale, format_1=self.table.format_1)
         return other
 
+    @property
+    def _ordering_key(self) -> Hashable:
+        return (self.approximation, *[array.tobytes() for array in self._nearness_arrays().values()])
+
+    def _kept_analysis(self, make: Callable[[], Cholesky]) -> Cholesky:
+        analysis = self._latest_analysis.get(self._ordering_key, make)
+        assert isinstance(analysis, Cholesky)
+        return analysis
+
     def ordering(self) -> Ordering:
         """The observed rows' order and neighbours under Vecchia's approximation."""
         options = self.approximation
         assert isinstance(options, Vecchia)
         sites = self.observed_sites
-        key = (options, *[array.tobytes() for array in self.nearness_arrays().values()])
         ordering = self._latest.get(
-            key, lambda: options.order(self.nearness.points(sites, sites), sites.groups.partition)
+            self._ordering_key, lambda: options.order(self.nearness.points(sites, sites), sites.groups.partition)
         )
         assert isinstance(ordering, Ordering)
         return ordering
@@ -268,13 +292,29 @@ class PointSpecification(CovarianceSpecification):
         observed = self.table.observed
         exact = PointField(self.covariance.kernel(theta), self.sites, self.design, observed, self.sites.noise(observed))
         if isinstance(self.approximation, Vecchia):
-            return VecchiaField(exact, self.approximation, self.ordering).with_noise(noise)
+            if self.family is None and not self.covariance.random:
+                return VecchiaField(exact, self.approximation, self.ordering)
+            nugget_in_chain = None if self.family is None else self.nugget_in_chain
+            latent = LatentVecchiaField(exact, self.approximation, nugget_in_chain, self.ordering, self._kept_analysis)
+            return latent.with_noise(noise)
         if isinstance(self.approximation, LocalIndex):
             return BlockedField(exact, self.blocks())
         return exact.with_noise(noise)
 
     def fields_for_likelihood(self, theta: Values) -> Callable[[Array], JointField]:
         return self.field(theta).for_any_noise()
+
+    def rough(self) -> Self | None:
+        """The same model with very few neighbours, if that is much cheaper and still tells where to search."""
+        options = self.approximation
+        if not isinstance(options, Vecchia) or len(self.observed_sites) <= EXACT_COUNTS_UP_TO:
+            return None
+        neighbours = ROUGH_NEIGHBOURS if self.expression.plain is not None else 2 * ROUGH_NEIGHBOURS
+        if options.neighbors < 2 * neighbours:
+            return None
+        other = copy.copy(self)
+        other.approximation = replace(options, neighbors=neighbours)
+        return other
 
     def data_remarks(self, theta: Values) -> list[Remark]:
         """Without a nugget, rows that the covariance cannot tell apart must have the same error."""

@@ -20,7 +20,7 @@ from .files import replacing
 from .limits import FREE_INFLATION, INFLATION
 
 FORMAT = "spreg_tidy"
-VERSION = 3  # a change to what is stored, or to how input is read, raises this and adds files to tests/saved
+VERSION = 4  # a change to what is stored, or to how input is read, raises this and adds files to tests/saved
 _DEFLATE_AT_BEST = 1032  # deflate cannot compress by a greater ratio
 
 

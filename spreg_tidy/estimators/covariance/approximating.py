@@ -57,4 +57,4 @@ class Approximating(Estimator[CovarianceSpecification]):
             field = model.field(estimates.theta, self._noise(model, estimates))
             assert isinstance(field, VecchiaField)
             estimates = with_sandwich(estimates, field, model.observed_design)
-        return replace(estimates, arrays=estimates.arrays | model.nearness_arrays())
+        return replace(estimates, arrays=estimates.arrays | model.approximation_arrays())

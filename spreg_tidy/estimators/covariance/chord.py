@@ -1,7 +1,7 @@
-"""Follow the joint mode to nearby parameters, without a new factorisation.
+"""Approach the mode of the latent values without a new factorisation.
 
-These are Newton's steps with the curvature of the last mode, which is factored already. After a small change in the
-parameters each gains some three digits. The exact steps that follow then need one factorisation, and not three.
+These are Newton's steps with a curvature that is factored already. Near the mode each gains some digits, and costs one
+solve. The exact steps that follow then need one factorisation, and not three.
 """
 
 from collections.abc import Callable
@@ -15,6 +15,30 @@ from ...fields.base import JointField
 from ...fields.noisy import NoisyField
 
 MOST_STEPS = 12
+MANY_ROWS = 300  # with fewer, a factorisation costs no more than a solve
+
+
+def refined(
+    observations: Observations, noise: Array, weighted: Callable[[Array], Array], before: Array, latent: Array
+) -> Array:
+    """Go on from Newton's step, which led from `before` to `latent`, with the same noise and parameters.
+
+    `weighted` takes working data to their weighted residuals.
+    """
+    size = np.abs(latent - before).max()
+    if len(latent) <= MANY_ROWS or size > 1:
+        return latent
+    for _ in range(MOST_STEPS):
+        if size < 1e-11:
+            break
+        working = latent + noise * observations.gradient(latent)
+        proposed = working - noise * weighted(working)
+        next_size = np.abs(proposed - latent).max()
+        if not next_size < size / 2:
+            break
+        latent = proposed
+        size = next_size
+    return latent
 
 
 class Anchor(NamedTuple):

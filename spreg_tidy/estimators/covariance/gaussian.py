@@ -19,7 +19,7 @@ from ...specifications.points import PointSpecification
 from ..base import essential
 from .approximating import Approximating
 from .objective import FieldLikelihood, Likelihood
-from .scoring import BlockLikelihood, ExactLikelihood
+from .scoring import BlockLikelihood, ExactLikelihood, SlopedLikelihood
 from .search import CovarianceSearch, Optimum, estimates_at
 from .vecchia import VecchiaLikelihood
 
@@ -48,6 +48,8 @@ def likelihood_of(specification: CovarianceSpecification, regression: Regression
     shared = (regression, reml, specification.covariance.kernel, specification.observed_sites)
     if isinstance(approximation, Vecchia):
         require_memory(5.0 * n * min(approximation.neighbors, n), f"{approximation}", "Use fewer neighbors.")
+        if specification.covariance.random:
+            return SlopedLikelihood(*shared, specification.field)
         return VecchiaLikelihood(*shared, [(specification.ordering(), 1.0)])
     if isinstance(approximation, LocalIndex):
         return BlockLikelihood(*shared, specification.blocks(), approximation.n_jobs)

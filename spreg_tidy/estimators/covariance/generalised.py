@@ -9,19 +9,23 @@ from ..._typing import Array
 from ...errors import InputError, check_choice
 from ...estimates import Estimates, Notes
 from ...families import Observations
+from ...fields.chain import Vecchia
 from ...fields.gls import Regression
 from ...linalg.differences import jacobian
 from ...parameters import Parametrisation, Theta
-from ...specifications.approximations import EXACT, Approximation, LocalIndex
+from ...specifications.approximations import EXACT, EXACT_COUNTS_UP_TO, Approximation, LocalIndex
 from ...specifications.covariance import CovarianceSpecification
 from ...specifications.points import PointSpecification
 from .approximating import Approximating
 from .count_checks import check_counts, refuse_separation
-from .laplace import JointLaplace
+from .laplace import JointLaplace, joint_laplace
 from .laplace_check import note_inaccuracy
 from .marginal import MarginalLaplace
 from .objective import Objective
 from .search import CovarianceSearch, Optimum, estimates_at
+
+# Without noise in the chain, few neighbours screen well, and the posterior's factor grows fast with their number.
+LATENT_NEIGHBOURS = 10
 
 
 def latent_variance(specification: CovarianceSpecification) -> float:
@@ -54,14 +58,13 @@ class LaplaceApproximation(Approximating):
         check_choice("coefficients", self.coefficients, ("marginal", "mode"))
 
     def _chosen(self, specification: PointSpecification) -> Approximation:
-        if self.approximation is None:
+        name = self.approximation.lower() if isinstance(self.approximation, str) else None
+        if isinstance(self.approximation, LocalIndex) or name == "local":
+            raise InputError("The one approximation of a generalised model is Vecchia(). Pass that, or 'exact'.")
+        if self.approximation is None and len(specification.observed_sites) <= EXACT_COUNTS_UP_TO:
             return EXACT
-        is_local = isinstance(self.approximation, LocalIndex) or str(self.approximation).lower() == "local"
-        if is_local or (specification.covariance.random and str(self.approximation).lower() != EXACT):
-            raise InputError(
-                "The one approximation of a generalised model is Vecchia(), and it takes no random effects. Pass "
-                "approximation='exact', or Vecchia() with the groups as a factor in the formula."
-            )
+        if self.approximation is None:
+            return Vecchia(LATENT_NEIGHBOURS) if specification.expression.plain is not None else Vecchia()
         return super()._chosen(specification)
 
     def full_likelihood(self) -> Self:
@@ -76,8 +79,7 @@ class LaplaceApproximation(Approximating):
         return self._joint(specification, observations, x)
 
     def _joint(self, specification: CovarianceSpecification, observations: Observations, x: Array) -> JointLaplace:
-        reml = self.method == "reml"
-        return JointLaplace(specification.fields_for_likelihood, observations, x, reml, specification.sample())
+        return joint_laplace(specification, observations, x, self.method == "reml")
 
     def _noise(self, specification: CovarianceSpecification, estimates: Estimates) -> Array:
         return specification.observations.at(estimates.theta).working(estimates.arrays["mode"]).noise
@@ -105,7 +107,7 @@ class LaplaceApproximation(Approximating):
         beta, cov = mode.gls.original()
         if self.coefficients == "marginal":
             likelihood = MarginalLaplace(specification, observations, x)
-            best = likelihood.maximum(theta, 1e-7 if likelihood.is_costly else 1e-17, mode)
+            best = likelihood.maximum(theta, likelihood.final_tolerance, mode)
             beta = best.beta
             latent = best.latent
             cov = likelihood.covariance(theta, best)

@@ -15,6 +15,7 @@ from ...linalg.sparse import batches
 from ...parameters import Parametrisation, Theta
 from ...specifications.covariance import CovarianceSpecification
 from .laplace import JointLaplace
+from .laplace_gradient import latent_variances
 from .search import Optimum
 
 NODES = np.linspace(-12, 12, 73)[:, None]  # in standard deviations of a latent value
@@ -28,8 +29,7 @@ def _correction(specification: CovarianceSpecification, joint: JointLaplace, the
     mode = joint.mode(theta)
     observations = specification.observations.at(theta)
     noise = mode.noise
-    field = specification.fields_for_likelihood(theta)(noise)
-    deviations = np.sqrt(np.maximum(noise * (1 - noise * field.precision_diagonal()), 0.0))
+    deviations = np.sqrt(np.maximum(latent_variances(noise, mode.field.precision_diagonal()), 0.0))
     total = 0.0
     for part in batches(np.full(len(noise), len(NODES)), 2e6):
         rows = observations.take(np.arange(part.start, part.stop))

@@ -20,7 +20,9 @@ from ...fields.base import JointField
 from ...linalg.newton import secant_update
 from ...parameters import Theta
 from ...specifications.covariance import CovarianceSpecification
-from .laplace import JointLaplace, JointMode, at_mode
+from .chord import MANY_ROWS, refined
+from .laplace import JointMode, LaplaceObjective, at_mode, joint_laplace, kernel_of
+from .laplace_gradient import AtMode, latent_variances, with_true_curvature
 from .objective import Objective
 
 
@@ -36,6 +38,8 @@ class Evaluation:
         Its derivative in the coefficients.
     information
         X'K⁻¹X, which is close to minus the Hessian.
+    field, weighted_residuals
+        K and K⁻¹(z − Xβ).
     """
 
     beta: Array
@@ -44,23 +48,8 @@ class Evaluation:
     gradient: Array
     latent_slopes: Array
     information: Array
-
-
-def _latent_slopes(field: JointField, working: Working, solved: Array) -> Array:
-    """The derivative of the mode in the coefficients, from `solved`, which is K⁻¹X.
-
-    It is N K⁻¹X if the working curvature is the true one. Any excess is taken off again by iteration.
-    """
-    noise = working.noise[:, None]
-    first = noise * solved
-    slopes = first
-    for _ in range(50 if working.excess.max() > 1e-6 else 0):
-        pulled = noise * working.excess[:, None] * slopes
-        previous = slopes
-        slopes = first + pulled - noise * field.solve(pulled)
-        if np.abs(slopes - previous).max(initial=0.0) < 1e-10:
-            break
-    return slopes
+    field: JointField
+    weighted_residuals: Array
 
 
 @dataclass(frozen=True)
@@ -80,14 +69,15 @@ class _GivenCovariance:
             field = self.field_with(working.noise)
             weighted_residuals = field.solve(working.values - mean)
             proposed = working.values - working.noise * weighted_residuals
-            return proposed, (field, working, weighted_residuals, proposed)
+            further = refined(self.observations, working.noise, lambda z: field.solve(z - mean), latent, proposed)
+            return further, (field, working, weighted_residuals, proposed)
 
         field, working, weighted_residuals, latent = at_mode(update, start)
         noise = working.noise
         penalty = field.logdet() - np.log(noise).sum() + weighted_residuals @ (latent - mean)
         solved = field.solve(self.x)
-        latent_slopes = _latent_slopes(field, working, solved)
-        variances = noise * (1 - noise * field.precision_diagonal())
+        latent_slopes = with_true_curvature(noise[:, None] * solved, working, field.solve)
+        variances = latent_variances(noise, field.precision_diagonal())
         skew = variances * self.observations.curvature_slope(latent) / 2
         return Evaluation(
             beta=beta,
@@ -96,28 +86,36 @@ class _GivenCovariance:
             gradient=self.x.T @ weighted_residuals - latent_slopes.T @ skew,
             latent_slopes=latent_slopes,
             information=self.x.T @ solved,
+            field=field,
+            weighted_residuals=weighted_residuals,
         )
 
     def after(self, start: Evaluation, step: Array) -> Evaluation:
         return self.at(start.beta + step, start.latent + start.latent_slopes @ step)
 
 
-class MarginalLaplace(Objective):
+class MarginalLaplace(LaplaceObjective):
     """Minus the Laplace log-likelihood, at the best coefficients for each value of the other parameters."""
 
     tolerance = 1e-7
-    difference = JointLaplace.difference
 
     def __init__(self, specification: CovarianceSpecification, observations: Observations, x: Array) -> None:
+        super().__init__(observations, x, kernel_of(specification))
         self._specification = specification
-        self._observations = observations
-        self._x = x
-        sample = specification.sample()
-        self._joint = JointLaplace(specification.fields_for_likelihood, observations, x, False, sample)
-        self.is_costly = sample is not None
+        self._joint = joint_laplace(specification, observations, x, reml=False)
+        self.is_costly = self._joint.is_costly
+        self._is_large = self.is_costly or (self._kernel is not None and len(x) > MANY_ROWS)
         if self.is_costly:
             self.tolerance = self._joint.tolerance
         self._latest: Evaluation | None = None  # each search starts from the last one's end
+        self._latest_theta: Theta = {}
+
+    @property
+    def final_tolerance(self) -> float:
+        """That of `maximum`, for the coefficients that are reported."""
+        if self.is_costly:
+            return 1e-7
+        return 1e-10 if self._is_large else 1e-17
 
     def _given(self, theta: Theta) -> _GivenCovariance:
         return _GivenCovariance(self._observations.at(theta), self._x, self._specification.fields_for_likelihood(theta))
@@ -133,6 +131,8 @@ class MarginalLaplace(Objective):
         if start is None:
             mode = self._joint.mode(theta) if mode is None else mode
             best = likelihood.at(mode.gls.original()[0], mode.latent)
+        elif theta == self._latest_theta:
+            best = start
         else:
             best = likelihood.at(start.beta, start.latent)
         curvature = best.information
@@ -148,6 +148,7 @@ class MarginalLaplace(Objective):
             curvature = secant_update(curvature, step, best.gradient - trial.gradient)
             best = trial
         self._latest = best
+        self._latest_theta = dict(theta)
         return best
 
     def covariance(self, theta: Theta, best: Evaluation) -> Array:
@@ -158,7 +159,7 @@ class MarginalLaplace(Objective):
 
         def slope(step: Array) -> Array:
             above = likelihood.after(best, size * step).gradient
-            if self.is_costly:  # with so many rows the likelihood is all but quadratic, and one side will do
+            if self._is_large:  # with so many rows the likelihood is all but quadratic, and one side will do
                 return (best.gradient - above) / size
             return (likelihood.after(best, -size * step).gradient - above) / (2 * size)
 
@@ -173,6 +174,11 @@ class MarginalLaplace(Objective):
             return -self.maximum(theta).llf
         except SingularError:
             return np.inf
+
+    def _at_mode(self, theta: Theta) -> AtMode:
+        best = self.maximum(theta, 1e-15)
+        observations = self._observations.at(theta)
+        return AtMode(observations, self._x, best.latent, best.field, best.weighted_residuals, False, False)
 
     def rough(self) -> Objective:
         return self._joint

@@ -23,11 +23,14 @@ class Objective(ABC):
         The step for numerical derivatives.
     is_costly
         Whether each value takes so long that the search should spare what values it can.
+    has_exact_hessian
+        Whether `score` gives the Hessian itself.
     """
 
     tolerance = 1e-9
     difference = 2e-4
     is_costly = False
+    has_exact_hessian = False
 
     @abstractmethod
     def __call__(self, theta: Theta) -> float: ...
@@ -38,6 +41,10 @@ class Objective(ABC):
 
     def score(self, parametrisation: Parametrisation) -> Score | None:
         """The gradient and information in the search's position, where differences are not the best way to them."""
+        return None
+
+    def first_score(self, parametrisation: Parametrisation) -> Score | None:
+        """A cheaper score, whose information is good enough to lead near the minimum."""
         return None
 
     def rough(self) -> "Objective | None":

@@ -9,16 +9,17 @@ import numpy as np
 
 from ..._typing import Array
 from ...covariances.kernel import Kernel
-from ...covariances.pairs import panels
 from ...covariances.sites import Sites
 from ...fields.gls import Gls, Regression
+from ...fields.points import PointField
+from ...fields.slopes import dense_slopes
 from ...jobs import run_jobs
 from ...linalg.blas import one_thread
 from ...linalg.clusters import halves
 from ...linalg.dense import DenseCholesky
 from ...linalg.newton import Score
 from ...memory import require_memory
-from ...parameters import NUGGET, Parametrisation, Theta
+from ...parameters import Parametrisation, Theta
 from .objective import Likelihood, Objective
 
 Result = TypeVar("Result")
@@ -92,19 +93,8 @@ class Block(NamedTuple):
         design = self.columns[:, :-1]
         solved = factor.solve(np.column_stack([design, self.columns[:, -1] - design @ beta]))
         inverse = factor.inverse(destroy=True)  # its lower triangle
-        traces = np.zeros(len(names))
-        products = np.zeros((len(names), *solved.shape))  # each derivative of Σ, times `solved`
+        traces, products, _ = dense_slopes(kernel, self.sites, names, inverse, solved)
         with one_thread():
-            if NUGGET in names:
-                traces[names.index(NUGGET)] = np.diag(inverse) @ self.sites.nugget_shares
-                products[names.index(NUGGET)] = self.sites.nugget_shares[:, None] * solved
-            for rows, left in panels(len(self.sites)):
-                for name, slope in kernel.derivatives(names, self.sites.take(rows), self.sites.take(left)).items():
-                    k = names.index(name)
-                    traces[k] += 2 * np.einsum("ij,ij->", slope, inverse[rows, left])
-                    traces[k] -= np.diag(slope[:, rows]) @ np.diag(inverse[rows, rows])
-                    products[k, rows] += slope @ solved[left]
-                    products[k, : rows.start] += slope[:, : rows.start].T @ solved[rows]
             u = products[:, :, -1].T
             lower_half = u.T @ (inverse @ u)
             information = lower_half + lower_half.T - u.T @ (np.diag(inverse)[:, None] * u)
@@ -155,6 +145,40 @@ class ExactLikelihood(KernelLikelihood):
         with one_thread(self._is_small):
             scores = self._block.scores(self.kernel(theta), names, gls.beta, factor)
         return _combined([scores], gls, self.reml)
+
+
+class SlopedLikelihood(KernelLikelihood):
+    """The likelihood under any field at points that can tell its `slopes`."""
+
+    def __init__(
+        self,
+        regression: Regression,
+        reml: bool,
+        kernel: Callable[[Theta], Kernel],
+        sites: Sites,
+        field: Callable[[Theta], PointField],
+    ) -> None:
+        super().__init__(regression, reml, kernel, sites)
+        self._field = field
+        self._latest: tuple[Theta, Gls, PointField] | None = None
+        self.tolerance = 1e-9 if regression.n <= 5000 else 1e-3
+
+    def _evaluated(self, theta: Theta) -> tuple[Gls, PointField]:
+        if self._latest is None or self._latest[0] != theta:
+            field = self._field(theta)
+            self._latest = theta, Gls.under(field, self.regression), field
+        return self._latest[1:]
+
+    def gls(self, theta: Theta) -> Gls:
+        return self._evaluated(theta)[0]
+
+    def derivatives(self, theta: Theta, names: list[str]) -> tuple[Array, Array]:
+        gls, field = self._evaluated(theta)
+        design = self.regression.basis
+        solved = field.solve(np.column_stack([design, self.regression.residuals - design @ gls.beta]))
+        traces, products, _ = field.slopes(names, solved)
+        u = products[:, :, -1].T
+        return _combined([BlockScores(traces, solved.T @ products, u.T @ field.solve(u))], gls, self.reml)
 
 
 def _inner_products(kernel: Kernel, block: Block) -> tuple[float, Array]:

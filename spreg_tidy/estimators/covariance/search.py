@@ -17,6 +17,7 @@ from .objective import Objective
 
 MOST_VALLEYS = 4
 SHALLOW = 6.0  # a valley of the grid whose floor is so much higher than the deepest one's is not followed
+NEAR = 0.01  # the search by a first score ends once a step promises less than this
 NEAR_THE_RIDGE = 100.0  # a step in the variance that gains less log-likelihood than this is the last one
 
 
@@ -121,13 +122,21 @@ class CovarianceSearch:
         if score is None:
             theta = self._with_scale_profiled(objective, theta)
 
+        def value(position: Array) -> float:
+            return objective(axes.theta(position))
+
         def descend(start: Array, lower: Array, upper: Array) -> Minimum:
-            def value(position: Array) -> float:
-                return objective(axes.theta(position))
+            options = (score, objective.tolerance, objective.difference)
+            return minimise(value, start, lower, upper, *options, exact_hessian=objective.has_exact_hessian)
 
-            return minimise(value, start, lower, upper, score, objective.tolerance, objective.difference)
-
-        found = descend(axes.position(theta), axes.lower, axes.upper)
+        start = axes.position(theta)
+        first_score = objective.first_score(axes)
+        if first_score is not None:
+            found = minimise(value, start, axes.lower, axes.upper, first_score, max(NEAR, objective.tolerance))
+            if objective.tolerance >= NEAR:
+                return found
+            start = found.x
+        found = descend(start, axes.lower, axes.upper)
         is_range = np.array([isinstance(self._covariance.parameters.get(name), Range) for name in axes.axes])
         if found.stalled and score is not None and is_range.any():  # hold the ranges on their kink, and finish the rest
             lower = np.where(is_range, found.x - 1e-12, axes.lower)

@@ -115,7 +115,7 @@ class VecchiaLikelihood(KernelLikelihood):
             parts = []
             for ordering, weight in self._strata:
                 sums = _total(regressor.in_batches(ordering, work, "Likelihood"))
-                parts.append(Sums(*[weight * value for value in sums]))
+                parts.append(Sums._make(weight * value for value in sums))
             self._latest = theta, regressor.names, _total(parts)
         _, held_names, sums = self._latest
         return sums.in_order([held_names.index(name) for name in names])
