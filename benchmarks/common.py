@@ -57,6 +57,13 @@ def main(*suites):
             suite()
 
 
+def located(n, seed=0):
+    """A frame of random points."""
+    import geopandas
+
+    return geopandas.GeoDataFrame(geometry=geopandas.points_from_xy(*np.random.default_rng(seed).random((n, 2)).T))
+
+
 def graph(n, kind="delaunay", seed=0):
     """Links among random points: their Delaunay triangulation, or each one's six nearest."""
     points = np.random.default_rng(seed).random((n, 2))
@@ -69,12 +76,12 @@ def graph(n, kind="delaunay", seed=0):
 
 def autoregressive_data(links, rho=0.5, lam=0.0, seed=1):
     rng, n = np.random.default_rng(seed), links.shape[0]
-    w = sp.diags_array(1 / links.sum(axis=1)) @ links
+    sums = links.sum(axis=1)
 
     def spread(value, v):
         total = v
         for _ in range(60 if value else 0):
-            total = v + value * (w @ total)
+            total = v + value * (links @ total) / sums
         return total
 
     x = rng.standard_normal((n, 4))

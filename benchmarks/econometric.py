@@ -28,7 +28,8 @@ def spatialreg(data, links, job, method="Matrix", repeats=3):
     with tempfile.TemporaryDirectory() as folder:
         data.to_csv(Path(folder, "data.csv"), index=False)
         pairs = links.tocoo()
-        pd.DataFrame({"i": pairs.row + 1, "j": pairs.col + 1}).to_csv(Path(folder, "links.csv"), index=False)
+        table = pd.DataFrame({"i": pairs.row + 1, "j": pairs.col + 1, "weight": pairs.data})
+        table.sort_values(["i", "j"]).to_csv(Path(folder, "links.csv"), index=False)
         command = [
             "Rscript",
             Path(__file__).with_suffix(".R").with_stem("spatialreg"),

@@ -11,7 +11,8 @@ formula <- reformulate(setdiff(names(data), "y"), "y")
 weights_on <- function(n) {
   kept <- links[links$i <= n & links$j <= n, ]
   nb <- lapply(unname(split(kept$j, factor(kept$i, 1:n))), function(j) if (length(j)) sort(j) else 0L)
-  nb2listw(structure(nb, class = "nb", region.id = as.character(1:n)), zero.policy = TRUE)
+  values <- if (all(kept$weight == 1)) NULL else unname(split(kept$weight, factor(kept$i, 1:n)))
+  nb2listw(structure(nb, class = "nb", region.id = as.character(1:n)), glist = values, zero.policy = TRUE)
 }
 median_time <- function(work) median(replicate(repeats, system.time(work())[["elapsed"]]))
 

@@ -38,7 +38,7 @@ class Ellipse(Nearness):
     format_1: bool = False
 
     def points(self, sites: Sites, reference: Sites) -> Array:
-        coordinates = sites.coordinates if self.format_1 else without_ties(sites.coordinates, reference.coordinates)
+        coordinates = sites.coordinates if self.format_1 else without_ties(sites.coordinates, reference.corners)
         return self.rounded(coordinates * np.exp(-self.log_length))
 
     def rounded(self, coordinates: Array) -> Array:
@@ -64,7 +64,7 @@ class Contour(Nearness):
     matrix: Array
 
     def points(self, sites: Sites, reference: Sites) -> Array:
-        inputs = [without_ties(sites.coordinates, reference.coordinates)]
+        inputs = [without_ties(sites.coordinates, reference.corners)]
         for name, values in sites.columns.items():
             inputs.append(without_ties(values[:, None], reference.columns[name][:, None]))
         return np.hstack(inputs) @ self.matrix

@@ -134,6 +134,12 @@ class Sites:
         return self.loadings[name] if name in self.loadings else np.ones(self.coordinates.shape[:-1])
 
     @cached_property
+    def corners(self) -> Array:
+        """The lowest and the highest value of each coordinate, as two rows; or no rows if there are no sites."""
+        by_axis = np.ascontiguousarray(self.coordinates.T)
+        return np.array([by_axis.min(axis=1), by_axis.max(axis=1)]) if len(self) else self.coordinates
+
+    @cached_property
     def extent(self) -> Extent:
         """The extent of the coordinates."""
         return Extent(self.coordinates)

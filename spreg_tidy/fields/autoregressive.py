@@ -7,6 +7,7 @@ from functools import cached_property
 import numpy as np
 
 from .._typing import Array, Sparse
+from ..linalg.full import inner_products, times
 from ..linalg.resolvent import Resolvent, SimilarResolvent, out_of_range, standardized
 from ..linalg.sparse import submatrix
 from .base import Process
@@ -23,6 +24,7 @@ class Lattice:
         self.values = values
         self.w_links = w_links
         self.m_links = m_links
+        self.kept: dict[str, Array] = {}  # what fields have computed from the weights and case weights alone
         self.w = Resolvent(standardized(w_links, form.style))
         self.m = self.w if m_links is None else Resolvent(standardized(m_links, form.style))
 
@@ -40,12 +42,16 @@ class Lattice:
         weights = self.values.case_weights
         return None if (weights == 1).all() else weights
 
+    @property
+    def is_dense(self) -> bool:
+        return self.w.is_dense or self.m.is_dense
+
     def process(self, rho: float, lam: float) -> Process:
         return Process(self.w.w, self.m.w, rho, lam, self.case_weights)
 
     def columns(self) -> Array:
         """Z as the user knows it."""
-        return self.form.columns(self.x, self.w.w @ self.x[:, self.form.lagged])
+        return self.form.columns(self.x, times(self.w.w, self.x[:, self.form.lagged]))
 
     @cached_property
     def design(self) -> Array:
@@ -58,6 +64,7 @@ class Lattice:
         other.form = form
         if values is not None:
             other.values = values
+            other.kept = {}
         other.__dict__.pop("design", None)
         return other
 
@@ -99,7 +106,7 @@ class Lattice:
     def check(self, rho: float, lam: float) -> None:
         """Refuse parameters that are out of range for these links, as they can be on a larger graph."""
         for name, value, resolvent in (("rho", rho, self.w), ("lambda", lam, self.m)):
-            safe = abs(value) * resolvent.w.sum(axis=1).max(initial=0.0) < 1
+            safe = abs(value) * resolvent.largest_row_sum < 1
             if not safe and resolvent.margin(value) <= 0:
                 raise out_of_range(name, value, f" ({resolvent.lower:.4g} to {resolvent.upper:.4g})")
 
@@ -108,6 +115,7 @@ class AutoregressiveField(SparseField):
     """y with mean (I − ρW)⁻¹Zβ and precision A'A/σ², where A = S(I − λM)(I − ρW)."""
 
     process: Process
+    is_kept = False  # whether it serves one prediction after another
 
     def __init__(self, lattice: Lattice, rho: float, lam: float, sigma2: float, observed: Array) -> None:
         self.lattice = lattice
@@ -127,15 +135,15 @@ class AutoregressiveField(SparseField):
     @cached_property
     def filtered_trend(self) -> Array:
         """The filtered design S(I − λM)Z."""
-        return self._scales * (self.trend - self.process.lam * (self.process.m @ self.trend))
+        return replace(self.process, rho=0.0).filtered(self.trend)
 
     @cached_property
     def precision(self) -> Sparse:
-        return (self.filter.T @ self.filter).tocsr() / self.sigma2
+        return inner_products(self.filter) / self.sigma2
 
     @cached_property
     def potential(self) -> Array:
-        return self.filter.T @ self.filtered_trend / self.sigma2
+        return self.process.filtered(self.filtered_trend, transpose=True) / self.sigma2
 
     @cached_property
     def mean(self) -> Array:
@@ -163,4 +171,9 @@ class AutoregressiveField(SparseField):
         """What is left of innovations once the unobserved responses have absorbed all they can."""
         if not len(self.hidden):
             return innovations
-        return innovations - self.filter @ self.hidden_solve(self.filter.T @ innovations) / self.sigma2
+        absorbed = self.hidden_solve(self.process.filtered(innovations, transpose=True))
+        return innovations - self.process.filtered(absorbed) / self.sigma2
+
+    def absorbed_shares(self) -> Array:
+        """The share of each observed unit's innovation variance that the unobserved responses absorb."""
+        return self.hidden_inverse.sandwich(self.filter[self.observed][:, self.hidden]) / self.sigma2

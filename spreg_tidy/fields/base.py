@@ -10,6 +10,7 @@ from scipy.sparse.linalg import LinearOperator, aslinearoperator
 
 from .._typing import Array, Sparse
 from ..linalg.dense import scaled_inverse
+from ..linalg.full import product, times
 from ..linalg.lanczos import square_root
 from ..linalg.operators import operator
 from ..linalg.sparse import diagonal, identity, keep_entries, scale_rows, selector, submatrix
@@ -108,12 +109,23 @@ class Process:
         """The product of `rows` and S(I − λM)."""
         if self.case_weights is not None:
             rows = rows @ diagonal(self.scales)
-        return rows - self.lam * (rows @ self.m) if self.lam else rows
+        return rows - self.lam * product(rows, self.m) if self.lam else rows
 
     def filter(self, rows: Sparse | None = None) -> Sparse:
         """The filter A = S(I − λM)(I − ρW), or the product of `rows` and A."""
         rows = self.error_filter(identity(self.w.shape[0]) if rows is None else rows)
-        return rows - self.rho * (rows @ self.w) if self.rho else rows
+        return rows - self.rho * product(rows, self.w) if self.rho else rows
+
+    def filtered(self, v: Array, transpose: bool = False) -> Array:
+        """Av or A'v for a dense v, without forming A."""
+        scales = np.expand_dims(self.scales, tuple(range(1, v.ndim)))
+        steps = [(self.rho, self.w), (self.lam, self.m)]
+        if transpose:
+            v = scales * v
+        for value, links in reversed(steps) if transpose else steps:
+            if value:
+                v = v - value * times(links, v, transpose)
+        return v if transpose else scales * v
 
 
 class Field(ABC):

@@ -1,5 +1,6 @@
 """The Vecchia approximation as a chain of regressions, each of one row on its nearest earlier ones."""
 
+import copy
 from collections.abc import Iterator
 from dataclasses import dataclass
 
@@ -129,6 +130,15 @@ class Chain:
                 self.variance[batch.rows] = weights[:, -1] ** -2.0
 
         Regressor(kernel, sites, diagonal).in_batches(ordering, work, "Conditioning")
+
+    def among(self, numbers: Array) -> "Chain":
+        """The same chain among more points, where its own have these ascending numbers and the last is the last."""
+        ordering = self.ordering
+        neighbours = np.where(ordering.neighbours < 0, -1, numbers[ordering.neighbours]).astype(np.int32)
+        other = copy.copy(self)
+        other.ordering = Ordering(numbers[ordering.points], neighbours, ordering.sequence)
+        other.size = int(numbers[-1]) + 1
+        return other
 
     def propagate(self, v: Array, transpose: bool = False) -> Array:
         """Replace v by (I − B)⁻¹v, or by (I − B)⁻ᵀv."""

@@ -6,6 +6,7 @@ import numpy as np
 import scipy.sparse as sp
 
 from .._typing import Array, Sparse
+from ..linalg.full import inner_products
 from ..linalg.sparse import grown, identity
 from .base import Process
 from .sparse import SparseField
@@ -70,8 +71,8 @@ class PeriodField(SparseField):
     def precision(self) -> Sparse:
         a = self._entity_process.filter()
         if self._effect_precision is None:
-            return (a.T @ a).tocsr() / self._sigma2
+            return inner_products(a) / self._sigma2
         error_filter = self._entity_process.error_filter(identity(a.shape[0]))
         innovations = sp.hstack([a, -error_filter], format="csr")
         prior = sp.block_diag([sp.csr_array(a.shape), self._effect_precision])
-        return sp.csr_array(innovations.T @ innovations + prior) / self._sigma2
+        return sp.csr_array(inner_products(innovations) + prior) / self._sigma2

@@ -308,14 +308,20 @@ class PointField(JointField):
             chosen[part] = np.take_along_axis(best, np.take_along_axis(negated, best, 1).argsort(axis=1), 1)
         return chosen
 
+    def _nearness_by(self, by: str) -> Nearness:
+        return self.nearness if by == "covariance" else Ellipse(format_1=self.kernel.format_1)
+
+    def _tree(self, by: str) -> KDTree:
+        """A tree of the observed rows, in which they are near by `"covariance"` or by distance."""
+        return self.cached(f"tree by {by}", lambda: KDTree(self._nearness_by(by).points(self.known, self.known)))
+
     def _nearest(self, targets: Array, size: int, by: str) -> Array:
         """Observed nodes for each target, best first."""
         known = self.known
         if by == "covariance" and not (self.kernel.falls_with_distance and known.groups.partition is None):
             return np.flatnonzero(self.observed)[self._most_covarying(targets, size)]
-        nearness = self.nearness if by == "covariance" else Ellipse(format_1=self.kernel.format_1)
-        tree = self.cached(f"tree by {by}", lambda: KDTree(nearness.points(known, known)))
-        chosen = tree.query(nearness.points(self.sites.take(targets), known), list(range(1, size + 1)))[1]
+        points = self._nearness_by(by).points(self.sites.take(targets), known)
+        chosen = self._tree(by).query(points, list(range(1, size + 1)))[1]
         return np.flatnonzero(self.observed)[chosen]
 
     def local(self, targets: Array, size: int, by: str) -> Affine:

@@ -9,6 +9,7 @@ import scipy.sparse as sp
 from scipy.sparse.linalg import aslinearoperator
 
 from .._typing import Array, Sparse
+from ..linalg.full import inner_products, product
 from ..linalg.inverse import Inverse
 from ..linalg.nullspace import null_space
 from ..linalg.operators import operator
@@ -90,35 +91,44 @@ class SparseField(JointField):
         """A zero-mean vector with its unobserved nodes replaced by their conditional means."""
         v = v.copy()
         v[self.hidden] = 0.0
-        return v - self.hidden_solve(self.precision @ v) if len(self.hidden) else v
+        return v - self.hidden_solve(self.times_precision(v)) if len(self.hidden) else v
 
     def fill_transposed(self, v: Array) -> Array:
         """The transpose of the linear map `fill`, applied to v."""
-        out = v - self.precision @ self.hidden_solve(v)
+        out = v - self.times_precision(self.hidden_solve(v))
         out[self.hidden] = 0.0
         return out
 
     def solve(self, v: Array) -> Array:
         whole = np.zeros((self.size, *v.shape[1:]))
         whole[self.observed] = v
-        return (self.precision @ self.fill(whole))[self.observed]
+        return self.times_precision(self.fill(whole))[self.observed]
+
+    def _left_out_precisions(self, targets: Array) -> Array:
+        """That of each of some observed nodes, given the other observed ones."""
+        precisions = self.precision.diagonal()[targets]
+        if not len(self.hidden):
+            return precisions
+        return precisions - self.hidden_inverse.sandwich(self.precision[targets][:, self.hidden])
 
     def condition(self, targets: Array) -> Affine:
         own = selector(targets, self.size)
         seen = self.observed[targets]
-        rows = scale_rows(own, seen) @ self.precision
-        # An observed target is left out of its own prediction. These are zero for the unobserved ones.
-        left_out_precision = self.precision.diagonal()[targets] * seen
-        if len(self.hidden):
-            left_out_precision -= self.hidden_inverse.sandwich(rows[:, self.hidden])
-        left_out_variance = reciprocal(left_out_precision)
-        on_filled = own - scale_rows(rows, left_out_variance)  # the weights on what `fill` makes of y
-        weights = operator(
-            on_filled.shape, lambda y: on_filled @ self.fill(y), lambda v: self.fill_transposed(on_filled.T @ v)
-        )
+        # An observed target is left out of its own prediction. This is zero for the unobserved ones.
+        left_out_variance = np.zeros(len(targets))
+        if seen.any():
+            left_out_variance[seen] = reciprocal(self._left_out_precisions(targets[seen]))
+        to_error = scale_rows(own, left_out_variance)
+
+        def from_filled(v: Array) -> Array:
+            return v[targets] - to_error @ self.times_precision(v) if seen.any() else v[targets]
+
+        def transposed(v: Array) -> Array:
+            return self.fill_transposed(own.T @ v - self.times_precision(to_error.T @ v))
+
         return Affine(
-            design=on_filled @ self.hidden_solve(self.potential) + left_out_variance[:, None] * self.potential[targets],
-            weights=weights,
+            design=from_filled(self.hidden_solve(self.potential)) + to_error @ self.potential,
+            weights=operator(own.shape, lambda y: from_filled(self.fill(y)), transposed),
             variance=lambda: left_out_variance + self.hidden_inverse.sandwich(own[:, self.hidden]),
         )
 
@@ -167,12 +177,14 @@ class SparseField(JointField):
             """
             noise_precision = self.precision.diagonal().mean() / k.diagonal().mean() ** 2
             noise = sp.hstack([-equations, k], format="csr")
-            precision = sp.block_diag([self.precision, sp.csr_array(k.shape)]) + noise_precision * (noise.T @ noise)
+            precision = sp.block_diag([self.precision, sp.csr_array(k.shape)]) + noise_precision * inner_products(noise)
             return Inverse(sp.csr_array(precision)), noise_precision
 
         def variance() -> Array:
             joint, noise_precision = joint_covariance()
-            return joint.sandwich(errors) - Inverse(k @ k).sandwich(pick) / noise_precision  # less the noise's share
+            return (
+                joint.sandwich(errors) - Inverse(product(k, k)).sandwich(pick) / noise_precision
+            )  # less the noise's share
 
         def cross() -> Array:
             joint, _ = joint_covariance()

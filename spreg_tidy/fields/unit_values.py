@@ -42,4 +42,4 @@ class UnitValues:
 
     def equals(self, other: "UnitValues") -> bool:
         pairs = zip(self.arrays, other.arrays, strict=True)
-        return all(np.array_equal(first, second, equal_nan=True) for first, second in pairs)
+        return other is self or all(np.array_equal(first, second, equal_nan=True) for first, second in pairs)

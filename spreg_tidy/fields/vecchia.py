@@ -13,6 +13,7 @@ from .base import Affine, Simulable
 from .chain import Chain, Vecchia, draw_by_chain, order_under
 from .points import PointField
 
+FEW_TARGETS = 20
 EXACT_COMBINATIONS = 10_000  # rows; with more, the covariance of their combinations comes from a chain for each term
 
 
@@ -89,20 +90,40 @@ class VecchiaField(PointField):
             return self.nearness
         return Contour.of(Lags(self.kernel.only(*terms), self.known))
 
+    def _near_rows(self, targets: Array, nearness: Nearness) -> Array | None:
+        """For a few targets, all the observed rows that could be their neighbours, from a tree that is kept.
+
+        It is None wherever the choice of neighbours might then differ from that among all the rows.
+        """
+        known = self.known
+        m = self.options.for_prediction
+        is_plain = nearness is self.nearness and known.groups.partition is None and not self.kernel.format_1
+        is_in_one_order = len(targets) == 1 or self.options.ordering == "maxmin"
+        if not is_plain or not is_in_one_order or len(targets) > FEW_TARGETS or len(known) < 10 * m:
+            return None
+        distances, rows = self._tree("covariance").query(nearness.points(self.sites.take(targets), known), m + 1)
+        has_ties = (np.diff(distances) <= 1e-12 * distances[:, 1:]).any()
+        return None if has_ties else np.unique(rows)
+
     def _chain_to(self, targets: Array) -> Chain:
         """The regressions of distinct targets, whose points follow the observed ones."""
         known = self.known
-        sites = self.sites.take(np.r_[np.flatnonzero(self.observed), targets])
-        given = np.arange(len(sites)) < len(known)
+        nearness = self._nearness_for(targets)
+        near = self._near_rows(targets, nearness)
+        rows = np.arange(len(known)) if near is None else near
+        sites = self.sites.take(np.r_[np.flatnonzero(self.observed)[rows], targets])
         ordering = order_points(
-            self._nearness_for(targets).points(sites, known),
+            nearness.points(sites, known),
             sites.groups.partition,
-            given,
+            np.arange(len(sites)) < len(rows),
             self.options.for_prediction,
             self.options.ordering if self.together else "alone",
             np.random.default_rng(self.options.seed),
         )
-        return Chain(self.kernel, sites, np.r_[self._own_variances, np.full(len(targets), self._jitter)], ordering)
+        chain = Chain(
+            self.kernel, sites, np.r_[self._own_variances[rows], np.full(len(targets), self._jitter)], ordering
+        )
+        return chain if near is None else chain.among(np.r_[near, len(known) + np.arange(len(targets))])
 
     def _denoised(self, v: Array, transpose: bool = False) -> Array:
         """The operator that takes the observed values to those on which the targets are regressed."""

@@ -27,7 +27,6 @@ from ..linalg.sparse import (
     pattern,
     ranges,
     reciprocal,
-    row_sums,
     sandwich,
     scale_rows,
     selector,
@@ -51,11 +50,10 @@ def make_windows(
     changed = pattern(w.into) if form.lag or len(form.lagged) else sp.csr_array(w.into.shape)
     members = changed
     if form.error:
-        links = pattern(error_links.base)
-        changed = changed + pattern(error_links.into) + changed @ links.T
-        members = changed + changed @ links + pattern(error_links.out)
+        changed = changed + pattern(error_links.into) + pattern(changed @ lattice.m.reversed_links)
+        members = changed + pattern(changed @ error_links.base) + pattern(error_links.out)
     if form.lag:
-        members = members + members @ pattern(w.base)
+        members = members + pattern(members @ w.base)
     members = members + pattern(w.out)
     sizes = np.diff(members.indptr) + 1.0
     for part in track(list(batches(sizes**2, BUDGET)), "Predicting"):
@@ -106,10 +104,18 @@ class Windows:
             self.m_new = self.w_new
         else:
             self.m_old, self.m_new, _ = self._node_weights(m)
-        own = lattice.values.join(values).take(np.where(self.old, self.unit, n + self.window))
+        of_old = lattice.values.take(self.unit[self.old])
+        own = of_old.join(values).take(np.where(self.old, np.cumsum(self.old) - 1, len(of_old) + self.window))
         self.case_weights = own.case_weights
-        self.z_old = self.gather @ form.with_offset(lattice.design, lattice.offset)
-        self.z_new = form.with_offset(form.design(own.x, lag(lattice.x[:, form.lagged], x[:, form.lagged])), own.offset)
+        self.z_old = form.with_offset(self.gathered(lattice.design), self.gathered(lattice.offset))
+        lags = lag(lattice.x, x)[:, form.lagged] if len(form.lagged) else own.x[:, :0]
+        self.z_new = form.with_offset(form.design(own.x, lags), own.offset)
+
+    def gathered(self, values: Array) -> Array:
+        """The old units' values at their nodes, with zeros for the new units."""
+        at_nodes = values[np.minimum(self.unit, self.n - 1)]
+        at_nodes[self.targets] = 0
+        return at_nodes
 
     def _node(self, window: Array, unit: Array) -> Array:
         """The node that stands for a unit in a window, or −1."""
@@ -143,21 +149,24 @@ class Windows:
         rows, units, values = self._link_changes(links)
 
         nodes = np.flatnonzero(self.old)
-        lengths = np.diff(base.indptr)[self.unit[nodes]]
+        lengths = base.indptr[self.unit[nodes] + 1] - base.indptr[self.unit[nodes]]
         stored = ranges(base.indptr[self.unit[nodes]], lengths)
-        before = self._inside(np.repeat(nodes, lengths), base.indices[stored], base.data[stored])
+        old_rows = np.repeat(nodes, lengths)
+        before = self._inside(old_rows, base.indices[stored], base.data[stored])
         after = before + self._inside(rows, units, values)
         scale_before = np.ones(self.size)
         scale_after = np.ones(self.size)
         if self.form.style == "row":
-            degree = self.gather @ row_sums(base)
+            degree = np.bincount(old_rows, base.data[stored], self.size)
             scale_before = reciprocal(degree)
             scale_after = reciprocal(degree + np.bincount(rows, values, self.size))
 
         def lag(x_old: Array, x_new: Array) -> Array:
-            source = np.where(units < self.n, units, self.n + self.window[rows])
-            edit = sp.csr_array((values, (rows, source)), shape=(self.size, self.n + len(x_new)))
-            return scale_after[:, None] * ((self.gather @ base) @ x_old + edit @ np.vstack([x_old, x_new]))
+            totals = np.zeros((self.size, x_old.shape[1]))
+            totals[nodes] = base[self.unit[nodes]] @ x_old
+            linked = np.where((units < self.n)[:, None], x_old[np.minimum(units, self.n - 1)], x_new[self.window[rows]])
+            np.add.at(totals, rows, values[:, None] * linked)
+            return scale_after[:, None] * totals
 
         return scale_rows(before, scale_before), scale_rows(after, scale_after), lag
 
@@ -170,8 +179,8 @@ class _Update:
 
     Parameters
     ----------
-    inverse, position
-        The old units' covariance, and each one's row in it.
+    inverse, place
+        The old units' covariance, and each node's row in it.
 
     Attributes
     ----------
@@ -179,19 +188,18 @@ class _Update:
         T and TΣ, in the stored form of `blocks`.
     """
 
-    def __init__(self, field: "WindowField", nodes: Array, inverse: Inverse, position: Array) -> None:
+    def __init__(self, field: "WindowField", nodes: Array, inverse: Inverse, place: Array) -> None:
         windows = field.windows
         blocks = Blocks(np.bincount(windows.window[nodes]))
         self.blocks = blocks
         old = windows.old[nodes]
-        place = position[np.minimum(windows.unit[nodes], windows.n - 1)]
-        shape = (len(windows.targets), inverse.n)
-        members = sp.csr_array((np.ones(old.sum()), (windows.window[nodes][old], place[old])), shape=shape)
+        starts = np.searchsorted(windows.window[nodes][old], np.arange(len(windows.targets) + 1))
+        members = sp.csr_array((np.ones(old.sum()), place[old], starts), shape=(len(windows.targets), inverse.n))
         i, j = blocks.pairs()
         both = old[i] & old[j]
         before = np.where(i == j, field.base.sigma2 / windows.case_weights[nodes[i]], 0.0)
         if both.any():
-            before[both] = inverse.elements(members.T @ members)(place[i[both]], place[j[both]])
+            before[both] = inverse.blocks(members, lambda: (place[i[both]], place[j[both]]), field.base.is_kept)
         change = blocks.pack(submatrix(field.change.precision, nodes))
         self.transfer = blocks.apply(lambda s, d: np.linalg.inv(np.eye(s.shape[-1]) + s @ d), before, change)
         self.covariance = blocks.apply(np.matmul, self.transfer, before)
@@ -212,7 +220,7 @@ class WindowField(Field):
     def __init__(self, windows: Windows, base: AutoregressiveField) -> None:
         self.windows = windows
         self.base = base
-        self.observed = windows.gather @ base.observed.astype(float) > 0
+        self.observed = windows.gathered(base.observed)
         self.links = windows.w_new
         self.process = Process(windows.w_new, windows.m_new, base.process.rho, base.process.lam, windows.case_weights)
         self.trend = windows.z_new
@@ -235,14 +243,14 @@ class WindowField(Field):
     @cached_property
     def _marginal(self) -> _Update:
         """The covariance of all the nodes, given no responses."""
-        return _Update(self, np.arange(self.size), self.base.inverse, np.arange(self.windows.n))
+        return _Update(self, np.arange(self.size), self.base.inverse, self.windows.unit)
 
     @cached_property
     def mean(self) -> Array:
         if not self.process.rho:
             return self.trend
         update = self._marginal
-        transferred = update.blocks.matrix(update.transfer) @ (self.windows.gather @ self.base.mean)
+        transferred = update.blocks.matrix(update.transfer) @ self.windows.gathered(self.base.mean)
         return transferred + update.blocks.matrix(update.covariance) @ self.change.potential
 
     def check(self) -> None:
@@ -283,7 +291,7 @@ class WindowField(Field):
     def condition(self, targets: Array) -> Affine:
         base = self.base
         hidden = np.flatnonzero(~self.observed)
-        update = _Update(self, hidden, base.hidden_inverse, position=np.cumsum(~base.observed) - 1)
+        update = _Update(self, hidden, base.hidden_inverse, np.searchsorted(base.hidden, self.windows.unit[hidden]))
         rows = np.searchsorted(hidden, targets)
         covariance = update.blocks.matrix(update.covariance)[rows]
         design = covariance @ self.change.potential[hidden]

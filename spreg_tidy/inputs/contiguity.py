@@ -10,7 +10,7 @@ import shapely
 from .._typing import Array
 from ..errors import InputError
 from .geometry import Places
-from .rules import LinkRule
+from .rules import LinkRule, require_room
 
 
 @dataclass(frozen=True)
@@ -36,8 +36,9 @@ class Contiguity(LinkRule):
             )
         snap = right.snap_distance if self.snap is None else float(self.snap)
         reach = shapely.box(*left.boxes(snap).T) if snap else left.shapes
-        tree = shapely.STRtree(right.shapes)
-        self._require_room(
+        tree = right.shape_tree
+        require_room(
+            self,
             left,
             right,
             lambda some: sum(len(tree.query(shape)) for shape in reach[some]),

@@ -13,6 +13,7 @@ from ..errors import InputError, InputTypeError, count, examples
 
 _NUMBER = re.compile(r"\s*+[-+−(]?[$€£]?\d[\d\s,.'’]*+(e[-+]?\d+)?\s*+[%)€]?\s*+", re.IGNORECASE)
 _WHOLE = re.compile(r"0|[1-9][0-9]{0,17}")
+_SPELLED_INTEGER = re.compile(r"0|-?[1-9][0-9]{0,19}")
 _CODES = 10  # up to this many distinct whole numbers in a text column are taken for category codes
 
 
@@ -180,15 +181,25 @@ def refuse_duplicates(labels: pd.Index, what: str, advice: str) -> None:
 
 def locate(labels: pd.Index, within: pd.Index) -> Array:
     """Each label's position in `within` (its first, if repeated), or −1. The text "7" matches the number 7."""
-    first = np.flatnonzero(~within.duplicated())
-    if not len(first) or not len(labels) or (labels.nlevels != within.nlevels and within.nlevels > 1):
+    if not len(within) or not len(labels) or (labels.nlevels != within.nlevels and within.nlevels > 1):
         return np.full(len(labels), -1)
-    found = within[first].get_indexer(labels)
+    if not within.is_unique:
+        first = np.flatnonzero(~within.duplicated())
+        found = _locate_among_unique(labels, within[first])
+        return np.where(found < 0, -1, first[found])
+    return _locate_among_unique(labels, within)
+
+
+def _locate_among_unique(labels: pd.Index, within: pd.Index) -> Array:
+    found = within.get_indexer(labels)
     if (found < 0).all() and _holds_text(labels) != _holds_text(within):
-        spelled = as_text(within[first])
+        if within.dtype.kind in "iu" and len(labels) < len(within):  # reading the few is faster than spelling the many
+            numbers = [int(label) if _SPELLED_INTEGER.fullmatch(label) else None for label in as_text(labels)]
+            return within.get_indexer(pd.Index(numbers, dtype=object)) if any(n is not None for n in numbers) else found
+        spelled = within if types.is_string_dtype(within) else as_text(within)
         if spelled.is_unique:
             found = spelled.get_indexer(as_text(labels))
-    return np.where(found < 0, -1, first[found])
+    return found
 
 
 def _holds_text(labels: pd.Index) -> bool:

@@ -115,6 +115,29 @@ class Places:
         lon, lat = np.radians(self.centres * self._degrees_per_unit).T
         return EARTH_RADIUS * np.c_[np.cos(lat) * np.cos(lon), np.cos(lat) * np.sin(lon), np.sin(lat)]
 
+    @cached_property
+    def tree(self) -> KDTree:
+        """A tree of the coordinates."""
+        return KDTree(self.coordinates)
+
+    @cached_property
+    def shape_tree(self) -> shapely.STRtree:
+        return shapely.STRtree(self.shapes)
+
+    @cached_property
+    def _reaches(self) -> dict[int, Array]:
+        return {}
+
+    def reach(self, k: int) -> Array:
+        """The distance from each place to its k-th nearest other one."""
+        if k not in self._reaches:
+            self._reaches[k] = self.tree.query(self.coordinates, [k + 1])[0][:, 0]
+        return self._reaches[k]
+
+    def __getstate__(self) -> dict[str, object]:
+        """A pickle leaves out whatever has been computed since."""
+        return {"shapes": self.shapes, "crs": self.crs, "format_1": self.format_1}
+
     @property
     def _distance_per_unit(self) -> float:
         """One unit of the CRS as a distance. Distances are in that unit, except on the globe, where they are metres."""
@@ -190,8 +213,7 @@ class Places:
         import geopandas
 
         moved = geopandas.GeoSeries(other.shapes, crs=other.crs).to_crs(self.crs)
-        vertices = shapely.get_coordinates(self.shapes)
-        tree = KDTree(vertices)
+        tree = self._vertex_tree
         reach = self._tolerance  # a shift of datum returns within millimetres
         if self.format_1:
             reach = max(reach, 1e-8 if self.geographic else 5e-3)
@@ -201,9 +223,13 @@ class Places:
             if not np.isfinite(points).all():
                 raise InputError("Some of newdata lies outside the area of the fit's CRS. Check its CRS.")
             distance, nearest = tree.query(points)
-            return np.where((distance <= reach)[:, None], vertices[nearest], points)
+            return np.where((distance <= reach)[:, None], tree.data[nearest], points)
 
         return replace(self, shapes=shapely.transform(np.array(moved.array, dtype=object), snap))
+
+    @cached_property
+    def _vertex_tree(self) -> KDTree:
+        return KDTree(shapely.get_coordinates(self.shapes))
 
     @cached_property
     def signature(self) -> Array:
@@ -219,12 +245,18 @@ class Places:
         """Mark where geometry `rows[i]` is `other`'s geometry i, however its vertices are ordered."""
         return np.abs(self.signature[rows] - other.signature).max(axis=1, initial=0.0) <= self._leeway[rows]
 
+    @cached_property
+    def _signature_tree(self) -> tuple[Array, KDTree]:
+        """The positions of the places that have a geometry, and a tree of their signatures."""
+        here = np.flatnonzero(self.present)
+        return here, KDTree(self.signature[here])
+
     def find(self, other: "Places") -> Array:
         """The position here of each of `other`'s geometries, or −1."""
         found = np.full(len(other), -1)
-        here = np.flatnonzero(self.present)
-        if len(here) and other.present.any():
-            gap, nearest = KDTree(self.signature[here]).query(other.signature[other.present], p=np.inf)
+        if self.present.any() and other.present.any():
+            here, tree = self._signature_tree
+            gap, nearest = tree.query(other.signature[other.present], p=np.inf)
             found[other.present] = np.where(gap <= self._leeway[here[nearest]], here[nearest], -1)
         return found
 

@@ -7,6 +7,7 @@ from functools import cached_property
 
 import numpy as np
 import pandas as pd
+import scipy.sparse as sp
 
 from .._typing import Array, Sparse
 from ..errors import (
@@ -21,8 +22,9 @@ from ..errors import (
     warn_unused,
 )
 from ..linalg.additions import Additions
+from ..linalg.full import is_full
 from ..linalg.resolvent import standardized
-from ..linalg.sparse import entry_rows, keep_entries, pattern, same_matrix, submatrix
+from ..linalg.sparse import entry_rows, keep_entries, pattern, same_matrix, selector, submatrix
 from . import frames, weights
 from .contiguity import Queen, Rook, with_default_snap
 from .geometry import Places
@@ -59,6 +61,24 @@ class _GraphExtension(Extension):
 
     def additions(self) -> Additions:
         return Additions.from_joint(self._links, self._n)
+
+
+@dataclass
+class _OwnGraphExtension(Extension):
+    """Links from the fit's own graph, in which the fit's units and the new ones have these positions."""
+
+    graph: Graph
+    base: Sparse
+    old: Array
+    new: Array
+    unit_at: Sparse  # the graph's positions × the fit's units
+
+    def joint(self, new: Array) -> Sparse:
+        return submatrix(self.graph.links, np.r_[self.old, self.new[new]])
+
+    def additions(self) -> Additions:
+        out, into = (links[self.new] @ self.unit_at for links in (self.graph.links, self.graph.reversed_links))
+        return Additions(self.base, out, into)
 
 
 @dataclass
@@ -127,7 +147,7 @@ def choose(w: object, table: Table, name: str = "w") -> Graph | LinkRule:
         if places is None or not places.polygonal:
             raise InputError(
                 f"This model needs weights, and only polygons have a default. Pass {name}= a libpysal Graph "
-                "or a matrix; for a GeoDataFrame of points, weights.KNN(k) or weights.DistanceBand(d)."
+                "or a matrix; for a GeoDataFrame of points, a rule such as weights.KNN(k)."
             )
         return Queen()
     source = weights.read(w, name)
@@ -152,6 +172,8 @@ class Neighbours:
         self._labelled = table.labelled
         self._rows = table.rows
         self._places = table.all_places
+        self._unit_places = table.places
+        self._latest_links: tuple[LinkRule, Sparse] | None = None
         self._all_links: Sparse = None
         if isinstance(source, LinkRule):
             assert table.places is not None
@@ -190,8 +212,13 @@ class Neighbours:
         """Say so if rows with the same polygon are each other's neighbours, as an area's years would be."""
         if self._places is None or not self._places.polygonal:
             return
-        rows = entry_rows(self.links)
-        linked = np.unique(rows[self._places.take(self._rows).repeated_pairs(rows, self.links.indices)])
+        places = self._places.take(self._rows)
+        links = self.links
+        if is_full(links):  # comparing the two ends of every link would cost far more than finding the copies
+            members = selector(places.copies, len(places))
+            links = sp.csr_array(links.multiply(members @ members.T))
+        rows = entry_rows(links)
+        linked = np.unique(rows[places.repeated_pairs(rows, links.indices)])
         _warn_of_copies(self._labels[self._rows[linked]], self.name)
 
     def warn_of_islands(self, treatment: str) -> None:
@@ -230,7 +257,12 @@ class Neighbours:
         source = weights.read(w, self.name) if given else self.source
         if not given and not len(labels):
             return _GraphExtension(self.links, n)
-        if isinstance(source, Graph):
+        if isinstance(source, Graph) and not given and not source.unnamed:
+            found = None if fresh else self._extend_in_own_graph(source, labels)
+            if found is not None:
+                return found
+            rule = self.rule
+        elif isinstance(source, Graph):
             source = source.naming(self._labels.append(labels))
             positions = self._positions(source, new, fresh, given)
             if positions is not None:
@@ -243,24 +275,67 @@ class Neighbours:
             rule = source
         if rule is None or self._places is None or (new.places is None and len(labels)):
             raise self._unlinked(source, labels, rule, given)
-        return self._extend_by_rule(rule, self._places.take(self._rows), new, given)
+        return self._extend_by_rule(rule, new, given)
 
-    def _extend_by_rule(self, rule: LinkRule, old: Places, new: Rows, given: bool) -> Extension:
+    @cached_property
+    def _in_own_graph(self) -> tuple[Array, Sparse]:
+        """The positions of the fit's units in its graph, and the graph's positions × the fit's units."""
+        assert isinstance(self.source, Graph)
+        positions = self.source.locate(self._labels[self._rows])
+        return positions, selector(positions, len(self.source)).T.tocsr()
+
+    def _extend_in_own_graph(self, graph: Graph, labels: pd.Index) -> Extension | None:
+        """None unless each label is the id of a further unit there."""
+        if graph.ids is None:
+            return None
+        old, unit_at = self._in_own_graph
+        new = graph.locate(labels)
+        if (new < 0).any() or len(np.unique(new)) < len(new) or (unit_at.indptr[new + 1] > unit_at.indptr[new]).any():
+            return None
+        return _OwnGraphExtension(graph, self.links, old, new, unit_at)
+
+    @cached_property
+    def _unit_rank(self) -> Array:
+        return _rank(self._labels[self._rows])
+
+    @cached_property
+    def _pattern(self) -> Sparse:
+        return pattern(self.links)
+
+    def gives_fitted_weights(self, links: Sparse) -> bool:
+        """Whether these are links of an `Extension` that give the fit's own W, so that its factorisations serve."""
+        return links is self.links or links is vars(self).get("_pattern")
+
+    def _links_by(self, rule: LinkRule, given: bool) -> Sparse:
+        """The links among the fit's units under a rule: the fit's own, the one that reproduces its graph, or another."""
+        if isinstance(self.source, LinkRule) and rule == self.source:
+            return self.links
+        if not given and len(self._labels) == len(self._rows):
+            return self._pattern
+        latest = self._latest_links  # another thread may replace it at any moment
+        if latest is None or latest[0] != rule:
+            assert self._unit_places is not None
+            links = rule.links(self._unit_places, self._unit_rank)
+            latest = (rule, self.links if same_matrix(links, self.links, rtol=0.0) else links)
+            self._latest_links = latest if type(rule).__module__.startswith("spreg_tidy.") else None  # those are frozen
+        return latest[1]
+
+    def _extend_by_rule(self, rule: LinkRule, new: Rows, given: bool) -> Extension:
         """Link new units by their places. `given` says that the rule was passed with them, and is not the fit's."""
         n = len(self._rows)
+        old = self._unit_places
+        assert old is not None
         labels = new.index
         rule = with_default_snap(rule, old)
         new_places = new.places if new.places is not None else old.take(np.arange(0))
         if not new_places.present.all():
             raise InputError(f"New units without geometry cannot be linked by {rule!r}. Drop those rows.")
-        rank = np.r_[_rank(self._labels[self._rows]), n + _rank(labels)]
+        rank = np.r_[self._unit_rank, n + _rank(labels)]
         if new_places.polygonal:
             original = new_places.copies
             copies = np.flatnonzero(original != np.arange(len(original)))
             _warn_of_copies(labels[np.union1d(copies, original[copies])], self.name)
-        has_fitted_links = not given and (rule is self.source or len(self._labels) == n)
-        base = pattern(self.links) if has_fitted_links else rule.links(old, rank[:n])
-        return _RuleExtension(rule, base, old, new_places, rank)
+        return _RuleExtension(rule, self._links_by(rule, given), old, new_places, rank)
 
     def _positions(self, graph: Graph, new: Rows, fresh: bool, given: bool) -> Array | None:
         """The graph's positions for the fit's units and the new ones, if it covers them all."""

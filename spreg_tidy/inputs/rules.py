@@ -7,15 +7,17 @@ from dataclasses import dataclass
 import numpy as np
 import scipy.sparse as sp
 from scipy.spatial import KDTree
+from scipy.spatial.distance import cdist
 
 from .._typing import Array, Sparse
 from ..errors import InputError, check_count, count
 from ..linalg.additions import Additions
-from ..linalg.sparse import entry_rows, pattern, same_matrix
+from ..linalg.sparse import entry_rows, pattern, ranges, same_matrix
 from ..memory import require_memory
 from .geometry import Places
 
 SAMPLED_PLACES = 300  # the links of so many places tell about how many there are in all
+FEW_PLACES = 20
 
 
 def _binary(rows: Array, columns: Array, shape: tuple[int, int]) -> Sparse:
@@ -40,15 +42,6 @@ class LinkRule(ABC):
         tuple of ndarray
             Each pair's position in `left`, and its position in `right`.
         """
-
-    def _require_room(self, left: Places, right: Places, links_of: Callable[[Array], int], advice: str) -> None:
-        """Refuse a rule that links too much. `links_of` counts the links of some positions in `left`."""
-        if len(left) * len(right) < 1e6:
-            return
-        size = min(len(left), SAMPLED_PLACES)
-        each = links_of(np.random.default_rng(0).choice(len(left), size, replace=False)) / size
-        job = f"{self!r} gives each of {count(len(left), 'unit')} about {each:,.0f} neighbours, which"
-        require_memory(8.0 * each * len(left), job, advice)
 
     def links(self, places: Places, rank: Array) -> Sparse:
         """Link one set of places.
@@ -126,6 +119,31 @@ class LinkRule(ABC):
         return same_matrix(pattern(links), self.links(places, np.arange(len(places))))
 
 
+def require_room(rule: LinkRule, left: Places, right: Places, links_of: Callable[[Array], int], advice: str) -> None:
+    """Refuse a rule that links too much. `links_of` counts the links of some positions in `left`."""
+    if len(left) * len(right) < 1e6:
+        return
+    size = min(len(left), SAMPLED_PLACES)
+    each = links_of(np.random.default_rng(0).choice(len(left), size, replace=False)) / size
+    job = f"{rule!r} gives each of {count(len(left), 'unit')} about {each:,.0f} neighbours, which"
+    require_memory(8.0 * each * len(left), job, advice)
+
+
+def pairs_within(rule: LinkRule, distance: float, left: Places, right: Places) -> tuple[Array, Array]:
+    """The pairs whose centroids lie within a straight distance of each other."""
+    reach = distance * (1 + 1e-12) + right.resolution
+    require_room(
+        rule,
+        left,
+        right,
+        lambda some: KDTree(left.coordinates[some]).count_neighbors(right.tree, reach),
+        "Use a shorter distance (it is in the units of the CRS, or in metres for longitude and latitude), or "
+        "weights.KNN(k).",
+    )
+    near = left.tree.sparse_distance_matrix(right.tree, reach, output_type="ndarray")
+    return near["i"], near["j"]
+
+
 @dataclass(frozen=True)
 class DistanceBand(LinkRule):
     """Link places whose centroids lie within distance `d`.
@@ -143,17 +161,7 @@ class DistanceBand(LinkRule):
             raise InputError(f"DistanceBand(d={self.d!r}) is not a distance. Pass a positive number.")
 
     def pairs(self, left: Places, right: Places) -> tuple[Array, Array]:
-        reach = self.d * (1 + 1e-12) + right.resolution
-        tree = KDTree(right.coordinates)
-        self._require_room(
-            left,
-            right,
-            lambda some: KDTree(left.coordinates[some]).count_neighbors(tree, reach),
-            "Use a shorter distance (d is in the units of the CRS, or in metres for longitude and latitude), or "
-            "weights.KNN(k).",
-        )
-        near = KDTree(left.coordinates).sparse_distance_matrix(tree, reach, output_type="ndarray")
-        return near["i"], near["j"]
+        return pairs_within(self, self.d, left, right)
 
 
 @dataclass(frozen=True)
@@ -175,14 +183,11 @@ class KNN(LinkRule):
         check_count("k", self.k)
 
     def pairs(self, left: Places, right: Places) -> tuple[Array, Array]:
-        return self._pairs(left.coordinates, right.coordinates, np.arange(len(right)), None, right.resolution)
+        return self._pairs(left.coordinates, right.tree, np.arange(len(right)), None, right.resolution)
 
-    def _pairs(
-        self, at: Array, points: Array, rank: Array, own: Array | None, resolution: float
-    ) -> tuple[Array, Array]:
-        """The k nearest `points` to each of `at`, leaving out the point `own`."""
-        tree = KDTree(points)
-        order = _tie_order(points, rank, resolution)
+    def _pairs(self, at: Array, tree: KDTree, rank: Array, own: Array | None, resolution: float) -> tuple[Array, Array]:
+        """The k nearest of the tree's points to each of `at`, leaving out the point `own`."""
+        points = tree.data
         available = len(points) if own is None else len(points) - 1
         k = min(self.k, available)
         require_memory(9.0 * len(at) * k, f"{self!r} for {count(len(at), 'unit')}", "Choose a smaller k.")
@@ -202,7 +207,7 @@ class KNN(LinkRule):
             farthest = distance[:, -1].copy()
             if own is not None:
                 distance[candidates == own[pending, None]] = np.inf
-            best = np.lexsort((order[candidates], distance))[:, :k]
+            best = np.lexsort((_order_among(candidates, points, rank, resolution), distance))[:, :k]
             chosen[pending] = np.take_along_axis(candidates, best, 1)
             tied = np.take_along_axis(distance, best, 1)[:, -1] >= farthest
             if n_candidates == len(points):
@@ -213,57 +218,68 @@ class KNN(LinkRule):
 
     def links(self, places: Places, rank: Array) -> Sparse:
         n = len(places)
-        points = places.coordinates
         if self.k >= n:
             raise InputError(f"{self!r} needs more than {count(n, 'unit')}. Choose a smaller k.")
-        return _binary(*self._pairs(points, points, rank, np.arange(n), places.resolution), (n, n))
+        return _binary(*self._pairs(places.coordinates, places.tree, rank, np.arange(n), places.resolution), (n, n))
 
     def joint(self, base: Sparse, old: Places, new: Places, rank: Array) -> Sparse:
         n = len(old)
-        points = old.join(new).coordinates
+        points = np.vstack([old.coordinates, new.coordinates])
         size = len(points)
         resolution = old.resolution
         # Each old place keeps the k nearest among its present neighbours and its nearest new places.
-        unit, rival = self._pairs(points[:n], points[n:], rank[n:], None, resolution)
+        unit, rival = self._pairs(points[:n], new.tree, rank[n:], None, resolution)
         i = np.r_[entry_rows(base), unit]
         j = np.r_[base.indices, rival + n]
         distance = _rounded_distance(points[i], points[j], resolution)
         ranked = np.lexsort((_tie_order(points, rank, resolution)[j], distance, i))
         rank_in_row = np.arange(len(ranked)) - np.searchsorted(i[ranked], i[ranked])
         kept = ranked[rank_in_row < self.k]
-        rows, columns = self._pairs(points[n:], points, rank, np.arange(n, size), resolution)
+        rows, columns = self._pairs(points[n:], KDTree(points), rank, np.arange(n, size), resolution)
         return _binary(np.r_[i[kept], rows + n], np.r_[j[kept], columns], (size, size))
+
+    def _within_reach(self, old: Places, new: Places) -> tuple[Array, Array]:
+        """The pairs of an old place and a new one that may be as near to it as its farthest neighbour."""
+        reach = old.reach(self.k) * (1 + 1e-8) + 3 * old.resolution
+        if len(new) <= FEW_PLACES:
+            rival, unit = np.nonzero(cdist(new.coordinates, old.coordinates, "sqeuclidean") <= reach**2)
+            return unit, rival
+        near = new.tree.query_ball_point(old.coordinates, reach)
+        return np.repeat(np.arange(len(old)), [len(rivals) for rivals in near]), np.concatenate(near).astype(int)
 
     def additions(self, base: Sparse, old: Places, new: Places, rank: Array) -> Additions:
         n = len(old)
-        points = old.join(new).coordinates
+        points = old.coordinates
         resolution = old.resolution
-        order = _tie_order(points, rank, resolution)
-        shape = (len(new), n)
-        i = entry_rows(base)
-        j = base.indices
+        unit, rival = self._within_reach(old, new)
+
+        # Find the farthest neighbour of each old place that has a rival.
+        contested = np.unique(unit)
+        lengths = base.indptr[contested + 1] - base.indptr[contested]
+        i = np.repeat(contested, lengths)
+        j = base.indices[ranges(base.indptr[contested], lengths)]
         distance = _rounded_distance(points[i], points[j], resolution)
-        last_link = np.lexsort((order[j], distance, i))[base.indptr[1:] - 1]
-        farthest = j[last_link]
+        last_links = np.lexsort((_order_among(j, points, rank[:n], resolution), distance, i))[np.cumsum(lengths) - 1]
+        farthest = np.zeros(n, j.dtype)
+        farthest[contested] = j[last_links]
 
-        # A new place displaces an old one's farthest neighbour if it is nearer, or as near and wins the tie.
-        reach = np.linalg.norm(points[:n] - points[farthest], axis=1)
-        near = KDTree(points[n:]).query_ball_point(points[:n], reach * (1 + 1e-8) + resolution)
-        unit = np.repeat(np.arange(n), [len(rivals) for rivals in near])
-        rival = np.concatenate(near).astype(int)
-        to_rival = _rounded_distance(points[unit], points[n + rival], resolution)
-        to_farthest = distance[last_link][unit]
-        wins_tie = order[n + rival] < order[farthest[unit]]
-        wins = (to_rival < to_farthest) | ((to_rival == to_farthest) & wins_tie)
+        # A new place displaces that neighbour if it is nearer, or as near and wins the tie.
+        holder = farthest[unit]
+        to_rival = _rounded_distance(points[unit], new.coordinates[rival], resolution)
+        to_holder = _rounded_distance(points[unit], points[holder], resolution)
+        order = _tie_order(
+            np.vstack([new.coordinates[rival], points[holder]]), rank[np.r_[n + rival, holder]], resolution
+        )
+        wins = (to_rival < to_holder) | ((to_rival == to_holder) & (order[: len(unit)] < order[len(unit) :]))
 
-        outgoing = _binary(*self._pairs(points[n:], points[:n], rank[:n], None, resolution), shape)
-        incoming = _binary(rival[wins], unit[wins], shape)
-        return Additions(base, outgoing, incoming, farthest)
+        shape = (len(new), n)
+        outgoing = _binary(*self._pairs(new.coordinates, old.tree, rank[:n], None, resolution), shape)
+        return Additions(base, outgoing, _binary(rival[wins], unit[wins], shape), farthest)
 
     def explains(self, links: Sparse, places: Places) -> bool:
         # Another program may have broken ties in another way.
         points = places.coordinates
-        reach = KDTree(points).query(points, self.k + 1)[0][:, -1]
+        reach = places.reach(self.k)
         rows = entry_rows(links)
         lengths = np.linalg.norm(points[rows] - points[links.indices], axis=1)
         near_enough = lengths <= reach[rows] * (1 + 1e-9) + places.resolution
@@ -279,6 +295,14 @@ def _rounded_distance(a: Array, b: Array, resolution: float) -> Array:
 def _tie_order(points: Array, rank: Array, resolution: float) -> Array:
     """Each point's place in the order that breaks ties: by its coordinates, and then by its rank."""
     return np.argsort(np.lexsort((rank, *_in_steps(points, resolution).T[::-1])))
+
+
+def _order_among(chosen: Array, points: Array, rank: Array, resolution: float) -> Array:
+    """Numbers for the `chosen` points that are in the order of `_tie_order`, without sorting all if they are few."""
+    if chosen.size >= len(points):
+        return _tie_order(points, rank, resolution)[chosen]
+    flat = chosen.ravel()
+    return _tie_order(points[flat], rank[flat], resolution).reshape(chosen.shape)
 
 
 def _in_steps(values: Array, resolution: float) -> Array:

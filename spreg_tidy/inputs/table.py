@@ -3,6 +3,7 @@
 import copy
 from collections.abc import Collection, Hashable, Mapping
 from dataclasses import dataclass, replace
+from functools import cached_property
 from typing import Any, Self
 
 import numpy as np
@@ -284,6 +285,11 @@ class Table:
 
     @property
     def index(self) -> pd.Index:
+        """The units' labels. Each view may be renamed, and all share one hash table."""
+        return self._index.view()
+
+    @cached_property
+    def _index(self) -> pd.Index:
         return self.data.index[self.rows]
 
     @property

@@ -11,7 +11,8 @@ import scipy.sparse as sp
 
 from .._typing import Array, Sparse
 from ..errors import DataWarning, InputError, InputTypeError, count, examples, warn
-from ..linalg.sparse import entry_rows, submatrix
+from ..linalg.full import from_dense
+from ..linalg.sparse import rows_of, submatrix
 from . import frames
 from .contiguity import Queen, Rook
 from .geometry import Places
@@ -39,6 +40,10 @@ class Graph:
 
     def __len__(self) -> int:
         return self.links.shape[0]
+
+    @cached_property
+    def reversed_links(self) -> Sparse:
+        return self.links.T.tocsr()
 
     @cached_property
     def numbers(self) -> Array | None:
@@ -107,19 +112,29 @@ def checked_links(matrix: Sparse | Array, ids: pd.Index | None, name: str) -> Sp
     """A copy of the matrix, if it can be weights among units with these ids."""
     if matrix.ndim != 2 or matrix.shape[0] != matrix.shape[1]:
         raise InputError(f"{name} has shape {matrix.shape}. Pass a square matrix, a row and column per unit.")
-    links = sp.csr_array(matrix, dtype=float, copy=True)
-    links.sum_duplicates()
-    links.eliminate_zeros()  # libpysal writes an island as a zero-weight link to itself
+    if isinstance(matrix, np.ndarray):
+        links = from_dense(np.asarray(matrix, float))
+    else:
+        links = sp.csr_array(matrix, dtype=float, copy=True)
+        links.sum_duplicates()
+        links.eliminate_zeros()  # libpysal writes an island as a zero-weight link to itself
     if ids is not None:
         frames.refuse_duplicates(ids, name, "Give each unit its own id.")
-    rows = entry_rows(links)
-    for bad, what, advice in (
-        (~np.isfinite(links.data), "NaN or infinite weights", "Replace them with finite numbers"),
-        (links.data < 0, "negative weights", "Weights measure closeness: make them 0 or more"),
-        (rows == links.indices, "weights on its diagonal", "No unit is its own neighbour: set them to 0"),
+    for units, what, advice in (
+        (
+            rows_of(links, np.flatnonzero(~np.isfinite(links.data))),
+            "NaN or infinite weights",
+            "Replace them with finite numbers",
+        ),
+        (
+            rows_of(links, np.flatnonzero(links.data < 0)),
+            "negative weights",
+            "Weights measure closeness: make them 0 or more",
+        ),
+        (np.flatnonzero(links.diagonal()), "weights on its diagonal", "No unit is its own neighbour: set them to 0"),
     ):
-        if bad.any():
-            units = np.unique(rows[bad])
+        if len(units):
+            units = np.unique(units)
             labels = units if ids is None else ids[units]
             raise InputError(f"{name} has {what} for {count(len(units), 'unit')} ({examples(labels)}). {advice}.")
     return links
@@ -150,7 +165,7 @@ def _unpack(w: object, name: str) -> tuple[Sparse | Array, pd.Index | None]:
         return w.sparse, None if w.id_order is None else pd.Index(w.id_order)
     raise InputTypeError(
         f"{name} is a {type(w).__name__}, which holds no weights. Pass a libpysal Graph or W, a square "
-        "matrix, a GAL or GWT path, 'queen', 'rook', weights.KNN(k) or weights.DistanceBand(d)."
+        "matrix, a GAL or GWT path, 'queen', 'rook', or a rule such as weights.KNN(k)."
     )
 
 
@@ -164,7 +179,7 @@ def _dense(w: object, name: str) -> Array:
 def link_lengths(links: Sparse, places: Places) -> tuple[Array, Array]:
     """The weights and the lengths of a sample of the links between units with geometry."""
     some = slice(None, None, links.nnz // 2000 + 1)
-    i = entry_rows(links)[some]
+    i = rows_of(links, np.arange(0, links.nnz, some.step))
     j = links.indices[some]
     located = places.present[i] & places.present[j]
     start = places.take(i[located]).coordinates

@@ -24,6 +24,10 @@ _BACK = 5  # L'⁻¹
 _PERMUTE = 7  # P
 _UNPERMUTE = 8  # P'
 _LOCK = threading.RLock()
+NOT_POSITIVE_DEFINITE = (
+    "A precision matrix is not positive definite: a spatial parameter lies at or beyond the edge of its valid range. "
+    "Fix it at a smaller value with fixed=."
+)
 _ADVICE = "Use weights with fewer links, such as weights.KNN(8); fewer Vecchia neighbors; or fewer random levels."
 
 
@@ -174,10 +178,7 @@ class Cholesky:
             with _options(), one_thread(len(values) < 500_000):
                 cholmod.numeric(self._state.matrix, self._state.handle)
         except ArithmeticError:
-            raise SingularError(
-                "A precision matrix is not positive definite: a spatial parameter lies at or beyond "
-                "the edge of its valid range. Fix it at a smaller value with fixed=."
-            ) from None
+            raise SingularError(NOT_POSITIVE_DEFINITE) from None
         self._state.held = self._coefficients
         self._state.terms = self._terms
         self._state.shift = self._shift
@@ -219,13 +220,17 @@ class Cholesky:
         """Turn white noise into vectors with covariance A⁻¹."""
         return self._apply(z, _BACK, _UNPERMUTE)
 
-    def export(self) -> Supernodes:
-        """A copy of the factor."""
+    def export(self, is_last_use: bool = False) -> Supernodes:
+        """A copy of the factor. At its last use it is handed over instead, and must be computed again if it is needed."""
         with _options():  # its lock also keeps other threads from the handle
             handle = self._factor()
-            copy = supernodes.copied(handle, self.n)
-            if copy is not None:
-                return copy
+            found = supernodes.read(handle, self.n)
+            if found is not None and not is_last_use:
+                return found._replace(values=found.values.copy())
+            if found is not None:
+                self._state.handle = None
+                self._state.held = None
+                return found
             self._state.order = self._apply(np.arange(self.n, dtype=float), _PERMUTE).astype(np.int64)
             self._state.handle = None  # getfactor empties it
             self._state.held = None

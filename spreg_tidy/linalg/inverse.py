@@ -9,20 +9,23 @@ from .._typing import Array, Sparse
 from .blas import one_thread
 from .cholesky import Cholesky
 from .sparse import batches, pattern, sandwich, selector, with_data
+from .supernodes import Supernodes
 from .threads import in_chunks
 
 Elements = Callable[[Array, Array], Array]
 FEW = 64  # up to this many right-hand sides, solving beats the selected inverse
+FEW_BLOCKS = 20
+KEPT_SIZES = range(1000, 300_001)  # below these a solve is as fast, and above them the memory is too dear
 _LONG = 1000  # a row this long would fill the factor, so it is solved for
 
 
 class SelectedInverse:
     """A⁻¹ on the pattern of A's Cholesky factor, which includes the pattern of A."""
 
-    def __init__(self, factor: Cholesky) -> None:
+    def __init__(self, factor: Cholesky, is_last_use: bool = False) -> None:
         from . import _takahashi
 
-        self.supernodes = factor.export()
+        self.supernodes = factor.export(is_last_use)
         with one_thread():
             _takahashi.invert(self.supernodes)
         self.rank = np.argsort(self.supernodes.order)
@@ -64,11 +67,32 @@ class Inverse:
         wanted = wanted.tocsr()
         columns = np.flatnonzero(np.diff(wanted.indptr))
         if len(columns) > FEW:
-            return SelectedInverse(Cholesky(self.matrix, wanted))
+            return SelectedInverse(Cholesky(self.matrix, wanted), is_last_use=True)
         block = np.zeros((len(columns), len(columns)))
         for part in batches(np.full(len(columns), self.n), 1e7):
             block[:, part] = self.factor.solve(selector(columns[part], self.n).T.toarray())[columns]
         return lambda i, j: block[np.searchsorted(columns, i), np.searchsorted(columns, j)]
+
+    @cached_property
+    def _factor_and_inverse(self) -> tuple[Supernodes, SelectedInverse]:
+        factor = Cholesky(self.matrix)
+        return factor.export(), SelectedInverse(factor, is_last_use=True)
+
+    def blocks(self, members: Sparse, pairs: Callable[[], tuple[Array, Array]], will_recur: bool) -> Array:
+        """The block of A⁻¹ on each row's entries, one after another, row by row. `pairs` lists those elements.
+
+        If such small requests `will_recur`, the selected inverse is kept, and their time does not grow with A.
+        """
+        if not will_recur or members.shape[0] > FEW_BLOCKS or self.n not in KEPT_SIZES:
+            ones = pattern(members)
+            return self.elements(ones.T @ ones)(*pairs())
+        from . import _forward
+
+        factor, inverse = self._factor_and_inverse
+        rows = np.split(inverse.rank[members.indices], members.indptr[1:-1])
+        with one_thread():
+            found = [_forward.inverse_block(factor, inverse.supernodes, row).ravel() for row in rows if len(row)]
+        return np.concatenate([np.zeros(0), *found])
 
     def sandwich(self, left: Sparse, right: Sparse | None = None) -> Array:
         """diag(left A⁻¹ right'); `right` defaults to `left`."""

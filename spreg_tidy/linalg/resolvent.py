@@ -3,43 +3,58 @@
 from functools import cached_property
 
 import numpy as np
+import scipy.sparse as sp
 
 from .._typing import Array, Sparse
 from ..errors import InputError
-from . import spectrum
-from .cholesky import Cholesky
-from .sparse import entry_rows, identity, reciprocal, row_sums, scale_rows, with_data
+from .dense_system import DenseSystem, Solver
+from .full import is_full
+from .sparse import reciprocal, row_sums, with_data
+from .sparse_system import SparseSystem
 
 
 class Resolvent:
     """Everything about I − ρW for one non-negative W with a zero diagonal.
 
-    A symmetrisable W is similar to a symmetric S, and I − ρS is factored. One-way links need
-    (I − ρW)'(I − ρW). Either way one symbolic analysis serves every ρ.
+    Attributes
+    ----------
+    is_dense
+        Whether W is so full that the arithmetic is dense.
     """
 
     def __init__(self, w: Sparse) -> None:
         self.w = w
         self.n = w.shape[0]
+        self.is_dense = is_full(w)
+        self._system = DenseSystem(w) if self.is_dense else SparseSystem(w)
         self._logdets: dict[float, float] = {0.0: 0.0}  # every exact value computed so far
 
     @cached_property
+    def reversed_links(self) -> Sparse:
+        """W', as CSR."""
+        return self.w.T.tocsr()
+
+    @cached_property
+    def largest_row_sum(self) -> float:
+        return float(row_sums(self.w).max(initial=0.0))
+
+    @property
     def symmetrizer(self) -> Array | None:
         """d > 0 such that diag(d) W is symmetric, if there is one."""
-        return spectrum.symmetrizer(self.w)
+        return self._system.symmetrizer
 
     @cached_property
     def upper(self) -> float:
         """The upper bound of ρ, which is 1 / the largest eigenvalue."""
-        radius = spectrum.spectral_radius(self.w)
+        radius = self._system.spectral_radius()
         if not radius:  # a graph without cycles sets no bound, so its row sums set the scale
-            radius = row_sums(self.w).max(initial=0.0) or 1.0
+            radius = self.largest_row_sum or 1.0
         return 1.0 / radius
 
     @cached_property
     def lower(self) -> float:
         """The lower bound of ρ, which is 1 / the smallest eigenvalue: at most −upper, and far dearer to find."""
-        smallest = spectrum.smallest_eigenvalue(self.w)
+        smallest = self._system.smallest_eigenvalue()
         return min(1.0 / smallest, -self.upper) if smallest < 0 else -self.upper
 
     def margin(self, rho: float) -> float:
@@ -47,21 +62,14 @@ class Resolvent:
         lower = -self.upper if rho > -0.9 * self.upper else self.lower
         return min(self.upper - rho, rho - lower)
 
-    @cached_property
-    def _factor(self) -> Cholesky:
-        w = self.w
-        eye = identity(self.n)
-        if self.symmetrizer is None:
-            return Cholesky(eye, w + w.T, w.T @ w)
-        return Cholesky(eye, spectrum.symmetric_form(w))
+    def prepare_logdets(self) -> bool:
+        """Get ready for many log-determinants, and tell whether exact ones over the whole range are the best way."""
+        return self._system.prepare_logdets()
 
     def logdet(self, rho: float) -> float:
         """log |I − ρW|."""
         if rho not in self._logdets:
-            if self.symmetrizer is None:
-                self._logdets[rho] = 0.5 * self._factor.at(1.0, -rho, rho**2).logdet()
-            else:
-                self._logdets[rho] = self._factor.at(1.0, -rho).logdet()
+            self._logdets[rho] = self._system.logdet(rho)
         return self._logdets[rho]
 
     def logdet_derivatives(self, rho: float) -> tuple[float, float]:
@@ -73,23 +81,22 @@ class Resolvent:
         f = np.array([self.logdet(rho + k * h) for k in range(-2, 3)])
         return f @ [1, -8, 0, 8, -1] / (12 * h), f @ [-1, 16, -30, 16, -1] / (12 * h * h)
 
+    def solver(self, rho: float) -> Solver:
+        """`solve` as a function of b and `transpose`, which holds on to its factorisation."""
+        return self._system.solver(rho) if rho else lambda b, transpose: b
+
     def solve(self, rho: float, b: Array, transpose: bool = False) -> Array:
         """Solve (I − ρW)x = b, or (I − ρW')x = b if `transpose`."""
-        if rho == 0:
-            return b
-        if self.symmetrizer is not None:
-            root = self.symmetrizer ** (-0.5 if transpose else 0.5)
-            root = np.expand_dims(root, tuple(range(1, b.ndim)))
-            return self._factor.at(1.0, -rho).solve(root * b) / root
-        factor = self._factor.at(1.0, -rho, rho**2)
-        a = identity(self.n) - rho * self.w
-        x = np.zeros(b.shape)
-        for _ in range(2):  # one refinement wins back the digits that normal equations lose
-            if transpose:
-                x += a @ factor.solve(b - a.T @ x)
-            else:
-                x += factor.solve(a.T @ (b - a @ x))
-        return x
+        return self.solver(rho)(b, transpose)
+
+    def multiplier(self, rho: float) -> Array:
+        """G = W(I − ρW)⁻¹ as a dense array, for weights that are dense."""
+        system = self._system if isinstance(self._system, DenseSystem) else DenseSystem(self.w)
+        return system.multiplier(rho)
+
+    def multiplier_diagonal(self, rho: float, units: Array) -> Array:
+        """The diagonal of G at some units: the share of a unit's change that comes back to it, over ρ."""
+        return self._system.multiplier_diagonal(rho, units) if rho else np.zeros(len(units))
 
 
 class SimilarResolvent(Resolvent):
@@ -111,22 +118,42 @@ class SimilarResolvent(Resolvent):
     def logdet(self, rho: float) -> float:
         return self._original.logdet(rho)
 
-    def solve(self, rho: float, b: Array, transpose: bool = False) -> Array:
-        scales = np.expand_dims(1 / self._scales if transpose else self._scales, tuple(range(1, b.ndim)))
-        return scales * self._original.solve(rho, b / scales, transpose)
+    def prepare_logdets(self) -> bool:
+        return self._original.prepare_logdets()
+
+    def solver(self, rho: float) -> Solver:
+        original = self._original.solver(rho)
+
+        def solve(b: Array, transpose: bool) -> Array:
+            scales = np.expand_dims(1 / self._scales if transpose else self._scales, tuple(range(1, b.ndim)))
+            return scales * original(b / scales, transpose)
+
+        return solve
 
 
 def similar(w: Sparse, scales: Array) -> Sparse:
     """SWS⁻¹, for S = diag(scales)."""
-    return with_data(w, w.data * scales[entry_rows(w)] / scales[w.indices])
+    data = np.repeat(scales, np.diff(w.indptr))
+    data *= w.data
+    data /= scales[w.indices]
+    return _on_same_pattern(w, data)
+
+
+def _on_same_pattern(links: Sparse, data: Array) -> Sparse:
+    """Other values on the very arrays of a pattern, which saves a third of the memory of dense weights."""
+    if not links.has_canonical_format:  # scipy would one day sort them in place
+        return with_data(links, data)
+    return sp.csr_array((data, links.indices, links.indptr), shape=links.shape)
 
 
 def standardized(links: Sparse, style: str | None) -> Sparse:
     """W from raw links: rows that sum to one, a spectral radius of one, or the links as they are."""
     if style == "row":
-        return scale_rows(links, reciprocal(row_sums(links)))
+        data = np.repeat(reciprocal(row_sums(links)), np.diff(links.indptr))
+        data *= links.data
+        return _on_same_pattern(links, data)
     if style == "spectral":
-        return links * Resolvent(links).upper
+        return _on_same_pattern(links, links.data * Resolvent(links).upper)
     return links
 
 

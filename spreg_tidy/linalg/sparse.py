@@ -28,6 +28,11 @@ def entry_rows(a: Sparse) -> Array:
     return np.repeat(np.arange(a.shape[0]), np.diff(a.indptr))
 
 
+def rows_of(a: Sparse, entries: Array) -> Array:
+    """The row of each of some stored entries."""
+    return np.searchsorted(a.indptr, entries, side="right") - 1
+
+
 def with_data(a: Sparse, data: Array) -> Sparse:
     """Other values on the pattern of `a`."""
     return sp.csr_array((data, a.indices.copy(), a.indptr.copy()), shape=a.shape)

@@ -3,7 +3,7 @@
 import numpy as np
 import scipy.sparse as sp
 from scipy.sparse import csgraph
-from scipy.sparse.linalg import ArpackNoConvergence, eigs, eigsh
+from scipy.sparse.linalg import ArpackNoConvergence, LinearOperator, eigs, eigsh
 
 from .._typing import Array, Sparse
 from .sparse import entry_rows, keep_entries, row_sums, submatrix
@@ -80,21 +80,28 @@ def _extreme(w: Sparse, largest: bool) -> float:
     if n <= _TINY:
         values = np.linalg.eigvals(w.toarray()).real
         return float(values.max() if largest else values.min())
+    is_symmetric = symmetrizer(w) is not None
+    found = extreme_of(symmetric_form(w) if is_symmetric else w, largest, is_symmetric)
+    bound = float(row_sums(w).max())
+    if found is None:
+        return bound if largest else -bound
+    return found
+
+
+def extreme_of(matrix: Sparse | LinearOperator, largest: bool, is_symmetric: bool) -> float | None:
+    """That eigenvalue by ARPACK, or None if it does not converge."""
+    n = matrix.shape[0]
     start = np.ones(n) if largest else np.random.default_rng(0).standard_normal(n)
-    symmetric = symmetrizer(w) is not None
     # On a large lattice the extreme eigenvalues crowd together, and only a looser answer is in reach.
     for tolerance in (1e-12, 1e-7, 1e-4):
         options = {"k": 1, "v0": start, "ncv": 32, "tol": tolerance, "maxiter": 150}
         try:
-            if symmetric:
-                value = eigsh(symmetric_form(w), which="LA" if largest else "SA", **options)[0][0]
-            else:
-                value = eigs(w, which="LR" if largest else "SR", **options)[0][0].real
+            if is_symmetric:
+                return float(eigsh(matrix, which="LA" if largest else "SA", **options)[0][0])
+            return float(eigs(matrix, which="LR" if largest else "SR", **options)[0][0].real)
         except ArpackNoConvergence:
             continue
-        return float(value)
-    bound = float(row_sums(w).max())
-    return bound if largest else -bound
+    return None
 
 
 def symmetric_form(w: Sparse) -> Sparse:

@@ -73,9 +73,10 @@ def _header(handle: object, n: int) -> _Header | None:
     return header if is_supernodal and has_its_sizes else None
 
 
-def _view(address: int, size: int, kind: type) -> Array:
-    interface = {"data": (address, True), "shape": (size,), "typestr": np.dtype(kind).str, "version": 3}
-    return np.asarray(SimpleNamespace(__array_interface__=interface))
+def _view(handle: object, address: int, size: int, kind: type) -> Array:
+    """An array in the handle's own memory, which keeps the handle alive."""
+    interface = {"data": (address, False), "shape": (size,), "typestr": np.dtype(kind).str, "version": 3}
+    return np.asarray(SimpleNamespace(__array_interface__=interface, handle=handle))
 
 
 def stored_entries(handle: object, n: int) -> int:
@@ -84,19 +85,19 @@ def stored_entries(handle: object, n: int) -> int:
     return 0 if header is None else int(header.xsize)
 
 
-def copied(handle: object, n: int) -> Supernodes | None:
-    """A copy of the handle's factor, or None if it cannot be read."""
+def read(handle: object, n: int) -> Supernodes | None:
+    """The handle's factor, whose values are not copied, or None if it cannot be read."""
     header = _header(handle, n)
     if header is None or not header.x:
         return None
 
     def integers(address: int, size: int) -> Array:
-        return _view(address, size, np.intp).astype(np.int64)
+        return _view(handle, address, size, np.intp).astype(np.int64)
 
     columns, row_starts, value_starts = (integers(at, header.nsuper + 1) for at in (header.super, header.pi, header.px))
     if (columns[-1], row_starts[-1], value_starts[-1]) != (n, header.ssize, header.xsize):
         return None
     owner = np.repeat(np.arange(header.nsuper), np.diff(columns))
-    values = _view(header.x, header.xsize, np.float64).copy()
+    values = _view(handle, header.x, header.xsize, np.float64)
     rows = integers(header.s, header.ssize)
     return Supernodes(integers(header.Perm, n), columns, row_starts, rows, value_starts, owner, values)

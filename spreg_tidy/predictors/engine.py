@@ -17,12 +17,14 @@ from ..linalg.dense import quadratic_rows
 from ..parameters import NUGGET, Values
 from . import registry
 from .base import Predictor, PredictorLike, Task, prior_variance, working_basis
-from .means import KP1, TC
+from .conditional import BP
+from .means import KP1, TC, Trend, X
 from .small_sample import SmallSample
 from .variances import central_quantile, nonnegative, upper_tail
 
 Caveat = Callable[[Predictor], str | None]
 TARGET_BUDGET = 1e7  # numbers held at once for a batch of targets
+_SERVED_BY_WINDOWS = (BP(), TC(), Trend(), X())
 
 
 @dataclass(frozen=True)
@@ -88,6 +90,8 @@ class Plan:
         For each row of the frame, the most that its count can be, or NaN. It is None if no row is censored.
     weights_warning
         What to say of the errors of new observations, if rows lack the case weights that those need.
+    has_one_new_unit
+        Whether the one target is a unit that joins a graph. It then makes no difference that it joins alone.
     """
 
     rows: Rows
@@ -103,6 +107,7 @@ class Plan:
     own: Array | None = None
     bounds: Array | None = None
     weights_warning: str | None = None
+    has_one_new_unit: bool = False
 
     def noting(self, caveat: Caveat) -> "Plan":
         """The same plan with one more caveat."""
@@ -110,7 +115,8 @@ class Plan:
 
     def parts_for(self, predictor: Predictor) -> Iterable[Part]:
         """The parts as this predictor takes them. A plan without targets has none."""
-        return self.parts(predictor.joint) if len(self.target) else ()
+        needs_whole_graph = predictor.joint and not (self.has_one_new_unit and predictor in _SERVED_BY_WINDOWS)
+        return self.parts(needs_whole_graph) if len(self.target) else ()
 
     def choose(self, predictor: PredictorLike) -> Predictor:
         """The predictor that the argument names, if it has meaning here."""

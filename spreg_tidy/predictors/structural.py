@@ -7,6 +7,7 @@ import numpy as np
 from .._typing import Array, Sparse
 from ..fields.base import Affine, merge
 from ..fields.sparse import SparseField
+from ..linalg.full import product
 from ..linalg.sparse import diagonal, entry_rows, keep_entries, pattern, row_sums, scale_rows, selector
 from .base import Predictor, Task
 
@@ -84,7 +85,7 @@ class BPN1(Predictor):
             if step == 2 and process.case_weights is not None:  # they stand between the two halves
                 rows = rows @ diagonal(process.case_weights)
             if parameter:
-                rows = rows - parameter * (rows @ links).multiply(inside)
+                rows = rows - parameter * product(rows, links).multiply(inside)
         weights, _ = _solved_for_target(task, rows)
         return task.linear(weights)
 
@@ -108,7 +109,7 @@ class BPN(Predictor):
         if not observed.all():
             inside = np.union1d(field.hidden, process.w[field.hidden].indices)
             a = process.among(inside).filter()
-            rows = (a.T @ a).tocsr()[np.searchsorted(inside, field.hidden)]
+            rows = product(a.T.tocsr()[np.searchsorted(inside, field.hidden)], a)
             equations = rows @ selector(inside, field.size)
             chosen = np.searchsorted(field.hidden, task.targets[~observed])
             parts.append((np.flatnonzero(~observed), field.implicit(field.hidden, equations, chosen)))

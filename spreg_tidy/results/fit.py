@@ -19,6 +19,7 @@ from ..families import Family
 from ..fields.base import JointField
 from ..fields.form import ModelForm
 from ..fields.typical import TypicalField
+from ..fields.unit_values import UnitValues
 from ..inputs import precisions
 from ..inputs.geometry import Places
 from ..inputs.table import Rows, Table
@@ -436,6 +437,10 @@ class BaseFit(ABC):
     def field_basis(self) -> Basis:
         """The basis of the designs in this fit's fields."""
         return self.specification.basis
+
+    @cached_property
+    def unit_values(self) -> UnitValues:
+        return self.specification.unit_values
 
     @property
     def field_values(self) -> Array:

@@ -11,8 +11,11 @@ from ..estimators.econometric.methods import MethodOfMoments
 from ..estimators.econometric.ml import highest_likelihood
 from ..estimators.econometric.search import EDGE, NAMES
 from ..fields.autoregressive import AutoregressiveField, Lattice
+from ..fields.dense_autoregressive import autoregressive_field
+from ..fields.unit_values import UnitValues
 from ..linalg.basis import Basis
 from ..linalg.dense import leverage
+from ..linalg.inverse import KEPT_SIZES
 from ..linalg.resolvent import Resolvent
 from ..parameters import NUGGET, Theta, Values
 from ..predictors.engine import Plan, PlugIn
@@ -63,7 +66,30 @@ class LatticeFit(BaseFit):
     # Fields and plans.
 
     def new_field(self, theta: Values) -> AutoregressiveField:
-        return AutoregressiveField(self.lattice, theta["rho"], theta["lambda"], theta["sigma2"], self.table.observed)
+        return autoregressive_field(self.lattice, theta["rho"], theta["lambda"], theta["sigma2"], self.table.observed)
+
+    @cached_property
+    def unit_values(self) -> UnitValues:
+        return self.lattice.values
+
+    @cached_property
+    def field_values(self) -> Array:
+        return self.specification.response
+
+    @cached_property
+    def _kept_fields(self) -> dict[tuple[float, ...], AutoregressiveField]:
+        """The fields at the estimates, and at the steps from them that the delta method takes."""
+        theta = self.estimates.theta
+        steps = self.plug_in.steps.items()
+        moved = [{**theta, name: theta[name] + shift} for name, step in steps for shift in (step, -step)]
+        fields = [self.field, *map(self.new_field, moved if len(self.table.y) <= KEPT_SIZES.stop else [])]
+        for field in fields:
+            field.is_kept = True
+        return {(field.process.rho, field.process.lam, field.sigma2): field for field in fields}
+
+    def kept_field(self, theta: Values) -> AutoregressiveField | None:
+        """The field at these parameters, if it is kept with its factorisations for one prediction after another."""
+        return self._kept_fields.get((theta["rho"], theta["lambda"], theta["sigma2"]))
 
     def _require_valid(self) -> None:
         """Moment estimates can fall outside the range where the model has a distribution."""
@@ -97,7 +123,7 @@ class LatticeFit(BaseFit):
 
     def _placed_plan(self, newdata: pd.DataFrame | None, w: object, y_obs: object, units: str) -> Plan:
         self._require_valid()
-        return LatticePlanner(self, self.lattice).plan(newdata, w, y_obs, units)
+        return LatticePlanner(self, self.lattice, self.kept_field).plan(newdata, w, y_obs, units)
 
     def simulate(self, rng: np.random.Generator, size: int) -> Array:
         self._require_valid()
@@ -109,7 +135,9 @@ class LatticeFit(BaseFit):
     def _innovations(self) -> Array:
         """Those of every unit, with missing responses at their conditional means, scaled to one variance."""
         field = self.field
-        return field.project(field.filter @ np.nan_to_num(self.table.y) - field.filtered_trend @ self.plug_in.beta)
+        return field.project(
+            field.process.filtered(np.nan_to_num(self.table.y)) - field.filtered_trend @ self.plug_in.beta
+        )
 
     @property
     def residuals(self) -> Array:
@@ -125,7 +153,7 @@ class LatticeFit(BaseFit):
         seen = self.table.observed
         hat = leverage(field.project(field.filtered_trend[:, : len(self.estimates.beta)]))[seen]
         # A missing neighbour takes a share of an innovation's variance, as leverage does.
-        absorbed = field.hidden_inverse.sandwich(field.filter[seen][:, field.hidden]) / self.scale
+        absorbed = field.absorbed_shares()
         remaining = np.maximum(1 - hat - absorbed, 1e-300) / np.maximum(1 - hat, 1e-300)
         return Whitened(self.pearson_residuals / np.sqrt(remaining), hat)
 
@@ -135,7 +163,7 @@ class LatticeFit(BaseFit):
         if self.form.has_offset:
             y = y - self.field.mean[:, -1]
         columns = np.c_[np.nan_to_num(y - np.nanmean(y)), np.ones(len(y))]
-        centred, ones = self.field.project(self.field.filter @ columns).T
+        centred, ones = self.field.project(self.field.process.filtered(columns)).T
         null = centred - ones * (ones @ centred) / (ones @ ones)
         return float(self._innovations @ self._innovations) / self.scale, float(null @ null) / self.scale
 

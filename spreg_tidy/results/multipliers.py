@@ -3,9 +3,7 @@
 import numpy as np
 
 from .._typing import Array
-from ..linalg.inverse import Inverse
 from ..linalg.resolvent import Resolvent
-from ..linalg.sparse import identity
 
 
 def average_multipliers(resolvent: Resolvent, rho: float, with_slopes: bool) -> Array:
@@ -17,8 +15,9 @@ def average_multipliers(resolvent: Resolvent, rho: float, with_slopes: bool) -> 
     first, second = resolvent.logdet_derivatives(rho) if rho or with_slopes else (0.0, 0.0)
     direct = np.array([[n - rho * first, -first], [-first - rho * second, -second]]) / n
     ones = np.ones(n)
-    received = resolvent.solve(rho, np.c_[ones, resolvent.w @ ones])
-    total = np.array([received.mean(axis=0), resolvent.solve(rho, resolvent.w @ received).mean(axis=0)])
+    solve = resolvent.solver(rho)
+    received = solve(np.c_[ones, resolvent.w @ ones], False)
+    total = np.array([received.mean(axis=0), solve(resolvent.w @ received, False).mean(axis=0)])
     return np.stack([direct, total - direct, total], axis=1)
 
 
@@ -28,8 +27,7 @@ class UnitMultipliers:
     def __init__(self, resolvent: Resolvent, rho: float) -> None:
         self._resolvent = resolvent
         self._rho = rho
-        a = identity(resolvent.n) - rho * resolvent.w
-        feedback = Inverse(a.T @ a).sandwich(resolvent.w, a) if rho else np.zeros(resolvent.n)  # diag W(I − ρW)⁻¹
+        feedback = resolvent.multiplier_diagonal(rho, np.arange(resolvent.n))
         self._direct = np.c_[1 + rho * feedback, feedback]
         sent = resolvent.solve(rho, np.ones(resolvent.n), transpose=True)
         self._sent = np.c_[sent, resolvent.w.T @ sent]

@@ -12,6 +12,7 @@ from ..fields.autoregressive import Lattice
 from ..fields.base import Process
 from ..fields.panel import PeriodField
 from ..fields.unit_values import UnitValues
+from ..linalg.full import product
 from ..linalg.inverse import Inverse
 from ..linalg.sparse import diagonal, identity, selector
 from ..specifications.panel_effects import EffectsRegression, PanelArrays, PanelEffects, in_each_period
@@ -41,7 +42,7 @@ class Periods:
         """The entity effects' precision, times σ², from periods in which the entities have these total weights."""
         key = totals.tobytes()
         if key not in self._effect_precisions:
-            from_data = self._error_filter.T @ diagonal(totals) @ self._error_filter
+            from_data = product(self._error_filter.T @ diagonal(totals), self._error_filter)
             precision = from_data + self._prior_precision * identity(len(self._y))
             self._effect_precisions[key] = Inverse(precision.tocsr())
         return self._effect_precisions[key]

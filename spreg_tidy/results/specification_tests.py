@@ -16,6 +16,7 @@ from ..estimators.econometric.likelihood import ConcentratedLikelihood
 from ..estimators.econometric.ml import highest_likelihood
 from ..estimators.econometric.search import NAMES
 from ..fields.autoregressive import AutoregressiveField, Lattice
+from ..fields.dense_autoregressive import autoregressive_field
 from ..linalg.basis import Basis, distinct_columns
 from ..linalg.dense import independent_columns, triangle, triangular_inverse
 from ..tidiers.anova import wald
@@ -47,7 +48,7 @@ def specification_tests(
     """
     seen = ~np.isnan(y)
     theta = estimates.theta
-    field = AutoregressiveField(lattice.with_equal_variances(), theta["rho"], theta["lambda"], theta["sigma2"], seen)
+    field = autoregressive_field(lattice.with_equal_variances(), theta["rho"], theta["lambda"], theta["sigma2"], seen)
     scaled = lattice.scales * y
     filtered_design = field.filtered_trend[seen, : len(estimates.beta)]
     tests: list[Test] = []

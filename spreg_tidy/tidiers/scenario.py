@@ -11,7 +11,7 @@ from ..errors import DataWarning, InputError, check_choice, check_level, count, 
 from ..families import Family
 from ..inputs import frames
 from ..linalg.dense import quadratic_rows
-from ..linalg.inverse import Inverse
+from ..linalg.resolvent import Resolvent
 from ..linalg.sparse import identity, keep_entries
 from ..predictors.draws import posterior_in_blocks
 from ..predictors.engine import Forecast, Plan, apply, gradient, value
@@ -236,7 +236,5 @@ def _feedback(fit: Fit, plan: Plan) -> Array:
     pieces = []
     for part in plan.parts_for(TC()):
         task = part.task(fit.plug_in.theta)
-        w = task.process.w
-        a = identity(w.shape[0]) - task.process.rho * w
-        pieces.append((part.targets, Inverse((a.T @ a).tocsr()).sandwich(w[task.targets], a.tocsr()[task.targets])))
+        pieces.append((part.targets, Resolvent(task.process.w).multiplier_diagonal(task.process.rho, task.targets)))
     return plan.scatter(pieces)

@@ -15,7 +15,9 @@ from ..bayes.collapsed import Collapsed, ConditionalRegression
 from ..bayes.priors import Priors, SampledParameter, read_priors
 from .likelihood import ConcentratedLikelihood
 from .ml import switched_off
-from .search import NAMES, SMALL, AutoregressionSearch, LikelihoodMode
+from .search import NAMES, AutoregressionSearch, LikelihoodMode
+
+SMALL = 2000  # units; up to this many, the sampler can afford the whole range and a fine grid
 
 
 def sample(

@@ -19,6 +19,7 @@ from ...fields.form import ModelForm
 from ...inputs.table import Table
 from ...linalg.basis import Basis, distinct_columns, is_constant
 from ...linalg.dense import independent_columns, least_squares, triangle, triangular_inverse
+from ...linalg.full import inner_products
 from ...linalg.resolvent import Resolvent
 from ...linalg.sparse import diagonal
 from ...specifications.estimability import refuse_exact_fit
@@ -68,7 +69,7 @@ class Moments:
         self._resolvent = resolvent
         self._robust = robust
         m = resolvent.w
-        square = (m.T @ m).tocsr()
+        square = inner_products(m)
         if robust:
             first = square - diagonal(square.diagonal())
         else:

@@ -1,5 +1,6 @@
 """The covariance of the estimates, from the expected or the observed information."""
 
+from dataclasses import replace
 from itertools import combinations_with_replacement
 
 import numpy as np
@@ -90,52 +91,93 @@ def _filter_slopes(field: AutoregressiveField, free: list[int]) -> list[Sparse]:
 
 
 def _covariance_information(field: AutoregressiveField, free: list[int]) -> Array:
-    """½ tr(Σ Qⱼ Σ Qₖ) for the free spatial parameters and log σ².
-
-    It equals ½ tr(Σ Qⱼₖ) − ½ ∂ⱼ∂ₖ log |Q|, which needs Σ only where Qⱼₖ has entries.
-    """
-    process = field.process
-    a = field.filter
+    """½ tr(Σ Qⱼ Σ Qₖ) for the free spatial parameters and log σ²."""
     k = len(free)
     information = np.zeros((k + 1, k + 1))
     information[k, k] = field.size / 2
+    if k:
+        traces, information[:k, :k] = (
+            _dense_traces(field, free) if field.lattice.is_dense else _sparse_traces(field, free)
+        )
+        information[:k, k] = traces
+        information[k, :k] = traces
+    if len(field.hidden):
+        information -= _lost_information(field, free)
+    return information
+
+
+def _dense_traces(field: AutoregressiveField, free: list[int]) -> tuple[Array, Array]:
+    """tr Hⱼ and tr(HⱼHₖ + Hⱼ'Hₖ), where −HⱼA is the derivative of the filter A in a free parameter."""
+    lattice = field.lattice
+    process = field.process
+    matrices = []
+    if RHO in free:
+        h = lattice.w.multiplier(process.rho)
+        if process.lam and lattice.m is not lattice.w:  # the error's filter B does not commute with it, so H = BGB⁻¹
+            h = lattice.m.solve(process.lam, replace(process, rho=0.0).filtered(h).T, transpose=True).T
+        matrices.append(h)
+    if LAMBDA in free:
+        matrices.append(lattice.m.multiplier(process.lam))
+    products = [[np.einsum("ij,ji->", h, g) + np.einsum("ij,ij->", h, g) for g in matrices] for h in matrices]
+    return np.array([np.trace(h) for h in matrices]), np.array(products)
+
+
+def _sparse_traces(field: AutoregressiveField, free: list[int]) -> tuple[Array, Array]:
+    """The same as ½ tr(Σ Qⱼₖ) − ½ ∂ⱼ∂ₖ log |Q|, which needs Σ only where Qⱼₖ has entries."""
+    process = field.process
+    a = field.filter
+    k = len(free)
     slopes = _filter_slopes(field, free)
     # Each of these and its transpose add up to a second derivative of A'A.
     halves = {(i, j): slopes[i].T @ slopes[j] for i, j in combinations_with_replacement(range(k), 2)}
     if k == 2:
         halves[0, 1] = halves[0, 1] + a.T @ (process.m @ process.w)
-    if k:
-        wanted: Sparse = sum(pattern(half) for half in halves.values())
-        elements = Inverse(a.T @ a).elements(wanted + wanted.T)
-        for (i, j), half in halves.items():
-            information[i, j] = trace_product(elements, half)
-            information[j, i] = information[i, j]
+    wanted: Sparse = sum(pattern(half) for half in halves.values())
+    elements = Inverse(a.T @ a).elements(wanted + wanted.T)
+    traces = np.zeros(k)
+    information = np.zeros((k, k))
+    for (i, j), half in halves.items():
+        information[i, j] = trace_product(elements, half)
+        information[j, i] = information[i, j]
     for i, parameter in enumerate(free):
         if parameter == RHO:
             first, second = field.lattice.w.logdet_derivatives(process.rho)
         else:
             first, second = field.lattice.m.logdet_derivatives(process.lam)
         information[i, i] -= second
-        information[i, k] = -first
-        information[k, i] = -first
-    if len(field.hidden):
-        changes = [(slope.T @ a + a.T @ slope) / field.sigma2 for slope in slopes]
-        information -= _lost_information(field, [*changes, -field.precision])
-    return information
+        traces[i] = -first
+    return traces, information
 
 
-def _lost_information(field: AutoregressiveField, changes: list[Sparse]) -> Array:
-    """The information lost with the missing responses. `changes` holds the precision's derivatives Qⱼ.
+def _precision_slopes(field: AutoregressiveField, free: list[int], v: Array) -> list[Array]:
+    """Qⱼv for the free spatial parameters and log σ². The filter is linear in each of ρ and λ."""
+    process = field.process
+    filtered = process.filtered(v)
+    back = process.filtered(filtered, transpose=True)
+    products = []
+    for parameter in free:
+        if parameter == RHO:
+            step = field.lattice.w.upper
+            moved = replace(process, rho=process.rho + step)
+        else:
+            step = field.lattice.m.upper
+            moved = replace(process, lam=process.lam + step)
+        one_side = moved.filtered(filtered, transpose=True)
+        other_side = process.filtered(moved.filtered(v), transpose=True)
+        products.append((one_side + other_side - 2 * back) / step)
+    return [one / field.sigma2 for one in (*products, -back)]
+
+
+def _lost_information(field: AutoregressiveField, free: list[int]) -> Array:
+    """The information lost with the missing responses.
 
     It is tr(K Qₖ (Σ − K/2) Qⱼ), with K the covariance of the missing responses given the others.
     """
-    lost = np.zeros((len(changes), len(changes)))
+    lost = np.zeros((len(free) + 1, len(free) + 1))
     for part in track(list(batches(np.full(len(field.hidden), field.size), 2e6)), "Information"):
         units = selector(field.hidden[part], field.size).T.toarray()
-        given = field.hidden_solve(units)
-        right = [change @ given for change in changes]
-        for j, change in enumerate(changes):
-            moved = change @ units
+        right = _precision_slopes(field, free, field.hidden_solve(units))
+        for j, moved in enumerate(_precision_slopes(field, free, units)):
             left = field.dot(moved) - field.hidden_solve(moved) / 2
             lost[j] += [np.vdot(left, other) for other in right]
     return lost

@@ -11,6 +11,7 @@ from ..._typing import Array, Sparse
 from ...fields.autoregressive import Lattice
 from ...linalg.cholesky import Cholesky
 from ...linalg.dense import least_squares, triangle, triangular_inverse
+from ...linalg.full import product
 from ...linalg.sparse import selector
 
 
@@ -67,9 +68,9 @@ class ConcentratedLikelihood:
         lagged = lattice.w.w @ own if lattice.form.lag else sp.csr_array(own.shape)
         terms = [own, lagged]
         if lattice.form.error:
-            terms += [lattice.m.w @ own, lattice.m.w @ lagged]
-        pairs = combinations_with_replacement(terms, 2)
-        return terms, Cholesky(*[a.T @ b if a is b else a.T @ b + b.T @ a for a, b in pairs])
+            terms += [lattice.m.w @ own, product(lattice.m.w, lagged)]
+        halves = [(product(a.T, b), a is b) for a, b in combinations_with_replacement(terms, 2)]
+        return terms, Cholesky(*[half if is_square else half + half.T for half, is_square in halves])
 
     def _without_missing(self, columns: Array, rho: float, lam: float) -> tuple[Array, float]:
         """The residuals of filtered columns on A_U, and −½ log |A_U'A_U|."""

@@ -5,7 +5,8 @@ import numpy as np
 from ..._typing import Array
 from ...errors import check_choice
 from ...estimates import Estimates, Notes
-from ...fields.autoregressive import AutoregressiveField, Lattice
+from ...fields.autoregressive import Lattice
+from ...fields.dense_autoregressive import autoregressive_field
 from ...specifications.estimability import refuse_exact_fit
 from . import information
 from .likelihood import ConcentratedLikelihood
@@ -44,7 +45,7 @@ def maximum_likelihood(lattice: Lattice, y: Array, fixed: dict[str, float], cov_
     sigma2 = likelihood.sigma2(rho, lam)
 
     if cov_type == "expected":
-        field = AutoregressiveField(lattice, rho, lam, sigma2, observed=~np.isnan(y))
+        field = autoregressive_field(lattice, rho, lam, sigma2, observed=~np.isnan(y))
         cov = information.expected(field, beta, likelihood.drift, free, estimates_sigma2)
     else:
         resolvents = (lattice.w, lattice.m)

@@ -5,9 +5,9 @@ entities, with independent innovations. Random effects enter the entities' time 
 the contrasts that are free of the fixed effects, and with case weights the averages are weighted ones.
 """
 
+import itertools
 from collections.abc import Callable
 from dataclasses import dataclass
-from itertools import product
 from typing import NamedTuple
 
 import numpy as np
@@ -20,6 +20,7 @@ from ...fields.base import Process
 from ...linalg.cholesky import Cholesky
 from ...linalg.dense import DenseCholesky, least_squares, triangle
 from ...linalg.differences import gradient_and_hessian, jacobian
+from ...linalg.full import product
 from ...linalg.newton import Minimum, minimise
 from ...linalg.sparse import batches, diagonal, entry_rows, identity, row_sums, selector, with_data
 from ...memory import require_memory
@@ -88,7 +89,7 @@ class PanelLikelihood:
         self._within, self._within_lagged = np.split(triangle(self._flat(within)), 2, axis=1)
         m = lattice.m.w
         of_means = diagonal(1 / self._on_effects.entity_totals)
-        self._between = Cholesky(of_means, identity(entities), m + m.T, m @ m.T) if is_random else None
+        self._between = Cholesky(of_means, identity(entities), m + m.T, product(m, m.T)) if is_random else None
 
     def _filled(self, design: Array, y: Array) -> Array:
         """y with rough predictions for missing responses. Any value will do, and a plausible one costs no digits."""
@@ -232,7 +233,7 @@ def _starts(lattice: Lattice, free: list[str], loss: Callable[[Array], float], u
             axes.append(np.array([1.0, 4.0]))
         else:
             axes.append(_bounds(lattice, name)[1] * np.array([-0.6, 0, 0.5, 0.9]))
-    best = min(map(np.array, product(*axes)), key=loss)
+    best = min(map(np.array, itertools.product(*axes)), key=loss)
     starts = [best]
     if "rho" in free and "lambda" in free:
         for shares in np.array([[0.8, -0.3], [-0.3, 0.8]]):

@@ -19,7 +19,6 @@ from ...progress import silenced, track
 from .likelihood import ConcentratedLikelihood
 
 NAMES = ("rho", "lambda")
-SMALL = 2000  # up to this many units, exact log-determinants over the whole range cost next to nothing
 CORRECTIONS = 20  # of the surrogate, after which the search does without it
 EDGE = 1e-5  # the search keeps this share of the range clear of each end
 
@@ -81,8 +80,9 @@ class AutoregressionSearch:
         self.likelihood = likelihood
         self.free = [k for k, name in enumerate(NAMES) if name not in fixed]
         self._fixed = fixed
-        self._whole = whole or lattice.w.n <= SMALL
         resolvents = [(lattice.w, lattice.m)[k] for k in self.free]
+        prefer_whole = [resolvent.prepare_logdets() for resolvent in resolvents]
+        self._whole = whole or any(prefer_whole)
         # ρ and λ share one range where M is W.
         ranges = {resolvent: ParameterRange(resolvent, self._whole) for resolvent in dict.fromkeys(resolvents)}
         self._ranges = [ranges[resolvent] for resolvent in resolvents]

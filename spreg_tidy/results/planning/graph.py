@@ -16,9 +16,10 @@ from ...inputs import units as identity
 from ...inputs.neighbours import Extension
 from ...inputs.precisions import require_known_variance
 from ...inputs.table import Rows
+from ...linalg.sparse import batches
 from ...parameters import Values
 from ...predictors.base import Predictor, Task
-from ...predictors.engine import Caveat, Part, Plan
+from ...predictors.engine import TARGET_BUDGET, Caveat, Part, Plan
 from ...progress import track
 from ...specifications.base import values_of
 from ..fit import BaseFit
@@ -79,6 +80,10 @@ class GraphPlanner(ABC, Generic[Layout]):
     def added_offset(self, values: UnitValues) -> Array:
         return values.offset if self.adds_offset else np.zeros(len(values))
 
+    def target_cost(self, layout: Layout) -> int:
+        """How many numbers a one-at-a-time predictor may hold for each target; zero if too few to call for batches."""
+        return 0
+
     def one_at_a_time(self, base: Units[Layout], values: UnitValues, positions: Array) -> Iterator[Part] | None:
         """Parts in which each new unit joins `base` alone, if this kind of model has a fast way."""
         return None
@@ -117,7 +122,7 @@ class GraphPlanner(ABC, Generic[Layout]):
         values = values_of(table, rows, own)
 
         def parts(joint: bool) -> list[Part]:
-            layout = self.layout(self.fit.specification.unit_values.join(values), [], [table.units, rows])
+            layout = self.layout(self.fit.unit_values.join(values), [], [table.units, rows])
             y = np.r_[self.fit.field_values, np.full(len(every), np.nan)]
             return [self._part(Units(layout, y, table.index.append(rows.index)), len(table.y) + every, every)]
 
@@ -145,7 +150,7 @@ class GraphPlanner(ABC, Generic[Layout]):
         table = self.table
         n = len(table.rows)
         own = np.where(who.unit < n, who.unit, -1)
-        fitted = self.fit.specification.unit_values
+        fitted = self.fit.unit_values
         values = values_of(table, rows, own)
         offset = self.added_offset(values)
         self._new = rows.take(who.new)
@@ -153,43 +158,47 @@ class GraphPlanner(ABC, Generic[Layout]):
         self.extensions = [
             weights.extend(self._new, one, who.fresh) for weights, one in zip(self._weights, given, strict=True)
         ]
-        self._values, is_scenario = self._own_and_new(fitted, values, who)
-        self._y = np.full(len(self._values), np.nan)
+        self._own_values, is_scenario = self._as_given(fitted, values, who)
+        self._new_values = values.take(who.new)
+        self._y = np.full(n + added, np.nan)
         if not is_scenario:
             self._y[:n] = self.fit.field_values
         if y_obs is not None:
             offsets = np.r_[self.added_offset(fitted), offset[who.new]]
             self._y = identity.observations(y_obs, table, rows, who.unit, self._y + offsets, fit_labels=True) - offsets
             require_known_variance(rows, np.isnan(values.known_variance) & ~np.isnan(self._y[who.unit]))
-        self._labels = table.index.append(self._new.index) if added else table.index
         self._targets, target = np.unique(who.unit, return_inverse=True)
 
         why_no_responses = (
             "newdata changes the covariates of the fit's units" if is_scenario and y_obs is None else None
         )
         plan = Plan(rows, target, self._parts, self.fit.features, offset, why_no_responses, together=self._together)
-        plan = replace(plan, own=own)
+        plan = replace(plan, own=own, has_one_new_unit=added == 1 and bool((own < 0).all()))
         if not is_scenario and not added:
             return plan
         return plan.noting(
             self._blank_rows(rows, lambda predictor: is_scenario or predictor.joint or y_obs is not None)
         )
 
-    def _own_and_new(self, fitted: UnitValues, values: UnitValues, who: identity.Identity) -> tuple[UnitValues, bool]:
-        """The values of the fit's units and then the new ones, and whether the rows change the mean of the former."""
+    def _as_given(self, fitted: UnitValues, values: UnitValues, who: identity.Identity) -> tuple[UnitValues, bool]:
+        """The values of the fit's units with what the rows say of them, and whether that changes their mean."""
         own = np.flatnonzero(who.unit < len(fitted))
+        if not len(own):
+            return fitted, False
         given = values.take(own)
         before = fitted.take(who.unit[own])
         is_changed = who.changed[own] if self.adds_offset else ~identity.same_values(given.of_mean, before.of_mean)
         x = np.where(is_changed[:, None], given.x, before.x)  # rounding in a transform is no change
         after = replace(given, x=x, offset=np.where(is_changed, given.offset, before.offset))
-        return fitted.replacing(who.unit[own], after).join(values.take(who.new)), bool(is_changed.any())
+        return fitted.replacing(who.unit[own], after), bool(is_changed.any())
 
     def _blank_rows(self, rows: Rows, affects: Callable[[Predictor], bool]) -> Caveat:
         """A row that lacks a covariate is left out of the graph, or out of the scenario."""
         is_blank = np.ones(len(rows.frame), bool)
         is_blank[rows.rows] = False
-        if rows.frame.index.equals(self.table.data.index):  # the rows that the fit dropped were never in its graph
+        if is_blank.any() and rows.frame.index.equals(
+            self.table.data.index
+        ):  # the rows that the fit dropped were never in its graph
             is_blank[np.delete(np.arange(len(is_blank)), self.table.rows)] = False
         labels = rows.frame.index[is_blank]
 
@@ -210,10 +219,13 @@ class GraphPlanner(ABC, Generic[Layout]):
     def _with(self, new: Array) -> Units[Layout]:
         """The fit's units and the chosen new ones."""
         n = len(self.table.rows)
-        units = np.r_[np.arange(n), n + new]
-        links = [extension.joint(new) if len(new) else extension.base for extension in self.extensions]
-        layout = self.layout(self._values.take(units), links, [self.table.units, self._new.take(new)])
-        return Units(layout, self._y[units], self._labels[units])
+        rows = [self.table.units, self._new.take(new)]
+        if not len(new):
+            layout = self.layout(self._own_values, [extension.base for extension in self.extensions], rows)
+            return Units(layout, self._y[:n], self.table.index)
+        values = self._own_values.join(self._new_values.take(new))
+        layout = self.layout(values, [extension.joint(new) for extension in self.extensions], rows)
+        return Units(layout, np.r_[self._y[:n], self._y[n + new]], self.table.index.append(rows[1].index))
 
     def _together(self) -> Part:
         return self._part(self._with(np.arange(len(self._new.x))), self._targets, np.arange(len(self._targets)))
@@ -229,13 +241,15 @@ class GraphPlanner(ABC, Generic[Layout]):
         new = np.flatnonzero(targets >= n)
         base = self._with(np.arange(0)) if len(old) or not joint else None
         if base is not None and len(old):
-            yield self._part(base, targets[old], old)
+            cost = 0 if joint else self.target_cost(base.layout)
+            for batch in batches(np.full(len(old), cost), TARGET_BUDGET):
+                yield self._part(base, targets[old[batch]], old[batch])
         if not len(new):
             return
         if base is None or joint:
             yield self._part(self._with(all_new), targets[new], new)
             return
-        parts = self.one_at_a_time(base, self._values.take(targets[new]), new)
+        parts = self.one_at_a_time(base, self._new_values.take(targets[new] - n), new)
         if parts is not None:
             yield from parts
             return
