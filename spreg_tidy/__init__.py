@@ -46,7 +46,7 @@ from .validation.result import CrossValidation
 from .validation.run import cross_validate
 from .validation.scores import validate_predictions
 
-__version__ = "1.2.0"
+__version__ = "1.3.0"
 
 __all__ = [
     "GNS",

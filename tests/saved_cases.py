@@ -171,6 +171,17 @@ READINGS = {
         cells,
         lambda: st.PointGLM.from_formula("count ~ x", DATA, cov=NESTED, fixed=RANGES).fit(approximation=st.Vecchia(8)),
     ),
+    "latent-vecchia": (
+        cells,
+        lambda: st.PointGLM.from_formula("count ~ x", DATA, random="g", fixed={"ie": 0.1}).fit(
+            approximation=st.Vecchia(5)
+        ),
+    ),
+    "vecchia-effects": (
+        cells,
+        lambda: st.PointLM.from_formula("y ~ x", DATA, random="g").fit(approximation=st.Vecchia(5)),
+    ),
+    "inverse-distance": (cells, lambda: st.SAR.from_formula("y ~ x", DATA, st.weights.InverseDistance(2, 3.5)).fit()),
     "count-posterior": (
         cells,
         lambda: st.ArealGLM.from_formula("count ~ x", DATA).fit("bayes", draws=40, chains=2, seed=0),

@@ -4,6 +4,7 @@ from dataclasses import replace
 
 import numpy as np
 import pytest
+import scipy.sparse as sp
 import statsmodels.formula.api as smf
 from oracle import Dense, standardize
 from scipy.optimize import minimize
@@ -11,6 +12,8 @@ from statsmodels.tools.numdiff import approx_fprime, approx_hess3
 from support import close, delaunay, grid, random_links, sac_data
 
 import spreg_tidy as st
+from spreg_tidy.estimators.econometric import information
+from spreg_tidy.linalg.resolvent import Resolvent
 from spreg_tidy.weights import KNN
 
 pytestmark = pytest.mark.filterwarnings("ignore::spreg_tidy.IslandWarning")
@@ -56,7 +59,7 @@ def test_maximum_and_both_informations(model, kind, style, missing):
 @pytest.mark.parametrize("large", [False, True])
 def test_sac_finds_the_higher_of_two_modes(seed, large, monkeypatch):
     if large:
-        monkeypatch.setattr("spreg_tidy.estimators.econometric.search.SMALL", 0)
+        monkeypatch.setattr("spreg_tidy.linalg.sparse_system.SMALL", 0)
     rng = np.random.default_rng(seed)
     links = delaunay(rng, 150)[1].toarray()
     w, eye = standardize(links, "row"), np.eye(150)
@@ -89,7 +92,7 @@ def test_large_data_search_equals_small_data_search(rho, one_way, monkeypatch):
         links *= rng.uniform(0.5, 1, links.shape)
     data = sac_data(rng, links, rho)
     small = st.SAR.from_formula("y ~ x1 + x2", data, links).fit(cov_type="observed")
-    monkeypatch.setattr("spreg_tidy.estimators.econometric.search.SMALL", 0)
+    monkeypatch.setattr("spreg_tidy.linalg.sparse_system.SMALL", 0)
     large = st.SAR.from_formula("y ~ x1 + x2", data, links).fit(cov_type="observed")
     assert abs(small.params["rho"] - rho) < 0.15
     close(large.params, small.params, 1e-6)
@@ -169,3 +172,13 @@ def test_boundary_is_named_in_warning_and_summary():
     with pytest.warns(st.BoundaryWarning):
         res = st.SAR(y, np.ones(40), links).fit()
     assert "boundary" in str(res.summary())
+
+
+@pytest.mark.parametrize("kind", ["weighted", "one-way"])
+@pytest.mark.parametrize("values", [[0.5, -0.3], [0.4, 0.4], [0.4, 0.4001], [0.995, 0.0], [-0.9, 0.99]])
+def test_the_traces_of_one_graph_match_dense_algebra(kind, values):
+    w = standardize(random_links(np.random.default_rng(0), 80, kind), "row")
+    multipliers = [w @ np.linalg.inv(np.eye(80) - value * w) for value in values]
+    traces, products = information._traces_of_one_graph(Resolvent(sp.csr_array(w)), values)  # noqa: SLF001
+    close(traces, [np.trace(g) for g in multipliers], 1e-7)
+    close(products, [[np.trace(g @ h + g.T @ h) for h in multipliers] for g in multipliers], 1e-6)

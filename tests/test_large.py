@@ -123,8 +123,6 @@ def test_local_index_is_a_partition_of_the_likelihood(monkeypatch):
         close(one.params, two.params, 0)
     monkeypatch.setattr("spreg_tidy.fields.blocked.EXACT_KRIGING", 10)
     close(res.predict(data[:5]), res.predict(data[:5], "Local"))
-    with pytest.raises(st.SpregTidyError, match="LocalIndex"):
-        model.fit(approximation="vecchia")
 
 
 @pytest.mark.parametrize(
@@ -147,7 +145,7 @@ def test_an_interrupt_leaves_the_model_usable(monkeypatch):
     def interrupt(*arguments):
         raise KeyboardInterrupt
 
-    for kernel in ("linalg._tree.maxmin", "fields._vecchia.factorise"):
+    for kernel in ("linalg._tree.maxmin", "fields._vecchia.regress_radial"):
         with monkeypatch.context() as patch, pytest.raises(KeyboardInterrupt):
             patch.setattr(f"spreg_tidy.{kernel}", interrupt)
             model.fit(approximation="vecchia")

@@ -8,6 +8,9 @@ from hypothesis import strategies as hs
 from oracle import standardize
 from support import close, delaunay, random_links
 
+from spreg_tidy.covariances._tables import look_up
+from spreg_tidy.covariances.functions import BUILT_IN
+from spreg_tidy.covariances.tables import slope_table_of, table_of
 from spreg_tidy.linalg.cholesky import Cholesky
 from spreg_tidy.linalg.inverse import Inverse, SelectedInverse
 from spreg_tidy.linalg.nullspace import null_space
@@ -62,3 +65,40 @@ def test_null_space(rows):
     basis = null_space(sp.csr_array(c)).toarray()
     assert basis.shape[1] == 50 - np.linalg.matrix_rank(c)
     close(c @ basis, np.zeros((len(c), basis.shape[1])), 1e-10)
+
+
+@pytest.mark.parametrize("can_read_cholmod", [True, False])
+def test_the_inverse_by_supernodes_or_by_single_columns(monkeypatch, can_read_cholmod):
+    """The first case also tells that this cvxopt's factor can be read, which nothing but speed would show."""
+    if not can_read_cholmod:
+        monkeypatch.setattr("spreg_tidy.linalg.supernodes._header", lambda handle, n: None)
+    monkeypatch.setattr("spreg_tidy.linalg.inverse.KEPT_SIZES", range(10**6))
+    rng = np.random.default_rng(0)
+    links = sp.block_diag([delaunay(rng, 500)[1], delaunay(rng, 20)[1]], format="csr")
+    a = sp.csr_array(sp.eye_array(520) - 0.1 * links)
+    q = (a @ a @ a @ a).tocoo()
+    expected = np.linalg.inv(q.toarray())
+    factor = Cholesky(q)
+    assert (np.diff(factor.export().columns).max() > 64) == can_read_cholmod
+    for is_last_use in (False, True):
+        close(SelectedInverse(factor, is_last_use)(q.row, q.col), expected[q.row, q.col])
+        close(factor.solve(np.ones(520)), expected.sum(axis=1))
+    close(SelectedInverse(factor).on_pattern(a).toarray(), (a @ expected) * (a != 0).toarray())
+
+    sets = [np.sort(a[[7]].indices), np.array([0, 250, 499, 510]), np.array([], int), np.array([519])]
+    members = sp.csr_array(
+        (np.ones(sum(map(len, sets))), np.concatenate(sets), np.cumsum([0, *map(len, sets)])), (4, 520)
+    )
+    for will_recur, few in ((True, 64), (False, 64), (False, 0)):
+        monkeypatch.setattr("spreg_tidy.linalg.inverse.FEW", few)
+        found = Inverse(q.tocsr()).blocks(members, will_recur)
+        close(found, np.concatenate([expected[np.ix_(rows, rows)].ravel() for rows in sets]))
+
+
+@pytest.mark.parametrize(("name", "extra"), [("exponential", 0.0), ("matern", 0.3), ("matern", 3.7), ("cauchy", 0.5)])
+def test_a_table_has_its_function_to_ten_digits_and_its_slope_to_six(name, extra):
+    function = BUILT_IN[name]
+    t = np.r_[0.0, np.geomspace(1e-9, 1e4, 3999)]
+    close(look_up(table_of(function, extra), t**2), function(t, extra), 1e-10)
+    slopes = (function(t * np.exp(1e-4), extra) - function(t * np.exp(-1e-4), extra)) / 2e-4
+    close(look_up(slope_table_of(function, extra), t**2), slopes, 1e-6)

@@ -1,7 +1,8 @@
 """Correlation functions as tables, which compiled code can read whatever the function is.
 
 A table has a cubic in the squared distance t² for each interval on which the leading bits of that float are the same.
-Finding the interval thus takes neither a root nor a logarithm. The cubics are good to about ten digits.
+Finding the interval thus takes neither a root nor a logarithm. The cubics are good to about ten digits, and
+their slopes to six.
 """
 
 from functools import lru_cache

@@ -195,11 +195,13 @@ class _Update:
         old = windows.old[nodes]
         starts = np.searchsorted(windows.window[nodes][old], np.arange(len(windows.targets) + 1))
         members = sp.csr_array((np.ones(old.sum()), place[old], starts), shape=(len(windows.targets), inverse.n))
-        i, j = blocks.pairs()
-        both = old[i] & old[j]
-        before = np.where(i == j, field.base.sigma2 / windows.case_weights[nodes[i]], 0.0)
-        if both.any():
-            before[both] = inverse.blocks(members, lambda: (place[i[both]], place[j[both]]), field.base.is_kept)
+        before = np.zeros(blocks.size)
+        new = np.flatnonzero(~old)
+        before[blocks.place(new, new)] = field.base.sigma2 / windows.case_weights[nodes[new]]
+        if old.any():  # each window's new unit comes last
+            rows = np.flatnonzero(old)
+            lengths = np.diff(starts)[windows.window[nodes[rows]]]
+            before[ranges(blocks.row_starts[rows], lengths)] = inverse.blocks(members, field.base.is_kept)
         change = blocks.pack(submatrix(field.change.precision, nodes))
         self.transfer = blocks.apply(lambda s, d: np.linalg.inv(np.eye(s.shape[-1]) + s @ d), before, change)
         self.covariance = blocks.apply(np.matmul, self.transfer, before)

@@ -41,7 +41,7 @@ class InverseDistance(LinkRule):
     >>> df = st.datasets.load("columbus")
     >>> res = st.SAR.from_formula("CRIME ~ INC + HOVAL", df, st.weights.InverseDistance(power=2)).fit()
     >>> res.params["rho"].round(2).item()
-    0.61
+    0.72
     """
 
     power: float = 1

@@ -36,10 +36,15 @@ class Links:
         for unit in units[:: len(units) // SAMPLED_UNITS + 1]:
             entries = slice(links.indptr[unit], links.indptr[unit + 1])
             weights = links.data[entries]
+            neighbours = links.indices[entries]
+            if len(weights) > HIGHEST_RANK + 1:  # one beyond that rank shows a tie across it, and the rest cannot count
+                heaviest = np.sort(np.argpartition(weights, -HIGHEST_RANK - 1)[-HIGHEST_RANK - 1 :])
+                weights = weights[heaviest]
+                neighbours = neighbours[heaviest]
             rank = len(weights) - np.searchsorted(np.sort(weights), weights * (1 - 1e-9))
             last_rank = max(STRONGEST, rank.min(initial=HIGHEST_RANK))
             kept = (rank <= last_rank) & (rank <= HIGHEST_RANK)
-            found.append(np.array([np.full(kept.sum(), unit), links.indices[entries][kept], rank[kept]]))
+            found.append(np.array([np.full(kept.sum(), unit), neighbours[kept], rank[kept]]))
         return cls(*np.hstack(found))
 
 

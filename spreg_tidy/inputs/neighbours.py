@@ -307,7 +307,7 @@ class Neighbours:
         return links is self.links or links is vars(self).get("_pattern")
 
     def _links_by(self, rule: LinkRule, given: bool) -> Sparse:
-        """The links among the fit's units under a rule: the fit's own, the one that reproduces its graph, or another."""
+        """The links among the fit's units under its own rule, the one that reproduces its graph, or another."""
         if isinstance(self.source, LinkRule) and rule == self.source:
             return self.links
         if not given and len(self._labels) == len(self._rows):

@@ -123,3 +123,19 @@ def products_on_pattern(inverse: Supernodes, starts: Array, positions: Array, we
                 element = _element(inverse, positions[first], positions[second])
                 out[first] += weights[second] * element
                 out[second] += weights[first] * element
+
+
+@compiled()
+def blocks(inverse: Supernodes, starts: Array, positions: Array) -> Array:
+    """The whole block on each run of positions, row by row. Every pair within a run must be on the pattern."""
+    out = np.empty(((starts[1:] - starts[:-1]) ** 2).sum())
+    filled = 0
+    for run in range(len(starts) - 1):
+        members = positions[starts[run] : starts[run + 1]]
+        order = np.argsort(members)
+        block = gather(inverse, members[order])
+        for a in range(len(order)):
+            for b in range(len(order)):
+                out[filled + order[a] * len(order) + order[b]] = block[a, b]
+        filled += block.size
+    return out

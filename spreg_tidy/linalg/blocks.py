@@ -8,6 +8,9 @@ import scipy.sparse as sp
 from .._typing import Array, Sparse
 from .blas import one_thread
 from .sparse import entry_rows, ranges
+from .threads import in_chunks
+
+LARGE = 100  # a block of so many rows is worked on alone, where it lies
 
 
 class Blocks:
@@ -19,7 +22,8 @@ class Blocks:
         self.n = int(sizes.sum())
         self._first = np.repeat(np.cumsum(sizes) - sizes, sizes)  # per row: its block's first row
         self._lengths = np.repeat(sizes, sizes)
-        self._indptr = np.r_[0, np.cumsum(self._lengths)]
+        self.row_starts = np.r_[0, np.cumsum(self._lengths)]
+        self.size = int(self.row_starts[-1])  # of the stored form
 
     def pairs(self) -> tuple[Array, Array]:
         """Row and column of every element inside a block, in storage order."""
@@ -27,26 +31,35 @@ class Blocks:
 
     def place(self, i: Array, j: Array) -> Array:
         """Where elements (i, j) are stored."""
-        return self._indptr[i] + j - self._first[i]
+        return self.row_starts[i] + j - self._first[i]
 
     def pack(self, a: Sparse) -> Array:
         """The stored form of a block-diagonal sparse matrix."""
-        return np.bincount(self.place(entry_rows(a), a.indices), a.data, self._indptr[-1])
+        return np.bincount(self.place(entry_rows(a), a.indices), a.data, self.size)
 
     def matrix(self, data: Array) -> Sparse:
         """The block-diagonal sparse matrix whose stored form is `data`."""
-        return sp.csr_array((data, ranges(self._first, self._lengths), self._indptr), shape=(self.n, self.n))
+        return sp.csr_array((data, ranges(self._first, self._lengths), self.row_starts), shape=(self.n, self.n))
 
-    def _stacks(self) -> Iterator[Array]:
-        """For each size k, where the blocks of that size are stored, as blocks × k × k."""
+    def _stacks(self) -> Iterator[tuple[int, Array | slice]]:
+        """Sizes k, each with the places where some blocks of that size are stored."""
         offsets = np.cumsum(self.sizes**2) - self.sizes**2
         for k in np.unique(self.sizes[self.sizes > 0]):
-            yield offsets[self.sizes == k, None, None] + np.arange(k * k).reshape(k, k)
+            starts = offsets[self.sizes == k]
+            if k < LARGE:
+                yield k, (starts[:, None] + np.arange(k * k)).ravel()
+            else:
+                yield from ((k, slice(start, start + k * k)) for start in starts)
 
     def apply(self, function: Callable[..., Array], *operands: Array) -> Array:
         """Call `function` on stacks of equal-sized blocks, and store what it returns."""
-        out = np.empty(self._indptr[-1])
+        out = np.empty(self.size)
+        stacks = list(self._stacks())
+
+        def work(start: int, stop: int) -> None:
+            for k, places in stacks[start:stop]:
+                out[places] = function(*(operand[places].reshape(-1, k, k) for operand in operands)).ravel()
+
         with one_thread():
-            for stack in self._stacks():
-                out[stack] = function(*(operand[stack] for operand in operands))
+            in_chunks(work, len(stacks), "Updating", 1 if self.size > 1e6 else max(len(stacks), 1))
         return out

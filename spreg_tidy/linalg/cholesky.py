@@ -221,7 +221,7 @@ class Cholesky:
         return self._apply(z, _BACK, _UNPERMUTE)
 
     def export(self, is_last_use: bool = False) -> Supernodes:
-        """A copy of the factor. At its last use it is handed over instead, and must be computed again if it is needed."""
+        """A copy of the factor. At its last use it is handed over instead, and this object must factor again."""
         with _options():  # its lock also keeps other threads from the handle
             handle = self._factor()
             found = supernodes.read(handle, self.n)

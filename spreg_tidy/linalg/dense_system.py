@@ -16,6 +16,7 @@ from .full import FEWER_LINKS, strips
 from .sparse import row_sums
 
 KEPT_UP_TO = 5000  # units; a larger factor takes too much memory to keep between two solves
+Factors = tuple[Array, Array | None]  # a Cholesky factor and None, or the LU factors and their pivots
 Solver = Callable[[Array, bool], Array]  # of a right side, and of whether the matrix is transposed
 
 
@@ -28,7 +29,7 @@ class DenseSystem:
     def __init__(self, w: Sparse) -> None:
         self._w = w
         self._n = w.shape[0]
-        self._latest: tuple[float, Solver] | None = None
+        self._latest: tuple[float, Factors] | None = None
 
     def __reduce__(self) -> tuple[type, tuple[Sparse]]:
         return DenseSystem, (self._w,)
@@ -105,44 +106,39 @@ class DenseSystem:
 
     def logdet(self, rho: float) -> float:
         if self.symmetrizer is None:
-            factors = lapack.dgetrf(self._filter_array(rho), overwrite_a=True)[0]
-            return float(np.log(np.abs(np.diag(factors))).sum())
+            return float(np.log(np.abs(np.diag(self._factors(rho)[0]))).sum())
         if (rho * self._eigenvalues >= 1).any():
             raise SingularError(NOT_POSITIVE_DEFINITE)
         return float(np.log1p(-rho * self._eigenvalues).sum())
 
-    def _cholesky(self, rho: float) -> Array:
-        factor, failed = lapack.dpotrf(self._filter_array(rho), lower=True, overwrite_a=True, clean=False)
-        if failed:
-            raise SingularError(NOT_POSITIVE_DEFINITE)
-        return factor
-
-    def _new_solver(self, rho: float) -> Solver:
-        if self.symmetrizer is None:
-            factors, pivots, _ = lapack.dgetrf(self._filter_array(rho), overwrite_a=True)
-            # scipy renumbers the pivots in place during a solve, so threads must not share them.
-            return lambda b, transpose: lapack.dgetrs(factors, pivots.copy(), b, trans=int(not transpose))[0]
-        factor = self._cholesky(rho)
-        d = self.symmetrizer
-
-        def solve(b: Array, transpose: bool) -> Array:
-            root = np.expand_dims(d ** (-0.5 if transpose else 0.5), tuple(range(1, b.ndim)))
-            return lapack.dpotrs(factor, root * b, lower=True)[0] / root
-
-        return solve
-
-    def solver(self, rho: float) -> Solver:
+    def _factors(self, rho: float) -> Factors:
         latest = self._latest  # another thread may replace it at any moment
         if latest is not None and latest[0] == rho:
             return latest[1]
-        solve = self._new_solver(rho)
+        if self.symmetrizer is None:
+            factors: Factors = lapack.dgetrf(self._filter_array(rho), overwrite_a=True)[:2]
+        else:
+            lower, failed = lapack.dpotrf(self._filter_array(rho), lower=True, overwrite_a=True, clean=False)
+            if failed:
+                raise SingularError(NOT_POSITIVE_DEFINITE)
+            factors = (lower, None)
+        self._latest = (rho, factors) if self._n <= KEPT_UP_TO else None
+        return factors
 
-        def solver(b: Array, transpose: bool) -> Array:
-            flat = b.reshape(self._n, -1)
-            return solve(flat, transpose).reshape(b.shape) if b.size else np.zeros(b.shape)
+    def solver(self, rho: float) -> Solver:
+        factor, pivots = self._factors(rho)
+        d = self.symmetrizer
 
-        self._latest = (rho, solver) if self._n <= KEPT_UP_TO else None
-        return solver
+        def solve(b: Array, transpose: bool) -> Array:
+            if not b.size:
+                return np.zeros(b.shape)
+            columns = b.reshape(self._n, -1)
+            if d is None:  # scipy renumbers the pivots in place during a solve, so threads must not share them
+                return lapack.dgetrs(factor, np.array(pivots), columns, trans=int(not transpose))[0].reshape(b.shape)
+            root = d[:, None] ** (-0.5 if transpose else 0.5)
+            return (lapack.dpotrs(factor, root * columns, lower=True)[0] / root).reshape(b.shape)
+
+        return solve
 
     def multiplier(self, rho: float) -> Array:
         """The dense matrix G = W(I − ρW)⁻¹."""
@@ -154,7 +150,7 @@ class DenseSystem:
             for columns in strips(self._n, self._n) if rho else ():
                 g[:, columns] = solver(g[:, columns], False)
             return g
-        g = lapack.dpotri(self._cholesky(rho), lower=True, overwrite_c=True)[0].T  # its upper triangle
+        g = lapack.dpotri(self._factors(rho)[0], lower=True, overwrite_c=self._n > KEPT_UP_TO)[0].T  # its upper half
         for start in range(0, self._n, 128):
             stop = start + 128
             g[start:stop, start:stop] = np.triu(g[start:stop, start:stop]) + np.triu(g[start:stop, start:stop], 1).T

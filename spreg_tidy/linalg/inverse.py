@@ -4,9 +4,11 @@ from collections.abc import Callable
 from functools import cached_property
 
 import numpy as np
+import scipy.sparse as sp
 
 from .._typing import Array, Sparse
 from .blas import one_thread
+from .blocks import Blocks
 from .cholesky import Cholesky
 from .sparse import batches, pattern, sandwich, selector, with_data
 from .supernodes import Supernodes
@@ -16,6 +18,7 @@ Elements = Callable[[Array, Array], Array]
 FEW = 64  # up to this many right-hand sides, solving beats the selected inverse
 FEW_BLOCKS = 20
 KEPT_SIZES = range(1000, 300_001)  # below these a solve is as fast, and above them the memory is too dear
+_WIDE = 1000  # a supernode of so many columns is worth BLAS's threads
 _LONG = 1000  # a row this long would fill the factor, so it is solved for
 
 
@@ -26,7 +29,7 @@ class SelectedInverse:
         from . import _takahashi
 
         self.supernodes = factor.export(is_last_use)
-        with one_thread():
+        with one_thread(np.diff(self.supernodes.columns).max(initial=0) < _WIDE):
             _takahashi.invert(self.supernodes)
         self.rank = np.argsort(self.supernodes.order)
 
@@ -34,6 +37,12 @@ class SelectedInverse:
         from . import _takahashi
 
         return _takahashi.look_up(self.supernodes, self.rank[i], self.rank[j])
+
+    def blocks(self, members: Sparse) -> Array:
+        """As `Inverse.blocks`, where A stores each of those blocks whole."""
+        from . import _takahashi
+
+        return _takahashi.blocks(self.supernodes, members.indptr.astype(np.int64), self.rank[members.indices])
 
     def on_pattern(self, rows: Sparse) -> Sparse:
         """The product of `rows` and A⁻¹, at the entries that `rows` stores. A must cover the pattern of rows' rows."""
@@ -78,21 +87,25 @@ class Inverse:
         factor = Cholesky(self.matrix)
         return factor.export(), SelectedInverse(factor, is_last_use=True)
 
-    def blocks(self, members: Sparse, pairs: Callable[[], tuple[Array, Array]], will_recur: bool) -> Array:
-        """The block of A⁻¹ on each row's entries, one after another, row by row. `pairs` lists those elements.
+    def blocks(self, members: Sparse, will_recur: bool) -> Array:
+        """The block of A⁻¹ on each row's entries: one block after another, each row by row.
 
         If such small requests `will_recur`, the selected inverse is kept, and their time does not grow with A.
         """
-        if not will_recur or members.shape[0] > FEW_BLOCKS or self.n not in KEPT_SIZES:
-            ones = pattern(members)
-            return self.elements(ones.T @ ones)(*pairs())
-        from . import _forward
+        if will_recur and members.shape[0] <= FEW_BLOCKS and self.n in KEPT_SIZES:
+            from . import _forward
 
-        factor, inverse = self._factor_and_inverse
-        rows = np.split(inverse.rank[members.indices], members.indptr[1:-1])
-        with one_thread():
-            found = [_forward.inverse_block(factor, inverse.supernodes, row).ravel() for row in rows if len(row)]
-        return np.concatenate([np.zeros(0), *found])
+            sets = [one for one in np.split(members.indices, members.indptr[1:-1]) if len(one)]
+            factor, inverse = self._factor_and_inverse
+            with one_thread():
+                found = [_forward.inverse_block(factor, inverse.supernodes, inverse.rank[one]).ravel() for one in sets]
+            return np.concatenate(found)
+        ones = pattern(members)
+        elements = self.elements(ones.T @ ones)
+        if isinstance(elements, SelectedInverse):
+            return elements.blocks(members)
+        i, j = Blocks(np.diff(members.indptr)).pairs()
+        return elements(members.indices[i], members.indices[j])
 
     def sandwich(self, left: Sparse, right: Sparse | None = None) -> Array:
         """diag(left A⁻¹ right'); `right` defaults to `left`."""
@@ -132,5 +145,7 @@ class Inverse:
 
 def trace_product(elements: Elements, other: Sparse) -> float:
     """tr(A⁻¹ other), from the elements of A⁻¹ on the pattern of `other`."""
-    other = other.tocoo()
-    return float(elements(other.row, other.col) @ other.data)
+    both_halves = other + other.T
+    upper = sp.triu(both_halves, format="coo")
+    weights = np.where(upper.row == upper.col, upper.data / 2, upper.data)
+    return float(elements(upper.row, upper.col) @ weights)

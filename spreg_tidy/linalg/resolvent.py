@@ -94,6 +94,11 @@ class Resolvent:
         system = self._system if isinstance(self._system, DenseSystem) else DenseSystem(self.w)
         return system.multiplier(rho)
 
+    def multiplier_products(self, values: list[float]) -> Array:
+        """tr(Gⱼ'Gₖ) for G at one or two values of ρ, for weights that are sparse."""
+        assert isinstance(self._system, SparseSystem)
+        return self._system.multiplier_products(values)
+
     def multiplier_diagonal(self, rho: float, units: Array) -> Array:
         """The diagonal of G at some units: the share of a unit's change that comes back to it, over ρ."""
         return self._system.multiplier_diagonal(rho, units) if rho else np.zeros(len(units))

@@ -4,12 +4,17 @@ from collections.abc import Callable
 from functools import cached_property, partial
 
 import numpy as np
+import scipy.sparse as sp
+from scipy.sparse.linalg import splu
 
 from .._typing import Array, Sparse
 from . import spectrum
+from .blas import one_thread
 from .cholesky import Cholesky
-from .inverse import Inverse
-from .sparse import identity
+from .inverse import Inverse, SelectedInverse, trace_product
+from .sparse import identity, submatrix
+
+SMALL = 2000  # up to this many units, exact log-determinants over the whole range cost next to nothing
 
 
 class SparseSystem:
@@ -34,15 +39,18 @@ class SparseSystem:
 
     def prepare_logdets(self) -> bool:
         """Get ready for many log-determinants, and tell whether exact ones over the whole range are the best way."""
-        return self._w.shape[0] <= 2000
+        return self._w.shape[0] <= SMALL
 
     @cached_property
     def _factor(self) -> Cholesky:
-        w = self._w
-        eye = identity(w.shape[0])
         if self.symmetrizer is None:
-            return Cholesky(eye, w + w.T, w.T @ w)
-        return Cholesky(eye, spectrum.symmetric_form(w))
+            return self._new_normal_factor()
+        return Cholesky(identity(self._w.shape[0]), spectrum.symmetric_form(self._w))
+
+    def _new_normal_factor(self) -> Cholesky:
+        """That of (I − ρW)'(I − ρW), whose coefficients are 1, −ρ and ρ²."""
+        w = self._w
+        return Cholesky(identity(w.shape[0]), w + w.T, w.T @ w)
 
     def logdet(self, rho: float) -> float:
         if self.symmetrizer is None:
@@ -72,3 +80,31 @@ class SparseSystem:
         """Some of the diagonal of G = W(I − ρW)⁻¹."""
         a = identity(self._w.shape[0]) - rho * self._w
         return Inverse((a.T @ a).tocsr()).sandwich(self._w[units], a[units])
+
+    def multiplier_products(self, values: list[float]) -> Array:
+        """tr(Gⱼ'Gₖ) for G at one or two values of ρ, from matrices that reach only two steps along the links.
+
+        It is the trace of W'W over C = (I − ρⱼW)'(I − ρₖW). Where C is symmetric, its selected inverse gives that.
+        Otherwise it is the slope of log |C + tW'W| at zero, which a central difference gives to about eight digits.
+        """
+        w = self._w
+        square = (w.T @ w).tocsr()
+        factor = self._factor if self.symmetrizer is None else self._new_normal_factor()
+        inverses = (SelectedInverse(factor.at(1.0, -rho, rho**2)) for rho in values)
+        products = np.diag([trace_product(inverse, square) for inverse in inverses])
+        if len(values) == 1 or not products.any():
+            return products
+        first, second = values
+        order = factor.export().order
+        one_step = submatrix(sp.csr_array(identity(w.shape[0]) - first * w.T - second * w), order)
+        two_steps = submatrix(square, order)
+
+        def logdet(t: float) -> float:
+            matrix = sp.csc_matrix(one_step + (first * second + t) * two_steps)
+            with one_thread():
+                lu = splu(matrix, "NATURAL", diag_pivot_thresh=0.01, options={"SymmetricMode": True})
+            return float(np.log(np.abs(lu.U.diagonal())).sum())
+
+        step = 2e-4 / np.sqrt(products[0, 0] * products[1, 1])  # that root bounds the eigenvalues of C⁻¹W'W
+        products[0, 1] = products[1, 0] = (logdet(step) - logdet(-step)) / (2 * step)
+        return products

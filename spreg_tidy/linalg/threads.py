@@ -23,6 +23,8 @@ def in_chunks(work: Callable[[int, int], T], n: int, label: str, size: int = 409
     `work` must release the GIL.
     """
     starts = range(0, n, size)
+    if len(starts) == 1:
+        return [work(0, n)]
     pool = ThreadPoolExecutor(int(os.environ.get("NUMBA_NUM_THREADS", _usable_cores())))
     try:
         results = pool.map(lambda start: work(start, min(start + size, n)), starts)

@@ -218,8 +218,8 @@ class PointGLM(GeneralisedModel, PointModel):
             `"marginal"` maximises the Laplace likelihood, as lme4 and glmmTMB do. `"mode"` is their joint mode with the
             latent values, as in spmodel, whose intercept is biased where counts are low.
         approximation
-            `Vecchia(...)` for a few thousand sites or more, where it approximates the latent values. The default is
-            `"exact"`.
+            `"exact"`, or `Vecchia(...)`, which approximates the spatial effect alone. The default is exact up to 2,000
+            sites. Above that it is `Vecchia(10)` for one spatial covariance, and `Vecchia()` for a sum or a product.
         draws
             For `"bayes"`: the number of draws to keep, over all the chains.
         chains

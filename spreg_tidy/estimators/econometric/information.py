@@ -11,6 +11,7 @@ from ...fields.autoregressive import AutoregressiveField
 from ...linalg.dense import triangle, triangular_inverse
 from ...linalg.differences import jacobian
 from ...linalg.inverse import Inverse, trace_product
+from ...linalg.resolvent import Resolvent
 from ...linalg.sparse import batches, identity, pattern, selector
 from ...progress import track
 from .likelihood import ConcentratedLikelihood
@@ -96,9 +97,7 @@ def _covariance_information(field: AutoregressiveField, free: list[int]) -> Arra
     information = np.zeros((k + 1, k + 1))
     information[k, k] = field.size / 2
     if k:
-        traces, information[:k, :k] = (
-            _dense_traces(field, free) if field.lattice.is_dense else _sparse_traces(field, free)
-        )
+        traces, information[:k, :k] = _traces(field, free)
         information[:k, k] = traces
         information[k, :k] = traces
     if len(field.hidden):
@@ -106,8 +105,29 @@ def _covariance_information(field: AutoregressiveField, free: list[int]) -> Arra
     return information
 
 
-def _dense_traces(field: AutoregressiveField, free: list[int]) -> tuple[Array, Array]:
+def _traces(field: AutoregressiveField, free: list[int]) -> tuple[Array, Array]:
     """tr Hⱼ and tr(HⱼHₖ + Hⱼ'Hₖ), where −HⱼA is the derivative of the filter A in a free parameter."""
+    lattice = field.lattice
+    if lattice.is_dense:
+        return _dense_traces(field, free)
+    if lattice.m is lattice.w or free == [LAMBDA] or (free == [RHO] and not field.process.lam):
+        resolvent = lattice.w if RHO in free else lattice.m
+        return _traces_of_one_graph(resolvent, [(field.process.rho, field.process.lam)[k] for k in free])
+    return _traces_of_two_graphs(field, free)
+
+
+def _traces_of_one_graph(resolvent: Resolvent, values: list[float]) -> tuple[Array, Array]:
+    """The filters then commute, so that each H is W(I − ρW)⁻¹ at its own parameter's value."""
+    first, second = np.transpose([resolvent.logdet_derivatives(value) for value in values])
+    products = np.diag(-second)
+    if len(values) == 2:  # H₁ − H₂ = (ρ − λ)H₁H₂
+        rho, lam = values
+        is_apart = abs(rho - lam) > 1e-4 * resolvent.margin(rho)
+        products[0, 1] = products[1, 0] = (first[1] - first[0]) / (rho - lam) if is_apart else -second.mean()
+    return -first, products + resolvent.multiplier_products(values)
+
+
+def _dense_traces(field: AutoregressiveField, free: list[int]) -> tuple[Array, Array]:
     lattice = field.lattice
     process = field.process
     matrices = []
@@ -122,8 +142,8 @@ def _dense_traces(field: AutoregressiveField, free: list[int]) -> tuple[Array, A
     return np.array([np.trace(h) for h in matrices]), np.array(products)
 
 
-def _sparse_traces(field: AutoregressiveField, free: list[int]) -> tuple[Array, Array]:
-    """The same as ½ tr(Σ Qⱼₖ) − ½ ∂ⱼ∂ₖ log |Q|, which needs Σ only where Qⱼₖ has entries."""
+def _traces_of_two_graphs(field: AutoregressiveField, free: list[int]) -> tuple[Array, Array]:
+    """The second is ½ tr(Σ Qⱼₖ) − ½ ∂ⱼ∂ₖ log |Q|, which needs Σ only where Qⱼₖ has entries."""
     process = field.process
     a = field.filter
     k = len(free)
