@@ -504,6 +504,25 @@ def presence(rng, record):
     count_coefficients(record, st.PointGLM.from_formula("y ~ x + z", data, family="binomial", **SITES).fit(), 0.0)
 
 
+@case("Counts and groups under Vecchia", 200, False)
+def latent_vecchia(rng, record):
+    """300 sites with an exponential field of de 1 and range 0.25, and 20 groups of variance 0.3, by `Vecchia(10)`."""
+    data = covariates(rng, 330).assign(group=rng.integers(20, size=330))
+    effects = field_at_sites(rng, data, 1.0, 0.25) + np.sqrt(0.3) * rng.normal(size=20)[data["group"]]
+    data["link"] = 0.5 + 0.5 * data["x"] + effects
+    data["count"] = rng.poisson(np.exp(data["link"]))
+    data["y"] = data["link"] + np.sqrt(0.2) * rng.normal(size=330)
+    for model, response, truth in ((st.PointGLM, "count", "link"), (st.PointLM, "y", "y")):
+        built = model.from_formula(f"{response} ~ x + z", data[:300], random="group", **SITES)
+        res = built.fit(approximation=st.Vecchia(10))
+        name = f"`{model.__name__}`,"
+        record.convergence(res)
+        record.estimates(res.tidy(conf_int=True), {"x": 0.5}, name)
+        out = res.augment(data[300:], se_fit=True)
+        reach = 1.96 * out[".se_fit"]
+        record.interval(f"{name} prediction", out[".fitted"] - reach, out[".fitted"] + reach, data[truth][300:])
+
+
 @case("Bayesian disease map", 32, False)
 def bayesian_counts(rng, record):
     """The map with low counts, by NUTS with 400 draws."""

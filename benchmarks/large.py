@@ -1,6 +1,7 @@
 """Large point data: the choice of defaults, the satellite competition beside GPBoost, and a million sites."""
 
 import json
+from functools import partial
 
 import numpy as np
 import pandas as pd
@@ -9,6 +10,7 @@ from scipy.spatial import KDTree
 
 import spreg_tidy as st
 from spreg_tidy.covariances import Spatial
+from spreg_tidy.fields.regressions import Regressor
 
 XY = {"coords": ["lon", "lat"]}
 
@@ -66,6 +68,40 @@ def training_folds():
     report("Three training folds", pd.DataFrame(rows).groupby(["neighbors", "for prediction"]).mean().reset_index())
 
 
+def _satellite_fits(every):
+    data = pd.read_csv(DATA / "satellite.csv.gz")
+    train = data[data["test"] == 0][::every]
+    row = {"sites": len(train)}
+    for name, anisotropy in (("isotropic (s)", False), ("anisotropic (s)", True)):
+        model = partial(st.PointLM.from_formula, "temp ~ lon + lat", train, anisotropy=anisotropy, **XY)
+        row[name] = timed(lambda model=model: model().fit(), 5)[0]
+    return row
+
+
+def anisotropy():
+    if not DATA.exists():
+        return print("The satellite data is absent: set SPREG_TIDY_REFERENCE.")
+    results = [isolated(_satellite_fits, every) for every in (10, 1)]
+    report("Fits to the satellite's training rows", [row | {"peak (GB)": peak} for row, peak in results])
+
+
+def kernel():
+    """The arithmetic of one pass over the rows, beside the rate at which BLAS multiplies large matrices."""
+    width, names = 31, ["de", "range", "ie"]
+    fixed = {"de": 1.0, "ie": 0.05, "range": 0.05}
+    fit = st.PointLM.from_formula("y ~ lon", simulated(100_000), fixed=fixed, **XY).fit().__spreg_fit__()
+    sites = fit.specification.observed_sites
+    regressor = Regressor(fit.field.kernel, sites, sites.own_variances(0.05), names)
+    seconds = timed(lambda: regressor.in_batches(fit.specification.ordering(), list, ""), 15)[0]
+    # The factor; one solve for the weights; a product for two derivatives, and two solves for each; 22 for each pair.
+    operations = width**3 / 3 + width**2 * (1 + 2 * 2 + 2 * 3) + 22 * width * (width + 1) / 2
+    matrix = np.random.default_rng(0).random((3000, 3000))
+    limit = 2 * 3000**3 / timed(lambda: matrix @ matrix, 5)[0] / 1e9
+    rate = operations * len(sites) / seconds / 1e9
+    row = {"µs a row": 1e6 * seconds / len(sites), "GFLOPS": rate, "BLAS": limit, "share": rate / limit}
+    report("Vecchia's kernel, with 30 neighbours and three derivatives", [row])
+
+
 def gpboost_run(train, test):
     import gpboost
 
@@ -87,6 +123,7 @@ def satellite():
         return print("The satellite data is absent: set SPREG_TIDY_REFERENCE.")
     data = pd.read_csv(DATA / "satellite.csv.gz")
     train, test = data[data["test"] == 0], data[data["test"] == 1]
+    ours("temp ~ lon + lat", train[::10], test[::10])  # this loads the kernels
     rows = [{"": "ours"} | ours("temp ~ lon + lat", train, test)]
     print(rows, flush=True)
     rows.append({"": "GPBoost"} | gpboost_run(train, test))
@@ -151,4 +188,4 @@ def million():
 
 
 if __name__ == "__main__":
-    main(defaults, training_folds, satellite, nested, million)
+    main(defaults, training_folds, satellite, anisotropy, kernel, nested, million)

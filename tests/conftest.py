@@ -31,5 +31,6 @@ def both_paths(request, monkeypatch):
     """Run a small problem also through the code that only large ones reach."""
     if request.param != "solves":
         monkeypatch.setattr("spreg_tidy.linalg.inverse.FEW", 0)
+        monkeypatch.setattr("spreg_tidy.linalg.inverse.KEPT_SIZES", range(0))
         monkeypatch.setattr("spreg_tidy.fields.sparse.DENSE_COMBINATIONS", 0)
         monkeypatch.setattr("spreg_tidy.fields.windows.BUDGET", 300)

@@ -67,7 +67,7 @@ def test_later_rows_need_no_factorisation_and_equal_a_batch(kept, monkeypatch, k
     data, w = linked(kind)
     res = st.SAC.from_formula("y ~ x1 + x2", data[:396].assign(y=data["y"][2:]), w).fit()
     with monkeypatch.context() as patch:
-        patch.setattr("spreg_tidy.results.planning.lattice.FEW_BLOCKS", 0)
+        patch.setattr("spreg_tidy.linalg.inverse.FEW_BLOCKS", 0)
         patch.setattr("spreg_tidy.inputs.rules.FEW_PLACES", 0)
         expected = {name: res.augment(data[396:], name, se_fit=True)[BOTH] for name in ("KP2", "KP3")}
     for name in expected:

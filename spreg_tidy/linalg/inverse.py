@@ -17,7 +17,7 @@ from .threads import in_chunks
 Elements = Callable[[Array, Array], Array]
 FEW = 64  # up to this many right-hand sides, solving beats the selected inverse
 FEW_BLOCKS = 20
-KEPT_SIZES = range(1000, 300_001)  # below these a solve is as fast, and above them the memory is too dear
+KEPT_SIZES = range(500, 300_001)  # below these the whole inverse is kept, and above them the memory is too dear
 _WIDE = 1000  # a supernode of so many columns is worth BLAS's threads
 _LONG = 1000  # a row this long would fill the factor, so it is solved for
 
@@ -83,6 +83,10 @@ class Inverse:
         return lambda i, j: block[np.searchsorted(columns, i), np.searchsorted(columns, j)]
 
     @cached_property
+    def _whole(self) -> Array:
+        return self.factor.solve(np.eye(self.n))
+
+    @cached_property
     def _factor_and_inverse(self) -> tuple[Supernodes, SelectedInverse]:
         factor = Cholesky(self.matrix)
         return factor.export(), SelectedInverse(factor, is_last_use=True)
@@ -90,8 +94,10 @@ class Inverse:
     def blocks(self, members: Sparse, will_recur: bool) -> Array:
         """The block of A⁻¹ on each row's entries: one block after another, each row by row.
 
-        If such small requests `will_recur`, the selected inverse is kept, and their time does not grow with A.
+        If such requests `will_recur`, the selected inverse is kept, so that the time for a few does not grow with A.
         """
+        if will_recur and self.n < KEPT_SIZES.start:
+            return _of_blocks(members, lambda i, j: self._whole[i, j])
         if will_recur and members.shape[0] <= FEW_BLOCKS and self.n in KEPT_SIZES:
             from . import _forward
 
@@ -102,10 +108,7 @@ class Inverse:
             return np.concatenate(found)
         ones = pattern(members)
         elements = self.elements(ones.T @ ones)
-        if isinstance(elements, SelectedInverse):
-            return elements.blocks(members)
-        i, j = Blocks(np.diff(members.indptr)).pairs()
-        return elements(members.indices[i], members.indices[j])
+        return elements.blocks(members) if isinstance(elements, SelectedInverse) else _of_blocks(members, elements)
 
     def sandwich(self, left: Sparse, right: Sparse | None = None) -> Array:
         """diag(left A⁻¹ right'); `right` defaults to `left`."""
@@ -141,6 +144,11 @@ class Inverse:
             return _forward.squared_lengths(factor, rows.indptr[start : stop + 1], positions, rows.data)
 
         return np.concatenate(in_chunks(work, rows.shape[0], "Errors of totals", 64))
+
+
+def _of_blocks(members: Sparse, elements: Elements) -> Array:
+    i, j = Blocks(np.diff(members.indptr)).pairs()
+    return elements(members.indices[i], members.indices[j])
 
 
 def trace_product(elements: Elements, other: Sparse) -> float:

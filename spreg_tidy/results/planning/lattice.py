@@ -11,7 +11,6 @@ from ...fields.dense_autoregressive import autoregressive_field
 from ...fields.unit_values import UnitValues
 from ...fields.windows import WindowField, Windows, make_windows
 from ...inputs.table import Rows
-from ...linalg.inverse import FEW_BLOCKS
 from ...parameters import Values
 from ...predictors.base import Task
 from ...predictors.engine import Part
@@ -63,7 +62,7 @@ class LatticePlanner(GraphPlanner[Lattice]):
         lattice = base.layout
 
         def task(theta: Values) -> Task:
-            kept = self._kept_field(theta) if len(positions) <= FEW_BLOCKS and self._is_as_fitted(base) else None
+            kept = self._kept_field(theta) if self._is_as_fitted(base) else None
             field = WindowField(windows, kept or self.field(lattice, theta, ~np.isnan(base.y)))
             if lattice.form.style is None:
                 field.check()
