@@ -30,6 +30,7 @@ def treat_as_dense(patch):
     patch.setattr(full, "STRIP", 150)
 
 
+@pytest.mark.slow
 @given(
     seed=hs.integers(0, 10**6),
     model=hs.sampled_from(["GNS", "SAC", "SAR", "SEM", "SLX"]),
@@ -180,3 +181,20 @@ def test_repeated_polygons_are_noticed_under_dense_weights():
     weights = np.random.default_rng(0).random((50, 50)) * (1 - np.eye(50))
     with pytest.warns(st.DataWarning, match="repeated in 2 rows"):
         st.SAR.from_formula("y ~ 1", cells.assign(y=np.arange(50.0)), weights)
+
+
+@pytest.mark.parametrize("unit", [1e-11, 1e6])
+def test_the_unit_of_unstandardised_weights_does_not_matter(unit):
+    data, distances = scattered(60)
+
+    def answers(size):
+        found = []
+        for model, method in ((st.SAC, "ml"), (st.SAC, "gmm"), (st.SEM, "gmm"), (st.SAR, "ml")):
+            res = model.from_formula("y ~ x1 + x2", data, size * distances**-2.0, standardize=None).fit(method)
+            sizes = np.where(res.params.index.isin(["rho", "lambda"]), size, 1.0)
+            found += [*(sizes * res.params), *(sizes * res.bse)]
+        return [*found, *res.specification_tests().set_index("test")["statistic"][["moran", "lm_residual"]]]
+
+    expected = answers(1.0)
+    assert np.isfinite(expected).all()
+    close(answers(unit), expected, 1e-5)

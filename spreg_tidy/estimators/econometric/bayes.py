@@ -81,7 +81,8 @@ def _spatial_parameter(name: str, lower: float, upper: float, prior: Distributio
 
 def _likely_intervals(mode: LikelihoodMode, parameters: list[SampledParameter]) -> dict[str, tuple[float, float]]:
     """Seven standard errors on each side of the likelihood's mode, if it has standard errors there."""
-    if not parameters or not (np.linalg.eigvalsh(mode.hessian) < 0).all():
+    roots = np.sqrt(np.abs(np.diag(mode.hessian))) + 1e-150  # these take out the units of the weights
+    if not parameters or not (np.linalg.eigvalsh(mode.hessian / np.outer(roots, roots)) < 0).all():
         return {}
     half_widths = 7 * np.sqrt(np.diag(np.linalg.inv(-mode.hessian)))
     intervals = {}

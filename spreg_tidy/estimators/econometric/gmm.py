@@ -62,13 +62,13 @@ class Moments:
     """E[ε'Aε] = 0 for two symmetric matrices A made from M.
 
     The first says nothing new if each unit has one neighbour, or if the units form equal closed groups. It is then
-    left out.
+    left out. M is first scaled to a largest eigenvalue of one, so that its units do not matter.
     """
 
     def __init__(self, resolvent: Resolvent, robust: bool) -> None:
         self._resolvent = resolvent
         self._robust = robust
-        m = resolvent.w
+        m = resolvent.w * resolvent.upper
         square = inner_products(m)
         if robust:
             first = square - diagonal(square.diagonal())
@@ -91,16 +91,16 @@ class Moments:
 
         The objective is a quartic: take its lowest minimum in the valid range, if it has one there.
         """
-        polynomials = self.polynomials(u)
+        upper = self._resolvent.upper
+        polynomials = self.polynomials(u) * upper ** np.arange(3)  # in λ as a share of its upper bound
         flipped = np.fliplr(polynomials.T @ np.linalg.solve(moment_cov, polynomials))
         quartic = np.polynomial.Polynomial([flipped.trace(2 - k) for k in range(5)])
         turning_points = np.asarray(quartic.deriv().roots(), complex)
         real_points = turning_points.real[np.abs(turning_points.imag) < 1e-9]
         minima = real_points[quartic.deriv(2)(real_points) >= 0]
-        upper = self._resolvent.upper
-        valid = minima[(-3 * upper <= minima) & (minima < upper)]
+        valid = minima[(minima >= -3) & (minima < 1)]
         candidates = valid if len(valid) else minima
-        return float(candidates[np.argmin(quartic(candidates))])
+        return upper * float(candidates[np.argmin(quartic(candidates))])
 
     def covariance(self, e: Array, z: Array | None, influence: Array) -> tuple[Array, Array]:
         """The covariance of the moments, and that of the coefficients with them, from the innovations e.

@@ -23,9 +23,13 @@ LAMBDA = 1
 def assemble(conditional: Array, slopes: Array, information: Array) -> Array:
     """The joint covariance of (a, b) from cov(a given b), da/db and the marginal information on b."""
     joint_slopes = np.vstack([slopes, np.eye(len(information))])
-    if not np.isfinite(information).all() or (np.linalg.eigvalsh(information) <= 0).any():
+    # The units of ρ and λ are one over those of the weights, and so may be anything.
+    is_usable = np.isfinite(information).all() and (np.diag(information) > 0).all()
+    roots = np.sqrt(np.diag(information)) if is_usable else np.ones(len(information))
+    scales = np.outer(roots, roots)
+    if not is_usable or (np.linalg.eigvalsh(information / scales) <= 0).any():
         return np.full((len(joint_slopes), len(joint_slopes)), np.nan)
-    through_b = joint_slopes @ np.linalg.inv(information) @ joint_slopes.T
+    through_b = joint_slopes @ (np.linalg.inv(information / scales) / scales) @ joint_slopes.T
     return block_diag(conditional, np.zeros_like(information)) + through_b
 
 
