@@ -109,6 +109,7 @@ def test_with_every_neighbour_it_is_exact(monkeypatch, model, formula, options):
     close(res.deviance, exact.deviance, 2e-4)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(("model", "formula"), [(st.PointLM, "y ~ x"), (st.PointGLM, "count ~ x")])
 def test_joint_draws_share_the_effects_of_old_and_new_levels(model, formula):
     data = surveyed(80, 1)
@@ -135,6 +136,7 @@ def test_repeated_sites_and_targets_without_a_nugget():
     close(res.augment(new, se_fit=True)[BOTH], exact.augment(new, se_fit=True)[BOTH], 2e-4)
 
 
+@pytest.mark.slow
 def test_the_default_changes_with_the_number_of_sites(monkeypatch):
     data = surveyed(400, 3)
     model = st.PointGLM.from_formula("count ~ x", data[:350], random="g", **XY)
@@ -149,6 +151,7 @@ def test_the_default_changes_with_the_number_of_sites(monkeypatch):
     close(found[".se_fit"] / best[".se_fit"], np.ones(50), 0.03)
 
 
+@pytest.mark.slow
 def test_the_shortcuts_for_many_rows_keep_the_estimates(monkeypatch):
     model = st.PointGLM.from_formula("present ~ x", surveyed(310, 4), family="binomial", **XY)
     res = model.fit()
@@ -169,3 +172,27 @@ def test_a_start_from_a_sample_of_the_rows_reaches_the_same_maximum(monkeypatch)
     inner = inner_fit(res).specification
     thinned = likelihood_of(inner, regression_of(inner), reml=True).thinned()
     assert abs(thinned(inner_fit(res).estimates.theta) / -res.llf - 1) < 0.1
+
+
+@pytest.mark.slow
+def test_a_smooth_effect_gets_more_neighbours_and_errors_that_include_what_is_lost(monkeypatch):
+    data = sites(400)
+    data["wave"] = np.sin(14 * data["east"]) * np.cos(11 * data["north"])
+    fixed = {"de": 1.0, "ie": 0.0, "range": 0.2}
+    link = st.PointLM.simulate_from(data, fixed, cov="gaussian", seed=0, **XY)["sim_1"]
+    data["count"] = np.random.default_rng(0).poisson(np.exp(2 + link))
+    model = st.PointGLM.from_formula("count ~ wave", data, cov="gaussian", fixed=fixed, **XY)
+    exact = model.fit()
+    assert (model.fit(approximation=st.Vecchia(6)).bse > exact.bse).all()  # no estimator beats the exact one
+    monkeypatch.setattr("spreg_tidy.estimators.covariance.generalised.EXACT_COUNTS_UP_TO", 100)
+    assert "Vecchia, 30" in str(model.fit().summary())
+
+
+def test_a_mixed_model_without_a_spatial_effect_is_exact_and_draws():
+    data = surveyed()
+    model = st.PointGLM.from_formula("count ~ x", data[:60], cov="none", random="g", fixed={"g": 0.5}, **XY)
+    exact, res = (model.fit(approximation=how) for how in ("exact", st.Vecchia(3)))
+    close([res.llf, *res.params, *res.bse], [exact.llf, *exact.params, *exact.bse], 1e-5)
+    assert "Vecchia" not in str(res.summary())
+    draws = np.asarray(exact.posterior_predict(data[60:], draws=20_000, seed=0))
+    close(draws.mean(axis=0), np.asarray(res.posterior_predict(data[60:], draws=20_000, seed=0)).mean(axis=0), 0.05)

@@ -311,7 +311,8 @@ class PointStructure(CovarianceStructure):
         if NUGGET not in free and scales & set(free) and self._floor_matters(theta):
             message = (
                 f"The fit uses the floor under the nugget, {self.nugget(theta):.3g}, in place of the fixed ie = "
-                f"{theta[NUGGET]:g}, and prediction errors leave that variance out. Let ie be estimated."
+                f"{theta[NUGGET]:g}, and prediction errors leave that variance out. Let ie be estimated: leave it out "
+                "of fixed=, or where the family holds it at 0, pass start={'ie': 0.01}."
             )
             return [Remark(message)]
         of_terms = [self._term_remark(term, theta, free) for term in self.terms]

@@ -254,8 +254,9 @@ class PointField(JointField):
     def draw(self, rng: np.random.Generator, size: int) -> Array:
         if self.size > EXACT_DRAWS:
             return draw_by_chain(self.kernel, self.sites, self.diagonal, Vecchia(), rng, size)
-        # Without a nugget, smooth covariances and repeated sites are singular to rounding.
-        diagonal = np.maximum(self.diagonal, 1e-10 * self.kernel.sill + 1e-300)
+        # Without a nugget, smooth covariances, repeated sites and rows of one group are singular to rounding.
+        variances = np.maximum(self.kernel.paired(self.sites, self.sites), self.kernel.sill)
+        diagonal = np.maximum(self.diagonal, 1e-10 * variances + 1e-300)
         return DenseCholesky(self.kernel.lower(self.sites, diagonal)).color(rng.standard_normal((size, self.size)).T)
 
     # Prediction.

@@ -107,7 +107,10 @@ class Cholesky:
 
     def term(self, matrix: Sparse) -> Term:
         """Another symmetric matrix, whose entries must lie within the pattern, in the form that `summing` takes."""
-        return self._placed(*_lower_triangle(matrix))
+        keys, values = _lower_triangle(matrix)
+        term = self._placed(keys, values)
+        assert np.array_equal(self._keys[term.places], keys)
+        return term
 
     def summing(self, *terms: Term) -> "Cholesky":
         """The sum of other terms, which shares the analysis and the workspace."""

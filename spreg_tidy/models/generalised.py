@@ -219,7 +219,7 @@ class PointGLM(GeneralisedModel, PointModel):
             latent values, as in spmodel, whose intercept is biased where counts are low.
         approximation
             `"exact"`, or `Vecchia(...)`, which approximates the spatial effect alone. The default is exact up to 2,000
-            sites. Above that it is `Vecchia(10)` for one spatial covariance, and `Vecchia()` for a sum or a product.
+            sites. Above that it is `Vecchia()`, or `Vecchia(10)` for one rough covariance such as the exponential.
         draws
             For `"bayes"`: the number of draws to keep, over all the chains.
         chains

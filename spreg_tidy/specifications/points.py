@@ -189,9 +189,10 @@ class PointSpecification(CovarianceSpecification):
         return sp.csr_array((len(self.sites), len(self.sites)))
 
     def facts(self) -> dict[str, str]:
+        is_exact = isinstance(self.approximation, Vecchia) and not self.expression.is_spatial
         return {
             "Covariance": self.covariance.description,
-            "Approximation": "" if isinstance(self.approximation, str) else self.approximation.label,
+            "Approximation": "" if is_exact or isinstance(self.approximation, str) else self.approximation.label,
             "Distances": "chords on the globe, m" if self.coordinates.geographic else "",
             "Partition": ":".join(self.grouping.partition),
         }

@@ -161,7 +161,9 @@ def _pool(folds: list[Fold], outcomes: list[_Outcome]) -> _Pooled:
     """Join the folds' columns, with NaN for the rows of those that failed."""
     succeeded = [outcome for outcome in outcomes if outcome.failure is None]
     if not succeeded:
-        raise InputError(f"Every fold failed. The first said: {outcomes[0].failure}")
+        raise InputError(
+            f"Every fold failed. More folds would leave more data in each. The first said: {outcomes[0].failure}"
+        )
     pairs = list(zip(folds, outcomes, strict=True))
 
     def joined(predictor: int, name: str) -> Array:

@@ -53,7 +53,8 @@ class Approximating(Estimator[CovarianceSpecification]):
                 theta = self._first_guess(model)
             model = model.approximated(self.approximation, theta).holding(model.fixed, start=theta)
         estimates = self._estimate(model)
-        if isinstance(self.approximation, Vecchia) and model.expression.plain is None:
+        may_be_poor = model.expression.plain is None or (model.family is not None and model.expression.is_spatial)
+        if isinstance(self.approximation, Vecchia) and may_be_poor:
             field = model.field(estimates.theta, self._noise(model, estimates))
             assert isinstance(field, VecchiaField)
             estimates = with_sandwich(estimates, field, model.observed_design)

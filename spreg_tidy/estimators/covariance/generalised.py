@@ -6,6 +6,7 @@ from typing import Self
 import numpy as np
 
 from ..._typing import Array
+from ...covariances.functions import BUILT_IN
 from ...errors import InputError, check_choice
 from ...estimates import Estimates, Notes
 from ...families import Observations
@@ -24,7 +25,8 @@ from .marginal import MarginalLaplace
 from .objective import Objective
 from .search import CovarianceSearch, Optimum, estimates_at
 
-# Without noise in the chain, few neighbours screen well, and the posterior's factor grows fast with their number.
+# Under these, few neighbours screen off the others, and the posterior's factor grows fast with their number.
+ROUGH = ("exponential", "spherical", "pentaspherical", "circular", "none", "ie")
 LATENT_NEIGHBOURS = 10
 
 
@@ -64,7 +66,9 @@ class LaplaceApproximation(Approximating):
         if self.approximation is None and len(specification.observed_sites) <= EXACT_COUNTS_UP_TO:
             return EXACT
         if self.approximation is None:
-            return Vecchia(LATENT_NEIGHBOURS) if specification.expression.plain is not None else Vecchia()
+            plain = specification.expression.plain
+            is_rough = plain is not None and plain.function in [BUILT_IN[name] for name in ROUGH]
+            return Vecchia(LATENT_NEIGHBOURS) if is_rough else Vecchia()
         return super()._chosen(specification)
 
     def full_likelihood(self) -> Self:

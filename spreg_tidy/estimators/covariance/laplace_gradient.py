@@ -14,6 +14,7 @@ import numpy as np
 
 from ..._typing import Array
 from ...covariances.kernel import Kernel
+from ...errors import SingularError
 from ...families import Observations
 from ...families.observations import Working
 from ...fields.base import JointField
@@ -132,9 +133,11 @@ class LaplaceScores:
         theta = self._axes.theta(position)
         of_kernel = self._axes.slopes(position, lambda theta: self._kernel(theta).values)
         of_family = self._axes.slopes(position, lambda theta: {name: theta[name] for name in self._family})
-        gradient, information = self._at_mode(theta).derivatives(
-            list(of_kernel), {name: theta[name] for name in of_family}
-        )
+        family_values = {name: theta[name] for name in of_family}
+        try:
+            gradient, information = self._at_mode(theta).derivatives(list(of_kernel), family_values)
+        except (SingularError, np.linalg.LinAlgError):  # the search then ends, and says that it has not converged
+            return np.full(len(position), np.nan), np.full((len(position), len(position)), np.nan)
         chain = np.array([*of_kernel.values(), *of_family.values()]).reshape(len(gradient), len(position))
         to_kernel = chain[: len(of_kernel)]
         return gradient @ chain, to_kernel.T @ information @ to_kernel

@@ -1,7 +1,8 @@
-"""The coefficients' covariance when they are estimated under Vecchia's approximation of a sum or a product.
+"""The coefficients' covariance when they are estimated under Vecchia's approximation, where that may be poor.
 
 Under one spatial correlation the nearest rows screen off the others, and (X'Σ̃⁻¹X)⁻¹ is nearly right. Where rows that
-are far apart share a term, as those of one day do, it is far too small. With A = Σ̃⁻¹X(X'Σ̃⁻¹X)⁻¹ the right one is A'ΣA.
+are far apart share a term, as those of one day do, it is far too small, as it is for a smooth effect beneath
+counts. With A = Σ̃⁻¹X(X'Σ̃⁻¹X)⁻¹ the right one is A'ΣA.
 """
 
 from dataclasses import replace
@@ -36,10 +37,10 @@ def with_sandwich(estimates: Estimates, field: VecchiaField, design: Array) -> E
     growth = np.linalg.norm(actual_root, 2)
     if growth > POOR:
         notes.warn(
-            "Vecchia's neighbours miss much of this covariance, because rows that are far apart share a term. The "
-            f"coefficients' standard errors allow for that, by a factor of up to {growth:.1f}. But predictions and "
-            "slopes are less precise than they could be, and the likelihood and the covariance's limits are rough. "
-            "Pass approximation='exact' if the memory allows.",
+            "Vecchia's neighbours miss much of this covariance, because it is very smooth or rows that are far apart "
+            f"share a term. The coefficients' standard errors allow for that, by a factor of up to {growth:.1f}. But "
+            "predictions and slopes are less precise than they could be, and the likelihood and the covariance's "
+            "limits are rough. Pass approximation='exact' if the memory allows, or else more neighbors.",
             SpregTidyWarning,
         )
     return replace(estimates, cov=stretch @ estimates.cov @ stretch.T, notes=tuple(notes))
