@@ -49,7 +49,7 @@ def dense_rules(dense, name, y, targets):
 
 
 @pytest.mark.parametrize("name", oracle.NAMES)
-@pytest.mark.parametrize(("model", "first"), [("GNS", FIT), ("SAR", 0)])
+@pytest.mark.parametrize(("model", "first"), [pytest.param("GNS", FIT, marks=pytest.mark.slow), ("SAR", 0)])
 def test_every_predictor_on_a_graph_matches_the_oracle(name, model, first, both_paths):
     res, data, y, dense = problem(3, model, missing=3)
     targets = np.arange(first, N)

@@ -46,7 +46,9 @@ def agree(draws, mean, sd, tolerance=0.025):
     close(draws.std() / sd, 1 + 0 * mean, tolerance)
 
 
-@pytest.mark.parametrize(("model", "missing"), [("SAR", 0), ("SEM", 4), ("SAC", 0), ("OLS", 0)])
+@pytest.mark.parametrize(
+    ("model", "missing"), [("SAR", 0), ("SEM", 4), pytest.param("SAC", 0, marks=pytest.mark.slow), ("OLS", 0)]
+)
 def test_econometric_posterior_matches_quadrature(model, missing):
     data = sac_data(np.random.default_rng(1), LINKS)
     data.loc[: missing - 1, "y"] = np.nan
@@ -66,6 +68,7 @@ def test_econometric_posterior_matches_quadrature(model, missing):
     agree(res.posterior_draws().iloc[:, keep], mean[keep], sd[keep])
 
 
+@pytest.mark.slow
 def test_geostatistical_posteriors_match_quadrature():
     data = sites(N, 3)
     x, y, h = np.c_[np.ones(N), data["x"]], data["y"].to_numpy(), cdist(*[data[XY["coords"]]] * 2)

@@ -102,6 +102,7 @@ def test_spmodel_local(case):
     close(out[BOTH].T, [expected["fitted"], expected["se_fit"]])
 
 
+@pytest.mark.slow
 def test_local_index_is_a_partition_of_the_likelihood(monkeypatch):
     data = sites(200, truth=TRUTH | {"g": 0.5}, random="g")
     model = st.PointLM.from_formula("y ~ x", data, random="g", **XY)

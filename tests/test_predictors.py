@@ -46,6 +46,9 @@ def plug_in(res, newdata, predictor, **options):
     return out[[".fitted", ".se_fit"]].to_numpy().T
 
 
+@pytest.mark.parametrize(
+    "both_paths", ["solves", pytest.param("large-data paths", marks=pytest.mark.slow)], indirect=True
+)
 @given(
     seed=hs.integers(0, 10**6),
     model=hs.sampled_from(["GNS", "SAC", "SAR", "SDM", "SEM", "SDEM", "SLX", "OLS"]),

@@ -62,7 +62,14 @@ def round_as_the_writer_did(monkeypatch):
         monkeypatch.setattr(f"spreg_tidy.{module}.np", numpy)
 
 
-@pytest.mark.parametrize("file", sorted(FOLDER.glob("*.spreg")), ids=lambda file: file.stem)
+def samples():
+    """Those of the first and of the latest format are opened by the quick tests, and the others by the slow ones."""
+    for file in sorted(FOLDER.glob("*.spreg")):
+        is_quick = file.stem.startswith(("v1-", f"v{VERSION}-"))
+        yield pytest.param(file, id=file.stem, marks=[] if is_quick else [pytest.mark.slow])
+
+
+@pytest.mark.parametrize("file", list(samples()))
 def test_files_of_every_release_still_open(file, path, monkeypatch):
     if file.stem == "v1-vecchia":
         round_as_the_writer_did(monkeypatch)

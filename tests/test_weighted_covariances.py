@@ -239,6 +239,7 @@ def test_robust_reml_with_a_vast_constant_is_weighted_reml():
 
 
 @pytest.mark.parametrize("name", OPTIONS)
+@pytest.mark.slow
 def test_the_posterior_matches_quadrature(name):
     data, links = survey(8)
     options = OPTIONS[name]
