@@ -11,8 +11,8 @@ from .._typing import Array, Sparse
 from . import spectrum
 from .blas import one_thread
 from .cholesky import Cholesky
-from .inverse import Inverse, SelectedInverse, trace_product
-from .sparse import identity, submatrix
+from .inverse import FEW, Inverse, SelectedInverse, trace_product
+from .sparse import entry_rows, identity, submatrix
 
 SMALL = 2000  # up to this many units, exact log-determinants over the whole range cost next to nothing
 
@@ -78,6 +78,11 @@ class SparseSystem:
 
     def multiplier_diagonal(self, rho: float, units: Array) -> Array:
         """Some of the diagonal of G = W(I − ρW)⁻¹."""
+        if self.symmetrizer is not None and len(units) > FEW:  # G is similar to S(I − ρS)⁻¹, and has its diagonal
+            links = spectrum.symmetric_form(self._w)[units]
+            rows = entry_rows(links)
+            elements = SelectedInverse(self._factor.at(1.0, -rho))(units[rows], links.indices)
+            return np.bincount(rows, links.data * elements, len(units))
         a = identity(self._w.shape[0]) - rho * self._w
         return Inverse((a.T @ a).tocsr()).sandwich(self._w[units], a[units])
 
