@@ -2,7 +2,6 @@
 
 import html
 import textwrap
-from collections.abc import Container
 from dataclasses import dataclass
 from itertools import zip_longest
 from typing import Any
@@ -10,21 +9,11 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from .typesetting import html_fragment, html_row, latex_escape, text_lines
+
 # The columns that hold labels, where the others hold numbers.
 _FACT_LABELS = (0, 2)
 _TABLE_LABELS = (0,)
-_GAP = "   "  # between columns of text
-_LATEX = {char: "\\" + char for char in "&%$#_{}"} | {
-    "\\": r"\textbackslash{}",
-    "~": r"\textasciitilde{}",
-    "^": r"\textasciicircum{}",
-    "<": r"\textless{}",
-    ">": r"\textgreater{}",
-    "|": r"\textbar{}",
-    "[": "{[}",
-    "]": "{]}",
-    "*": "{*}",
-}
 
 
 def number(value: str | float) -> str:
@@ -60,36 +49,8 @@ def _cells(table: pd.DataFrame) -> list[list[str]]:
     return [head, *body]
 
 
-def _text_lines(rows: list[list[str]], labels: Container[int], width: int = 0) -> list[str]:
-    """Rows in aligned columns: the `labels` flush left, and the others flush right and widened to fill `width`."""
-    sizes = [max(map(len, column)) for column in zip(*rows, strict=True)]
-    spare = max(width - sum(sizes) - len(_GAP) * (len(sizes) - 1), 0)
-    flush_right = [k for k in range(len(sizes)) if k not in labels]
-    for turn in range(spare):
-        sizes[flush_right[turn % len(flush_right)]] += 1
-    lines = []
-    for row in rows:
-        cells = [cell.ljust(sizes[k]) if k in labels else cell.rjust(sizes[k]) for k, cell in enumerate(row)]
-        lines.append(_GAP.join(cells))
-    return lines
-
-
-def _html_row(cells: list[str], labels: Container[int], is_head: bool = False) -> str:
-    """One table row, in which the `labels` are headings and flush left."""
-    parts = []
-    for k, cell in enumerate(cells):
-        tag = "th" if is_head or k in labels else "td"
-        side = "left" if k in labels else "right"
-        parts.append(f'<{tag} style="text-align:{side}">{html.escape(cell)}</{tag}>')
-    return "<tr>" + "".join(parts) + "</tr>"
-
-
-def _latex_escape(text: str) -> str:
-    return "".join(_LATEX.get(char, char) for char in text)
-
-
 def _latex_tabular(rows: list[list[str]], layout: str, has_head: bool) -> list[str]:
-    body = [" & ".join(map(_latex_escape, cells)) + r" \\" for cells in rows]
+    body = [" & ".join(map(latex_escape, cells)) + r" \\" for cells in rows]
     if has_head:
         body.insert(1, r"\hline")
     return [rf"\begin{{tabular}}{{{layout}}}", r"\hline", *body, r"\hline", r"\end{tabular}", "", r"\medskip"]
@@ -131,15 +92,15 @@ class Summary:
         """
         facts = self._fact_rows()
         tables = [_cells(table) for table in self.tables]
-        facts_width = len(_text_lines(facts, _FACT_LABELS)[0])
-        table_widths = [len(_text_lines(cells, _TABLE_LABELS)[0]) for cells in tables]
+        facts_width = len(text_lines(facts, _FACT_LABELS)[0])
+        table_widths = [len(text_lines(cells, _TABLE_LABELS)[0]) for cells in tables]
         width = max(78, facts_width, *table_widths)
 
         out = [self.title.center(width)]
         out += [line.center(width) for line in textwrap.wrap(self.formula, width)]
-        out += ["=" * width, *_text_lines(facts, _FACT_LABELS, width)]
+        out += ["=" * width, *text_lines(facts, _FACT_LABELS, width)]
         for cells in tables:
-            head, *body = _text_lines(cells, _TABLE_LABELS, width)
+            head, *body = text_lines(cells, _TABLE_LABELS, width)
             out += ["=" * width, head, "-" * width, *body]
         out.append("=" * width)
         for note in self.notes:
@@ -155,21 +116,19 @@ class Summary:
             An HTML fragment, in which names from the data are escaped.
         """
         out = [
-            # The class names keep MathJax from reading a user's $ as mathematics.
-            '<div class="tex2jax_ignore mathjax_ignore">',
             f"<p><strong>{html.escape(self.title)}</strong><br>",
             f"<code>{html.escape(self.formula)}</code></p>",
             "<table>",
-            *[_html_row(cells, _FACT_LABELS) for cells in self._fact_rows()],
+            *[html_row(cells, _FACT_LABELS) for cells in self._fact_rows()],
             "</table>",
         ]
         for table in self.tables:
             head, *body = _cells(table)
-            out += ["<table><thead>", _html_row(head, _TABLE_LABELS, is_head=True), "</thead><tbody>"]
-            out += [_html_row(cells, _TABLE_LABELS) for cells in body]
+            out += ["<table><thead>", html_row(head, _TABLE_LABELS, is_head=True), "</thead><tbody>"]
+            out += [html_row(cells, _TABLE_LABELS) for cells in body]
             out.append("</tbody></table>")
         out += [f"<p>{html.escape(note)}</p>" for note in self.notes]
-        return "\n".join([*out, "</div>"]).replace("$", "<span>$</span>")
+        return html_fragment(out)
 
     def as_latex(self) -> str:
         """The summary for a paper.
@@ -179,13 +138,13 @@ class Summary:
         str
             LaTeX tables, in which names from the data are escaped.
         """
-        title = _latex_escape(self.title)
-        formula = _latex_escape(self.formula)
+        title = latex_escape(self.title)
+        formula = latex_escape(self.formula)
         out = [r"\begin{center}", rf"\textbf{{{title}}}", "", rf"\texttt{{{formula}}}", ""]
         out += _latex_tabular(self._fact_rows(), "lrlr", has_head=False)
         for table in self.tables:
             out += _latex_tabular(_cells(table), "l" + "r" * table.shape[1], has_head=True)
-        out += [_latex_escape(note) + "\n" for note in self.notes]
+        out += [latex_escape(note) + "\n" for note in self.notes]
         out.append(r"\end{center}")
         return "\n".join(out)
 
