@@ -51,6 +51,11 @@ class Estimates:
     arrays: dict[str, Array] = field(default_factory=dict)
     drift: Array | None = None
 
+    @property
+    def clusters(self) -> float:
+        """The number of clusters on which the covariance rests, or NaN."""
+        return float(self.arrays.get("clusters", np.nan))
+
     def to_reported(self, basis: Basis, names: Sequence[str]) -> Array:
         """The matrix that takes changes in the variables of `covariance(names)` to those in the reported ones."""
         p = len(self.beta)

@@ -96,6 +96,7 @@ KINDS = {
     "bayes lag": _gaussian(st.SAR, fit={"method": "bayes", **BAYES}),
     "fixed panel": _gaussian(st.SDM, **PANEL),
     "random panel": _gaussian(st.SEM, effects="random", **PANEL),
+    "dynamic panel": _gaussian(st.SAR, fit={"cov_type": "cluster"}, dynamic=True, **PANEL),
     "points": _gaussian(st.PointLM, random="group"),
     "small sample": _gaussian(st.PointLM, fit={"small_sample": True}),
     "semivariogram": _gaussian(st.PointLM, fit={"method": "sv-wls"}),
@@ -119,6 +120,9 @@ IN_TIME = {"area": "area", "time": "year"}
 MORE_KINDS = {
     "weighted lag": _gaussian(st.SAC, offset="z / 20", **WEIGHTS),
     "weighted panel": _gaussian(st.SAR, offset="z / 20", **WEIGHTS, **PANEL),
+    "unbalanced panel": _gaussian(st.SDM, **PANEL),
+    "moments panel": _gaussian(st.SAC, fit={"method": "gmm"}, **PANEL),
+    "spatial HAC": _gaussian(st.SLX, fit={"cov_type": "hac", "bandwidth": st.weights.KNN(5)}),
     "weighted points": _gaussian(st.PointLM, fit={"approximation": st.Vecchia(10)}, **WEIGHTS, **SURVEY),
     "small areas": _gaussian(st.ArealLM, cov="leroux", **SURVEY),
     "gamma": _counts(st.PointGLM, response="amount", family="gamma"),
@@ -140,6 +144,9 @@ def each(kinds):
 
 def data_for(kind):
     """All the rows, and a mark on those that are left out of the fit."""
+    if kind == "unbalanced panel":
+        data = years().query("year > 1 or (area + year) % 7 > 0").reset_index(drop=True)
+        return data, (data["year"] == 3).to_numpy()
     if "panel" in kind or "period" in kind:
         return years(), (years()["year"] == 3).to_numpy()
     return areas(), IS_NEW

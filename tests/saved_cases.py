@@ -132,6 +132,7 @@ def on_first_rows(model, formula, data, *arguments, **options):
 
 
 NESTED = Spatial("matern", anisotropy=True) + Spatial("gaussian", by="x", name="slope")
+KEYS = {"entity": "id", "time": "t"}
 RANGES = {"c1.range": 3, "c1.extra": 1.5, "c1.rotate": 1, "c1.scale": 0.5, "slope.de": 0.1, "slope.range": 4}
 
 # Input that format 1 reads in one way and later formats in another, or lacks: the new rows, and the fit.
@@ -191,6 +192,14 @@ READINGS = {
         panel,
         lambda: st.SEM.from_formula("y ~ x", panel()[:108], entity="id", time="t", case_weights="count + 1").fit(),
     ),
+    "unbalanced-panel": (panel, lambda: st.SAC.from_formula("y ~ x", panel()[:108].drop([3, 50]), **KEYS).fit()),
+    "moments-panel": (
+        panel,
+        lambda: st.SAR.from_formula("y ~ x", panel()[:108], **KEYS).fit("gmm", cov_type="cluster"),
+    ),
+    "dynamic-panel": (panel, lambda: st.SAR.from_formula("y ~ x", panel()[:108], dynamic=True, **KEYS).fit()),
+    "clustered": (cells, lambda: st.SEM.from_formula("y ~ x", DATA).fit(cov_type="cluster", groups=np.arange(32) // 2)),
+    "spatial-hac": (cells, lambda: st.SLX.from_formula("y ~ x", DATA).fit(cov_type="hac", bandwidth=st.weights.KNN(4))),
     "survey-points": (
         numbered,
         lambda: on_first_rows(st.PointLM, "y ~ x", numbered(), case_weights="k + 1", known_variance=np.full(32, 0.05)),

@@ -119,8 +119,8 @@ def test_expected_counts_as_an_offset():
 def test_messages_name_the_users_own_choices():
     with pytest.raises(st.SpregTidyError, match="cov='bym2' needs symmetric"):
         build(st.ArealLM, w=st.weights.KNN(3), cov="bym2")
-    with pytest.raises(st.SpregTidyError, match=r"C\(year\).*effects='individual'"):
-        st.SAR.from_formula("y ~ x", years(), standardize=None, effects="twoways", **PANEL)
+    with pytest.raises(st.SpregTidyError, match=r"C\(year\)"):
+        st.SAR.from_formula("y ~ x", years(), standardize=None, effects="twoways", dynamic=True, **PANEL)
     assert st.SAR.from_formula("y ~ x + C(year)", years(), standardize=None, **PANEL).fit().converged
     with pytest.raises(st.SpregTidyError, match="leave out tuning="):
         fitted("robust").profile_intervals()

@@ -3,7 +3,7 @@
 import matplotlib.pyplot as plt
 import numpy as np
 import pytest
-from kinds import KINDS, each, fitted, new_rows
+from kinds import KINDS, SIZE, each, fitted, new_rows
 from scipy import stats
 from support import close, subclasses
 
@@ -11,9 +11,9 @@ import spreg_tidy as st
 
 pytestmark = pytest.mark.filterwarnings("ignore::spreg_tidy.SpregTidyWarning")
 EVERY = set(KINDS)
-PANELS = {"fixed panel", "random panel", "weighted panel"}
+PANELS = {"fixed panel", "random panel", "weighted panel", "dynamic panel", "unbalanced panel", "moments panel"}
 ECONOMETRIC = {"least squares", "lag", "error", "general", "moments", "robust moments", "bayes lag", "weighted lag"}
-ECONOMETRIC |= PANELS
+ECONOMETRIC |= PANELS | {"spatial HAC"}
 POINTS = {"points", "small sample", "semivariogram", "vecchia", "local index", "robust", "point proportions"}
 POINTS |= {"slopes", "nested counts", "weighted points", "gamma"}
 GENERALISED = {"areal counts", "point proportions", "nested counts", "bayes counts", "censored", "counts by period"}
@@ -21,7 +21,8 @@ CONTINUOUS = {"gamma", "inverse Gaussian", "beta", "tweedie"}
 GENERALISED |= CONTINUOUS
 SURVEYS = {"weighted points", "small areas"}
 BAYES = {"bayes lag", "bayes areas", "bayes counts"}
-LIKELIHOOD = EVERY - BAYES - {"moments", "robust moments", "semivariogram", "robust"}
+LIKELIHOOD = EVERY - BAYES - {"moments", "robust moments", "semivariogram", "robust", "moments panel"}
+BY_WALD = {"moments", "robust moments", "moments panel", "dynamic panel", "spatial HAC"}
 CHECKS = {}
 
 
@@ -36,7 +37,12 @@ def check(members, kinds=EVERY, refusal=None):
 
 
 def response(res):
-    return res.data[res.model.endog_names]
+    return res.data[res.model.endog_names][first_period(res) :]
+
+
+def first_period(res):
+    """The number of rows that only supply a dynamic panel's lags."""
+    return SIZE if "tau" in res.params else 0
 
 
 @check("params bse tvalues pvalues cov_params conf_int tidy")
@@ -47,7 +53,7 @@ def estimates(res, kind):
     close(res.conf_int(), table[["conf_low", "conf_high"]])
     assert abs(res.params["x"] - (0.4 if kind in GENERALISED else 1)) < 4 * res.bse["x"]
     if kind not in BAYES:
-        reference = stats.t(table["df"][1]) if kind == "small sample" else stats.norm
+        reference = stats.t(table["df"][1]) if "df" in table else stats.norm
         close(res.conf_int()[1]["x"], res.params["x"] + reference.ppf(0.975) * res.bse["x"])
         close(np.log(res.pvalues["x"]), np.log(2) + reference.logsf(res.tvalues["x"]))
     for effects in ("spcov", "randcov"):
@@ -61,7 +67,7 @@ def statistics(res, kind):
     close([res.aic, res.bic], -2 * res.llf + size * np.array([2, np.log(res.nobs)]))
     close(row[["loglik", "aicc", "sigma2", "deviance"]], [res.llf, res.aicc, res.scale, res.deviance])
     assert np.isfinite(res.llf) == (kind in LIKELIHOOD) and row["converged"] == res.converged
-    assert res.pseudo_r_squared_adj < res.pseudo_r_squared < 1 and res.nobs == len(res.data)
+    assert res.pseudo_r_squared_adj < res.pseudo_r_squared < 1 and res.nobs == len(response(res))
     close(st.glances(a=res)["aicc"], [res.aicc])
 
 
@@ -81,12 +87,15 @@ def wald(res, kind):
 
 @check(
     "",
-    LIKELIHOOD & ECONOMETRIC,
+    ECONOMETRIC - BAYES,
     "no likelihood|method='ml'",
 )
-def likelihood_ratio(res, kind):
+def nested_fits(res, kind):
     smaller = fitted(kind, "x")
-    close(st.anova(smaller, res)["statistic"], [2 * (res.llf - smaller.llf)])
+    expected = res.tvalues["z"] ** 2 if kind in BY_WALD else 2 * (res.llf - smaller.llf)
+    if kind in BY_WALD and "W_z" in res.params:
+        expected = res.wald_test("z = 0, W_z = 0").statistic
+    close(st.anova(smaller, res)["statistic"], [expected])
 
 
 @check("resid fittedvalues residuals augment")
@@ -108,7 +117,7 @@ def predictions(res, kind):
     close(frame[["obs_ci_lower", "obs_ci_upper"]], table[[".lower", ".upper"]])
     close(frame["mean"], res.predict(new, "TC", scale="response"))
     assert ((new[res.model.endog_names] - table[".fitted"]).abs() / table[".se_fit"]).median() < 2
-    assert (res.rows(new)["position"] == -1).all() and (res.rows()["position"] == np.arange(res.nobs)).all()
+    assert (res.rows(new)["position"] == -1).all() and (res.rows()["position"] == np.arange(len(res.data))).all()
 
 
 @check("")
@@ -125,12 +134,13 @@ def every_predictor(res, kind):
 
 @check("prediction_weights")
 def weights(res, kind):
-    found = res.prediction_weights(0, predictor="KP3")
-    assert abs(found.iloc[0]) < 1e-12 and (found.any() or kind == "least squares")
+    row = first_period(res)
+    found = res.prediction_weights(row, predictor="KP3")
+    assert abs(found.iloc[row]) < 1e-12 and (found.any() or kind in ("least squares", "spatial HAC"))
     if kind not in PANELS | GENERALISED | BAYES | {"robust"}:  # where a prediction is linear in the responses
         surprise = response(res) - res.predict(predictor="TC")
         close(found @ surprise, (res.predict(predictor="KP3") - res.predict(predictor="TC")).iloc[0])
-    assert not res.prediction_weights(0, predictor="TC").any()
+    assert not res.prediction_weights(row, predictor="TC").any()
 
 
 @check("posterior_predict simulate")
@@ -159,13 +169,17 @@ def totals(res, kind):
     elif kind == "censored":
         assert response(res).fillna(0).mean() < known[".fitted"] < response(res).fillna(3).mean()
     else:
-        close(known[[".fitted", ".se_fit"]], [response(res).mean(), 0])
+        close(known[[".fitted", ".se_fit"]], [res.data[res.model.endog_names].mean(), 0])
 
 
 @check("scenario")
 def scenarios(res, kind):
     # These two have z in their offset too, which a scenario counts and impacts do not.
     name = "x" if kind in ("weighted lag", "weighted panel") else "z"
+    if kind == "dynamic panel":  # only in its first period has nothing been carried over
+        change = res.scenario(res.data.assign(z=res.data["z"] + 1))[".change"]
+        close(change[SIZE : 2 * SIZE].mean(), res.impacts()["estimate"][5])
+        return
     rows = res.scenario(res.data.assign(**{name: res.data[name] + 1}))
     total = res.scenario(res.data[[name]] + 1, by=np.zeros(res.nobs)).iloc[0] / res.nobs
     impacts = res.impacts().set_index(["term", "effect"]).loc[name]
@@ -190,10 +204,11 @@ def impacts(res, kind):
     close(res.tidy("impacts")["estimate"], res.impacts()["estimate"])
 
 
-@check("marginal_effect", EVERY - PANELS, "no typical unit")
+@check("marginal_effect")
 def marginal_effect(res, kind):
     line = res.marginal_effect("x", [0.0, 1.0], scale="link")[".fitted"]
-    close(line[1] - line[0], res.impacts().set_index(["term", "effect"])["estimate"]["x", "total"], 1e-3)
+    table = res.impacts(horizon="long" if kind == "dynamic panel" else None)
+    close(line[1] - line[0], table.set_index(["term", "effect"])["estimate"]["x", "total"], 1e-3)
 
 
 @check("loocv cross_validate")
@@ -202,11 +217,13 @@ def validation(res, kind):
     if kind not in GENERALISED:
         close(res.loocv(), left_out.summary()["rmse"].iloc[0] ** 2)
     assert 0 < res.loocv() < response(res).var()
+    if kind == "dynamic panel":  # test_dynamic.py has its refusal
+        return
     folded = st.compare(res, folds=np.arange(res.nobs) % 7 < 3, refit=False)
     assert folded["n"][0] == response(res).count() and folded["rmse"][0] < 1.1 * response(res).std()
 
 
-@check("profile_intervals", LIKELIHOOD, "no likelihood to profile")
+@check("profile_intervals", LIKELIHOOD - BY_WALD, "no likelihood to profile|profile would mislead")
 def profile(res, kind):
     names = res.tidy("spcov")["term"]
     name = next((name for name in ("rho", "lambda", "de") if name in set(names)), [])
@@ -308,6 +325,11 @@ def panel_effects(res, kind):
     assert np.corrcoef(res.entity_effects, left)[0, 1] > 0.6
 
 
+@check("largest_root", {"dynamic panel"}, "dynamic panels")
+def stability(res, kind):
+    assert 1 > res.largest_root >= abs(res.params["tau"])
+
+
 @check("robustness_weights", {"robust"}, "tuning=")
 def robustness(res, kind):
     close(res.robustness_weights, res.augment()[".robustness_weight"])
@@ -323,7 +345,8 @@ def objective(res, kind):
 
 @check("cov_type", ECONOMETRIC, "econometric")
 def cov_type(res, kind):
-    expected = {"moments": "nonrobust", "robust moments": "robust", "bayes lag": "posterior"}
+    expected = {"dynamic panel": "cluster", "spatial HAC": "hac", "moments panel": "nonrobust"}
+    expected |= {"moments": "nonrobust", "robust moments": "robust", "bayes lag": "posterior"}
     assert res.cov_type == expected.get(kind, "observed" if kind in PANELS else "expected")
 
 

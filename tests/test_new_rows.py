@@ -14,6 +14,7 @@ pytestmark = pytest.mark.filterwarnings(
     "error::spreg_tidy.SpregTidyWarning", "ignore::spreg_tidy.BoundaryWarning", "ignore::spreg_tidy.ConvergenceWarning"
 )
 SPILLING = {"lag", "general", "moments", "robust moments", "bayes lag", "fixed panel", "weighted lag", "weighted panel"}
+SPILLING |= {"dynamic panel", "unbalanced panel", "moments panel", "spatial HAC"}
 ALONE = pd.DataFrame({"x": np.linspace(-1, 1, 70), "z": 0.5})
 
 

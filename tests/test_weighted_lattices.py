@@ -272,9 +272,9 @@ def test_unknown_weights_of_missing_responses_do_not_tie_the_fit_to_a_unit():
     )
 
 
-def test_a_panel_without_spatial_terms_may_have_no_tests():
+def test_a_panel_without_spatial_terms_has_only_the_test_of_its_effects():
     res = st.OLS.from_formula(FORMULA, panel_data(4, 0)[0], effects="time", **PANEL).fit()
-    assert res.specification_tests().empty
+    assert res.specification_tests()["test"].tolist() == ["lm_effects"]
 
 
 def test_an_argument_of_another_model_gets_a_pointer():

@@ -8,7 +8,8 @@ import numpy as np
 
 from ..errors import InputError, check_choice, warn_unused
 from ..specifications.base import Specification
-from ..specifications.econometric import LatticeSpecification, PanelSpecification
+from ..specifications.econometric import LatticeSpecification
+from ..specifications.panel import DynamicSpecification, PanelSpecification
 from ..specifications.points import PointSpecification
 from .base import Estimator
 from .covariance.bayes import GaussianPosterior
@@ -17,7 +18,13 @@ from .covariance.gaussian import MaximumLikelihood, Reml
 from .covariance.generalised import LaplaceApproximation
 from .covariance.latent import LatentPosterior
 from .covariance.robust import RobustReml
-from .econometric.methods import LatticeLikelihood, LatticePosterior, MethodOfMoments, PanelMaximumLikelihood
+from .econometric.methods import (
+    DynamicLikelihood,
+    LatticeLikelihood,
+    LatticePosterior,
+    MethodOfMoments,
+    PanelMaximumLikelihood,
+)
 
 Offer = Sequence[type[Estimator[Any]]]
 _ECONOMETRIC: Offer = (LatticeLikelihood, MethodOfMoments, LatticePosterior)
@@ -25,8 +32,10 @@ _ECONOMETRIC: Offer = (LatticeLikelihood, MethodOfMoments, LatticePosterior)
 
 def offered_for(specification: Specification) -> Offer:
     """The estimators that have meaning for a model."""
+    if isinstance(specification, DynamicSpecification):
+        return (DynamicLikelihood,)
     if isinstance(specification, PanelSpecification):
-        return (PanelMaximumLikelihood,)
+        return (PanelMaximumLikelihood, MethodOfMoments)
     if isinstance(specification, LatticeSpecification):
         return _ECONOMETRIC
     if specification.family is not None:
@@ -38,7 +47,9 @@ def offered_for(specification: Specification) -> Offer:
 
 def _related(specification: Specification) -> Offer:
     """The estimators whose options the model's `fit` lists."""
-    return _ECONOMETRIC if isinstance(specification, PanelSpecification) else offered_for(specification)
+    if isinstance(specification, LatticeSpecification):
+        return (*_ECONOMETRIC, DynamicLikelihood)
+    return offered_for(specification)
 
 
 def _option_names(estimator: type[Estimator[Any]]) -> set[str]:
@@ -58,7 +69,8 @@ def estimator_for(specification: Specification, options: Mapping[str, Any]) -> E
             estimator.chosen_by is None or options.get(estimator.chosen_by) is not None
         ):
             return estimator(**{name: value for name, value in options.items() if name in _option_names(estimator)})
-    raise InputError(f"A panel is fitted by maximum likelihood only, and not by {method!r}. Leave out method=.")
+    offered = " or ".join(repr(one.methods[0]) for one in offered_for(specification))
+    raise InputError(f"This panel is fitted by method={offered} only, and not by {method!r}. Leave out method=.")
 
 
 def choose_estimator(specification: Specification, options: Mapping[str, Any]) -> Estimator[Any]:

@@ -180,6 +180,10 @@ class Field(ABC):
     def condition(self, targets: Array) -> Affine:
         """E[target given every observed node but itself]."""
 
+    def mean_variance(self, targets: Array, spills: bool) -> Array:
+        """That of the error in the targets' mean or, unless it `spills`, their trend, if the parameters were known."""
+        return np.zeros(len(targets))
+
     def on_units(self, weights: Sparse) -> Sparse:
         """Turn weights on nodes into weights on the units of y. For most fields they are the same."""
         return weights

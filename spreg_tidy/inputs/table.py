@@ -73,6 +73,8 @@ class Table:
         The response, with NaN where it is missing, and the design matrix.
     bounds
         For a unit whose response is censored, the most that it can be. It is NaN for the others.
+    set_aside
+        A column of labels, and those of its values whose rows are never used, as a dynamic panel's first period is not.
     """
 
     rows: Array
@@ -80,6 +82,7 @@ class Table:
     x: Array
     bounds: Array
     places: Places | None
+    set_aside: tuple[Hashable, list[Hashable]] | None = None
 
     def __init__(self, source: Source, response: bool = True) -> None:
         self.data = frames.as_frame(source.data, "data").copy()
@@ -193,12 +196,13 @@ class Table:
         check_choice("missing", missing, ("keep", "drop", "raise"))
         self._needs_geometry = geometry
         complete = self._complete(self.data, self.all_places, "the data")
-        has_value = self._lhs.complete(self.data, "the data")
+        is_wanted = ~self.is_set_aside(self.data)
+        has_value = self.has_response
         bounds = np.where(has_value, np.nan, self._stated_bounds())
         has_response = has_value | ~np.isnan(bounds)
         index = self.data.index
-        if missing == "raise" and not (complete & has_response).all():
-            bad = index[~(complete & has_response)]
+        if missing == "raise" and (is_wanted & ~(complete & has_response)).any():
+            bad = index[is_wanted & ~(complete & has_response)]
             raise InputError(
                 f"Values are missing in {count(len(bad), 'row')} ({examples(bad)}), and missing='raise' "
                 "refuses them. Fill them in, or pass missing='keep' or 'drop'."
@@ -207,12 +211,13 @@ class Table:
             raise InputError("Every response is censored, so the mean could be as low as zero. Some must be known.")
         if not (complete & has_value).any():
             raise InputError(f"None of the data's {count(len(index), 'row')} is complete. Check its columns.")
-        if not complete.all():
+        is_dropped = is_wanted & ~complete
+        if is_dropped.any():
             needed = frames.with_levels(self.data, self._needed_names)
-            blanks = [name for name in self._needed_names if frames.blank(needed[name])[~complete].any()]
+            blanks = [name for name in self._needed_names if frames.blank(needed[name])[is_dropped].any()]
             blanks = [name for name in blanks if name not in self._lhs.columns] or ["geometry"]
             warn(
-                f"Dropped {count((~complete).sum(), 'row')} ({examples(index[~complete])}) for lack of a "
+                f"Dropped {count(is_dropped.sum(), 'row')} ({examples(index[is_dropped])}) for lack of a "
                 f"covariate: {examples(blanks)}.",
                 DataWarning,
             )
@@ -226,6 +231,17 @@ class Table:
         self.y = self.response(self.data, "the data")[self.rows]
         has_exposure = np.isfinite(self.numbers("offset", self.units))  # without any, a bound tells nothing
         self.bounds = np.where(has_exposure, np.floor(bounds[self.rows]), np.nan)
+
+    @property
+    def has_response(self) -> Array:
+        """Mark the rows of the data whose response is not missing."""
+        return self._lhs.complete(self.data, "the data")
+
+    def is_set_aside(self, frame: pd.DataFrame) -> Array:
+        if self.set_aside is None:
+            return np.zeros(len(frame), bool)
+        name, values = self.set_aside
+        return frames.column_or_level(frame, name, "newdata").isin(values).to_numpy()
 
     def _stated_bounds(self) -> Array | float:
         """What `censored=` gives for every row of the data, whether or not it has a response."""
@@ -249,6 +265,7 @@ class Table:
                 marks.append(quantity.terms.complete(quantity.supplied(frame, self.data), where))
         if PLACE not in absent:
             marks += [~frames.blank(frames.column_or_level(frame, name, where)) for name in self.labels]
+            marks.append(~self.is_set_aside(frame))
         if self._needs_geometry and places is not None:
             marks.append(places.present)
         return np.all(marks, axis=0)

@@ -10,30 +10,30 @@ import scipy.sparse as sp
 from numpy.typing import ArrayLike
 
 from .._typing import Seed
-from ..errors import InputError, check_choice, warn_unused
+from ..errors import InputError, check_choice, check_flag, warn_unused
 from ..estimators.bayes.priors import Priors
 from ..fields.autoregressive import Lattice
 from ..fields.form import ModelForm
 from ..inputs import neighbours, precisions
 from ..inputs.groups import RandomTerm, parse_random
+from ..inputs.initial_period import set_aside_first_period
 from ..inputs.neighbours import Neighbours
 from ..inputs.panel import Panel
-from ..inputs.rules import LinkRule
+from ..inputs.rules import KNN, LinkRule
 from ..inputs.table import Table
 from ..inputs.weights import Graph
 from ..results.econometric import EconometricResults
 from ..specifications.base import values_of
-from ..specifications.econometric import LatticeSpecification, PanelSpecification
+from ..specifications.econometric import LatticeSpecification
 from ..specifications.lagged import STYLES, lagged_columns
+from ..specifications.panel import DynamicSpecification, PanelSpecification
 from ..specifications.panel_effects import EFFECTS, PanelEffects
 from .base import Endog, Model, PerRow, formula_constructor
 
 
-def _declare_panel(table: Table, entity: Hashable, time: Hashable, effects: str, missing: str) -> None:
+def _declare_panel(table: Table, entity: Hashable, time: Hashable, effects: str) -> None:
     if entity is None or time is None:
         raise InputError("A panel needs both entity= and time=. Pass the name of a column or an index level for each.")
-    if missing == "drop":
-        raise InputError("missing='drop' would leave gaps in the panel. The default keeps those rows, exactly.")
     check_choice("effects", effects, EFFECTS)
     table.add_labels(entity)
     table.add_labels(time)
@@ -63,6 +63,7 @@ class EconometricModel(Model):
         match: str = "auto",
         case_weights: PerRow = None,
         offset: PerRow = None,
+        dynamic: bool = False,
     ) -> None:
         source = self._source(endog, exog)
         table = Table(source)
@@ -71,8 +72,12 @@ class EconometricModel(Model):
         if self._formula_has_random_entities(table, entity, effects):
             effects = "random"
         is_panel = any(argument is not None for argument in (entity, time, effects))
+        check_flag("dynamic", dynamic, "For the lags of one period, pass dynamic=True.")
+        if dynamic:
+            self._check_dynamic(is_panel, effects)
         if is_panel:
-            _declare_panel(table, entity, time, effects or "individual", missing)
+            _declare_panel(table, entity, time, effects or "individual")
+        calendar = set_aside_first_period(table, time) if dynamic else None
         if durbin is None:
             durbin = self._durbin
         sources = self._weight_sources(table, w, w_error, durbin is not False)
@@ -83,12 +88,14 @@ class EconometricModel(Model):
             warn_unused(f"standardize={standardize!r}", "it concerns the weights, and this model has none")
         table.select(missing, geometry=any(isinstance(one, LinkRule) for one in sources.values()))
 
-        panel = Panel(table, entity, time) if is_panel else None
+        panel = Panel(table, entity, time, calendar) if is_panel else None
         units = table if panel is None else panel.cross_section(table)
         weights = [Neighbours(one, units, standardize, name, match) for name, one in sources.items()]
         for one in weights:
             one.warn_of_copies()
             one.warn_of_islands("a spatial lag of zero")
+        if panel is not None:
+            panel.warn_of_unclear_order(weights)
         links = [one.links for one in weights] or [sp.csr_array((len(units.x), len(units.x)))]
         plain = np.arange(table.x.shape[1])
         lagged = lagged_columns(table, durbin, standardize)
@@ -97,10 +104,9 @@ class EconometricModel(Model):
         if panel is None:
             specification = LatticeSpecification(table, Lattice(form, values, *links), weights, fixed)
         else:
-            entities = Lattice(form, values.take(panel.cells[0]), *links)
-            specification = PanelSpecification(
-                table, entities, weights, fixed, panel, PanelEffects(effects or "individual")
-            )
+            entities = Lattice(form, values.take(panel.first_units), *links)
+            kind = DynamicSpecification if dynamic else PanelSpecification
+            specification = kind(table, entities, weights, fixed, panel, PanelEffects(effects or "individual"))
         self._adopt(
             specification,
             **{one.name: one.source for one in weights},
@@ -113,7 +119,22 @@ class EconometricModel(Model):
             match=match,
             case_weights=table.declared.get(precisions.CASE_WEIGHTS),
             offset=table.declared.get("offset"),
+            dynamic=bool(dynamic),
         )
+
+    def _check_dynamic(self, is_panel: bool, effects: str | None) -> None:
+        if not is_panel:
+            raise InputError("dynamic=True adds the response of the period before. Pass entity= and time= too.")
+        if self._error or not self._lag:
+            raise InputError(
+                f"dynamic=True belongs to SAR and SDM, and not to {type(self).__name__}. For a time lag without any "
+                "spatial one, pass fixed={'rho': 0, 'eta': 0} to either."
+            )
+        if effects == "random":
+            raise InputError(
+                "In a dynamic panel the first responses depend on the entities' effects, which therefore cannot be "
+                "random. Pass effects='individual' or 'twoways'."
+            )
 
     def _weight_sources(self, table: Table, w: object, w_error: object, has_lags: bool) -> dict[str, Graph | LinkRule]:
         """The graph or the rule for each set of weights that the model has."""
@@ -147,6 +168,7 @@ class EconometricModel(Model):
         match: str = "auto",
         case_weights: PerRow = None,
         offset: PerRow = None,
+        dynamic: bool = False,
     ) -> Self:
         """Build the model from a formula and a data frame.
 
@@ -171,10 +193,10 @@ class EconometricModel(Model):
         w_error
             The weights M of the error, where they differ from W.
         fixed
-            Values for `"rho"`, `"lambda"` or `"sigma2"`, which are then not estimated.
+            Values for `"rho"`, `"lambda"`, `"sigma2"`, `"tau"` or `"eta"`, which are then not estimated.
         entity, time
             For a panel: the columns or index levels that tell each row's unit and period. The weights then link the
-            entities.
+            entities, and each period uses the links among those that it has.
         effects
             For a panel: `"individual"` (the default), `"time"`, `"twoways"` or `"random"`.
         match
@@ -186,6 +208,9 @@ class EconometricModel(Model):
             weight, as a mean of so many individuals would. New rows that lack one get 1.
         offset
             A known part of Xβ: a column, an expression in columns, or an array. A spatial lag spreads it like the rest.
+        dynamic
+            For a balanced panel of `SAR` or `SDM`: add `tau`·y(t − 1) and `eta`·Wy(t − 1). The first period then only
+            supplies those lags.
 
         Returns
         -------
@@ -219,6 +244,10 @@ class EconometricModel(Model):
         method: str = "ml",
         *,
         cov_type: str | None = None,
+        groups: Sequence[str] | PerRow = None,
+        bandwidth: float | KNN | None = None,
+        kernel: str = "triangular",
+        correction: str | None = None,
         endogenous: Sequence[str] | str = (),
         instruments: Sequence[str] | str = (),
         w_lags: int = 2,
@@ -234,8 +263,20 @@ class EconometricModel(Model):
         method
             `"ml"` (maximum likelihood), `"gmm"` (moments) or `"bayes"`.
         cov_type
-            The information behind standard errors: `"expected"` (the default up to 10,000 units) or `"observed"`. For
-            `"gmm"`: `"nonrobust"` (the default) or `"robust"`, which allows unequal variances.
+            What the standard errors rest on. `"robust"` allows unequal variances, `"cluster"` also any correlation
+            within `groups`, and `"hac"` any within a `bandwidth`. Without those, `"ml"` uses the `"expected"`
+            information (the default up to 10,000 units) or the `"observed"`, and `"gmm"` is `"nonrobust"`.
+        groups
+            For `"cluster"`: a column, a list of two columns, or a label for each row. A panel's default is its entity.
+        bandwidth
+            For `"hac"`: a distance in the units of the CRS (metres for longitude and latitude), or `weights.KNN(k)` for
+            each row's distance to its k-th nearest.
+        kernel
+            For `"hac"`, how a pair's weight falls with distance: `"triangular"`, `"uniform"`, `"epanechnikov"`,
+            `"bisquare"` or `"parzen"`.
+        correction
+            For a dynamic panel, how the bias is removed: `"first-order"` (Yu, de Jong and Lee), `"exact"` for any
+            number of periods, or `"none"`. The default is the first if T³ ≥ 300N, and otherwise the second.
         endogenous
             For `"gmm"`: the terms of the formula that are endogenous.
         instruments
@@ -268,6 +309,10 @@ class EconometricModel(Model):
             EconometricResults,
             method=method,
             cov_type=cov_type,
+            groups=groups,
+            bandwidth=bandwidth,
+            kernel=kernel,
+            correction=correction,
             endogenous=endogenous,
             instruments=instruments,
             w_lags=w_lags,
@@ -289,7 +334,7 @@ class OLS(EconometricModel):
         The response, as an array or a Series.
     exog
         The design, as an array or a DataFrame. It must bring its own constant column.
-    w, standardize, missing, durbin, w_error, fixed, entity, time, effects, match, case_weights, offset
+    w, standardize, missing, durbin, w_error, fixed, entity, time, effects, match, case_weights, offset, dynamic
         As in `from_formula`, which takes a formula and a frame in place of the arrays.
     """
 
@@ -305,7 +350,7 @@ class SLX(EconometricModel):
         The response, as an array or a Series.
     exog
         The design, as an array or a DataFrame. It must bring its own constant column.
-    w, standardize, missing, durbin, w_error, fixed, entity, time, effects, match, case_weights, offset
+    w, standardize, missing, durbin, w_error, fixed, entity, time, effects, match, case_weights, offset, dynamic
         As in `from_formula`, which takes a formula and a frame in place of the arrays.
     """
 
@@ -322,7 +367,7 @@ class SAR(EconometricModel):
         The response, as an array or a Series.
     exog
         The design, as an array or a DataFrame. It must bring its own constant column.
-    w, standardize, missing, durbin, w_error, fixed, entity, time, effects, match, case_weights, offset
+    w, standardize, missing, durbin, w_error, fixed, entity, time, effects, match, case_weights, offset, dynamic
         As in `from_formula`, which takes a formula and a frame in place of the arrays.
     """
 
@@ -339,7 +384,7 @@ class SDM(EconometricModel):
         The response, as an array or a Series.
     exog
         The design, as an array or a DataFrame. It must bring its own constant column.
-    w, standardize, missing, durbin, w_error, fixed, entity, time, effects, match, case_weights, offset
+    w, standardize, missing, durbin, w_error, fixed, entity, time, effects, match, case_weights, offset, dynamic
         As in `from_formula`, which takes a formula and a frame in place of the arrays.
     """
 
@@ -357,7 +402,7 @@ class SEM(EconometricModel):
         The response, as an array or a Series.
     exog
         The design, as an array or a DataFrame. It must bring its own constant column.
-    w, standardize, missing, durbin, w_error, fixed, entity, time, effects, match, case_weights, offset
+    w, standardize, missing, durbin, w_error, fixed, entity, time, effects, match, case_weights, offset, dynamic
         As in `from_formula`, which takes a formula and a frame in place of the arrays.
     """
 
@@ -374,7 +419,7 @@ class SDEM(EconometricModel):
         The response, as an array or a Series.
     exog
         The design, as an array or a DataFrame. It must bring its own constant column.
-    w, standardize, missing, durbin, w_error, fixed, entity, time, effects, match, case_weights, offset
+    w, standardize, missing, durbin, w_error, fixed, entity, time, effects, match, case_weights, offset, dynamic
         As in `from_formula`, which takes a formula and a frame in place of the arrays.
     """
 
@@ -392,7 +437,7 @@ class SAC(EconometricModel):
         The response, as an array or a Series.
     exog
         The design, as an array or a DataFrame. It must bring its own constant column.
-    w, standardize, missing, durbin, w_error, fixed, entity, time, effects, match, case_weights, offset
+    w, standardize, missing, durbin, w_error, fixed, entity, time, effects, match, case_weights, offset, dynamic
         As in `from_formula`, which takes a formula and a frame in place of the arrays.
     """
 
@@ -410,7 +455,7 @@ class GNS(EconometricModel):
         The response, as an array or a Series.
     exog
         The design, as an array or a DataFrame. It must bring its own constant column.
-    w, standardize, missing, durbin, w_error, fixed, entity, time, effects, match, case_weights, offset
+    w, standardize, missing, durbin, w_error, fixed, entity, time, effects, match, case_weights, offset, dynamic
         As in `from_formula`, which takes a formula and a frame in place of the arrays.
     """
 

@@ -13,7 +13,7 @@ from ..linalg.sparse import batches, reciprocal
 from ..parameters import Values
 from ..progress import track
 from .base import Predictor, Task, prior_variance
-from .engine import Part, Plan, PlugIn, apply, excluded_nugget, gradient, value
+from .engine import Part, Plan, PlugIn, apply, excluded_nugget, gradient, spills, value
 from .realisations import Realisations
 from .repeatable import Repeatable
 from .variances import nonnegative, standard_errors
@@ -101,6 +101,8 @@ def around_estimates(
             draws = predicted[:, None] + slopes @ deviations[:, block]
             if errors_as is not None:
                 draws += source.errors(part, task, rule, 1.0, plug_in.beta[:, None])
+            else:
+                draws += source.mean_errors(task, spills(predictor))
             pieces.append((part.targets, draws))
         yield block, plan.scatter(pieces).T + plan.offsets
 

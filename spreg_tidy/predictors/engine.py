@@ -42,6 +42,10 @@ class PlugIn:
     drift: Mapping[str, Array] = field(default_factory=dict)
     small_sample: SmallSample | None = None
 
+    def direction(self, amounts: Values) -> Array:
+        """A vector over the variables of `cov`, with these amounts for some of the parameters in `steps`."""
+        return np.r_[np.zeros(len(self.beta)), [amounts.get(name, 0.0) for name in self.steps]]
+
     def with_unit_coefficient(self) -> "PlugIn":
         """The same with a last element of β that is known to be one."""
         p = len(self.beta)
@@ -210,6 +214,11 @@ def mean_predictor(predictor: Predictor) -> Predictor:
     return TC() if predictor.joint else KP1()
 
 
+def spills(predictor: Predictor) -> bool:
+    """Whether a predictor of the expected value has the feedback through ρ."""
+    return not isinstance(predictor, X | Trend)
+
+
 def apply(predictor: Predictor, task: Task) -> Affine:
     """The predictor's rule, in the task's basis. A user's own predictor is shown the reported coefficients."""
     is_built_in = type(predictor).rule.__module__.startswith("spreg_tidy.")
@@ -256,9 +265,9 @@ class _SquaredError:
         return self.plug_in.small_sample if self.parameter_uncertainty else None
 
     def with_known_parameters(self, task: Task, rule: Affine, theta: Values) -> Array:
-        """The squared error if all the parameters were known, which is zero for an expected value."""
+        """The squared error if all the parameters were known. An expected value has only that of any effects."""
         if self.confidence:
-            return np.zeros(len(task.targets))
+            return task.field.mean_variance(task.targets, spills(self.predictor))
         return rule.squared_error(self.plug_in.beta) - task.own_noise - excluded_nugget(task, theta, self.nugget)
 
     def total(self, part: Part, task: Task, rule: Affine) -> tuple[Array, Array | None]:

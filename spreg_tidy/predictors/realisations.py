@@ -59,6 +59,13 @@ class Realisations:
             errors[independent] = sd[independent, None] * self._rng.standard_normal((independent.sum(), self._size))
         return np.sqrt(scale) * errors
 
+    def mean_errors(self, task: Task, spills: bool) -> Array | float:
+        """The errors of expected values, which only a panel's estimated effects give."""
+        field = task.field
+        if not isinstance(field, PeriodField) or not field.has_effects:
+            return 0.0
+        return field.mean_errors(self._draw(field), task.targets, spills)
+
     def _draw(self, field: JointField) -> Array:
         """Nodes × draws with mean zero. The new periods of a panel share the errors in their effects."""
         draws = field.draw(self._rng, self._size)

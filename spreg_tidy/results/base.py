@@ -91,7 +91,7 @@ class Results:
 
     @property
     def pvalues(self) -> pd.Series:
-        """Two-sided, from the normal distribution, or from t after `small_sample=True`."""
+        """Two-sided, from the normal distribution, or from t after `small_sample=True` or `cov_type="cluster"`."""
         return self._column("p_value")
 
     def conf_int(self, alpha: float = 0.05) -> pd.DataFrame:
@@ -295,7 +295,9 @@ class Results:
         predictive.warn_of_logged_response(self._fit, scale)
         return Prediction(self._fit, plan, predictor, parameter_uncertainty, scale)
 
-    def impacts(self, *, level: float = 0.95, per_unit: bool = False, by: str = "column") -> pd.DataFrame:
+    def impacts(
+        self, *, level: float = 0.95, per_unit: bool = False, by: str = "column", horizon: str | None = None
+    ) -> pd.DataFrame:
         """What a unit change in each covariate does to the expected response, or for counts to its link.
 
         `direct` is the effect on the unit itself, feedback included; `indirect` that of the same change
@@ -312,6 +314,9 @@ class Results:
             `"column"` changes each column of the design alone. `"variable"` changes each column of the data, in all the
             terms that it enters, and averages the slope over the data; a factor has a row for each level, against its
             first. Only that makes sense for powers, splines and interactions.
+        horizon
+            For a dynamic panel: `"short"` (the default) for the effect in the same period, or `"long"` for that of a
+            lasting change, once the response has settled. The table then has the column `horizon`.
 
         Returns
         -------
@@ -328,7 +333,8 @@ class Results:
         """
         check_level(level)
         check_choice("by", by, ("column", "variable"))
-        return self._fit.impacts(level, per_unit, by)
+        check_choice("horizon", horizon, (None, "short", "long"))
+        return self._fit.impacts(level, per_unit, by, horizon)
 
     def specification_tests(self) -> pd.DataFrame:
         """Test an econometric model's specification. Other fits raise an error that says what to use.

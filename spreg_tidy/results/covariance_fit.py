@@ -255,10 +255,12 @@ class CovarianceFit(BaseFit):
             self.degrees_of_freedom,
         )
 
-    def impacts(self, level: float, per_unit: bool = False, by: str = "column") -> pd.DataFrame:
+    def impacts(
+        self, level: float, per_unit: bool = False, by: str = "column", horizon: str | None = None
+    ) -> pd.DataFrame:
         if per_unit and isinstance(self.specification, PointSpecification) and self.specification.expression.slopes:
             warn("These impacts have only the mean of each varying slope. For each row's own, use coefficients().")
-        return super().impacts(level, per_unit, by)
+        return super().impacts(level, per_unit, by, horizon)
 
     # Tests and profiles.
 

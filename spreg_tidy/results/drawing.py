@@ -30,7 +30,7 @@ def plot_kinds(res: HasFit) -> list[str]:
     fit = whole_fit(res)
     specification = fit.specification
     kinds = ["residuals", "qq", "scale_location", "cooks", "leverage", "coefficients", "impacts"]
-    if fit.table.terms.columns and "periods" not in fit.features:
+    if fit.table.terms.columns:
         kinds.append("effect")
     if fit.links is not None:
         kinds.append("moran")

@@ -3,7 +3,9 @@
 import pandas as pd
 
 from .base import Results
+from .dynamic_fit import DynamicFit
 from .lattice_fit import LatticeFit
+from .members import lacking_member
 from .panel_fit import PanelFit
 
 
@@ -66,7 +68,7 @@ class PanelResults(EconometricResults):
 
     @property
     def entity_effects(self) -> pd.Series:
-        """The estimated fixed effects, or the random effects' best linear unbiased predictions."""
+        """The estimated fixed effects, or the random effects' best linear unbiased predictions. NaN is unknown."""
         return pd.Series(self._fit.entity_effects, self._fit.specification.panel.entities)
 
     @property
@@ -74,8 +76,17 @@ class PanelResults(EconometricResults):
         """The estimated fixed effects of the periods, or zeros."""
         return pd.Series(self._fit.period_effects, self._fit.specification.panel.periods)
 
+    @property
+    def largest_root(self) -> float:
+        """For a dynamic panel, the largest |τ + ηω| / |1 − ρω| over the eigenvalues ω of W. Below one it is stable."""
+        if not isinstance(self._fit, DynamicFit):
+            raise lacking_member("largest_root", type(self.model).__name__)
+        return self._fit.largest_root()[0]
+
     def specification_tests(self) -> pd.DataFrame:
-        """Test ρ and λ by Wald and likelihood-ratio tests, and random against fixed entity effects by Mundlak's.
+        """Test ρ and λ, the need for lagged covariates and for entity effects, and random against fixed effects.
+
+        The Lagrange multiplier tests concern least squares on the same design, within the effects.
 
         Returns
         -------

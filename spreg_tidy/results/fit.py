@@ -9,10 +9,11 @@ from typing import Any, NamedTuple, Self, cast
 
 import numpy as np
 import pandas as pd
+from scipy.linalg import block_diag, null_space
 
 from .._typing import Array, Sparse
 from ..covariances.nesting import NestedPart
-from ..errors import AmbiguousRowsError, NoPlaceError, check_choice
+from ..errors import AmbiguousRowsError, NoPlaceError, check_choice, warn_unused
 from ..estimates import Estimates
 from ..estimators.base import Estimator
 from ..families import Family
@@ -25,7 +26,7 @@ from ..inputs.geometry import Places
 from ..inputs.table import Rows, Table
 from ..inputs.units import same_place, same_values
 from ..linalg.basis import Basis
-from ..linalg.dense import independent_columns, triangle, triangular_inverse
+from ..linalg.dense import independent_columns, least_squares, triangle, triangular_inverse
 from ..linalg.sparse import batches, selector, submatrix
 from ..parameters import Values
 from ..predictors.base import Predictor, PredictorLike, Task
@@ -35,7 +36,7 @@ from ..predictors.variances import standard_errors
 from ..specifications.base import Specification
 from ..tidiers.anova import wald
 from ..tidiers.nesting import NestingStructure
-from ..tidiers.protocol import WaldTest
+from ..tidiers.protocol import Fit, WaldTest
 from ..tidiers.summary import estimate_table
 from ..tidiers.tables import quantile_table, wald_table
 from ..validation.loo import leave_one_out
@@ -246,6 +247,10 @@ class BaseFit(ABC):
     def likelihood_advice(self) -> str:
         return self.estimator.likelihood_advice
 
+    @property
+    def why_no_ratio(self) -> str | None:
+        return None
+
     @cached_property
     def plug_in(self) -> PlugIn:
         return PlugIn(self.estimates.beta, self.estimates.theta, self.estimates.covariance([]))
@@ -267,12 +272,18 @@ class BaseFit(ABC):
         return Posterior(self.estimates, self.specification, scaling)
 
     def degrees_of_freedom(self, contrasts: Array) -> Array | None:
-        """Those of combinations of the working coefficients, or None where tests use the normal distribution."""
         adjustment = self.plug_in.small_sample
         return None if adjustment is None else adjustment.degrees_of_freedom(contrasts)
 
-    def impacts(self, level: float, per_unit: bool = False, by: str = "column") -> pd.DataFrame:
-        return impacts(self.impact_inputs(), level, per_unit, by)
+    def impacts(
+        self, level: float, per_unit: bool = False, by: str = "column", horizon: str | None = None
+    ) -> pd.DataFrame:
+        return impacts(self.impact_inputs_at(horizon), level, per_unit, by)
+
+    def impact_inputs_at(self, horizon: str | None) -> ImpactInputs:
+        if horizon is not None:
+            warn_unused("horizon=", "only a panel with dynamic=True has a short run that differs from the long")
+        return self.impact_inputs()
 
     def estimate_table(self, kind: str, level: float) -> pd.DataFrame:
         if kind == "impacts":
@@ -286,7 +297,7 @@ class BaseFit(ABC):
     def _coefficient_table(self, level: float) -> pd.DataFrame:
         params = self.params
         errors = standard_errors(self.reported.covariance(self.spatial_names))
-        df = self.degrees_of_freedom(self.specification.basis.transform)
+        df = self.degrees_of_freedom(np.pad(self.specification.basis.transform, ((0, len(self.spatial_names)), (0, 0))))
         return wald_table(params.index, params.to_numpy(), errors, level, df)
 
     def _posterior_table(self, posterior: Posterior, kind: str, level: float) -> pd.DataFrame:
@@ -299,6 +310,20 @@ class BaseFit(ABC):
         table = quantile_table(terms, np.column_stack(columns), level)
         return table.assign(std_error=table["std_error"].where(table["conf_low"] < table["conf_high"]))
 
+    def wald_against(self, smaller: Fit) -> WaldTest:
+        own = self.nesting_structure()
+        other = smaller.nesting_structure().aligned_with(own)
+        seen = own.observed
+        within = least_squares(own.design[seen], np.column_stack([other.design, other.offset - own.offset])[seen])
+        beyond = null_space(within[:, :-1].T).T if within.shape[1] > 1 else np.eye(len(within))
+        estimates = self.estimates
+        names = self.spatial_names
+        tested = [name for name in names if name in estimates.covered and name not in smaller.plug_in.steps]
+        gaps = [estimates.theta[name] - smaller.plug_in.theta.get(name, 0.0) for name in tested]
+        rows = block_diag(beyond, np.eye(len(names))[np.isin(names, tested)])
+        slopes = rows @ estimates.to_reported(Basis.identity(len(within)), names)
+        return self._wald_test(np.r_[beyond @ (estimates.beta - within[:, -1]), gaps], slopes)
+
     def summary_tables(self, level: float) -> list[pd.DataFrame]:
         return [estimate_table(self.estimate_table("fixed", level), "", level)]
 
@@ -310,11 +335,22 @@ class BaseFit(ABC):
         distinct = independent_columns(np.where(is_estimated, rows, 0.0).T)
         gap = (rows @ self.params.to_numpy() - values)[distinct]
         slopes = rows[distinct] @ estimates.to_reported(self.specification.basis, names)
-        statistic = wald(gap, estimates.covariance(names), slopes)
+        return self._wald_test(gap, slopes)
+
+    def _wald_test(self, gap: Array, slopes: Array) -> WaldTest:
+        """The test of independent gaps, which have these derivatives in the variables of the covariance."""
+        statistic = wald(gap, self.estimates.covariance(self.spatial_names), slopes)
         adjustment = self.plug_in.small_sample
         if adjustment is None or not len(gap):
             return WaldTest(statistic, len(gap))
         return WaldTest(statistic / len(gap), len(gap), adjustment.joint_degrees_of_freedom(slopes))
+
+    def summary_notes(self, level: float) -> list[str]:
+        of_weights = [note for weights in self.specification.weights for note in weights.notes]
+        return [*self.estimates.notes, *self.cautions(level), *of_weights]
+
+    def description(self) -> dict[str, str]:
+        return {"Method": self.estimates.method.upper(), **self.estimates.facts}
 
     # The statistics of the fit.
 
@@ -463,6 +499,13 @@ class BaseFit(ABC):
         if y_obs is not None and "periods" not in self.features:  # a panel's y_obs may tell a new period's effect
             plan = plan.noting(_ignores_responses)
         return plan
+
+    def typical_plan(self, frame: pd.DataFrame, w: tuple[Sparse, ...] | None) -> Plan:
+        return self.plan(frame, w, None, "new")
+
+    @property
+    def level_variance(self) -> float:
+        return 0.0
 
     def _unplaced_plan(self, rows: Rows, reason: NoPlaceError) -> Plan:
         """The plan for expected values, with spatial and random effects of zero."""

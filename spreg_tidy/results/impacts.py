@@ -10,7 +10,6 @@ from functools import cache, cached_property
 
 import numpy as np
 import pandas as pd
-from scipy.special import ndtr
 
 from .._typing import Array
 from ..errors import examples, warn
@@ -22,7 +21,7 @@ from ..inputs.table import Table
 from ..linalg.dense import quadratic_rows, triangle
 from ..linalg.resolvent import Resolvent
 from ..predictors.posterior import Posterior
-from ..predictors.variances import nonnegative
+from ..predictors.variances import nonnegative, upper_tail
 from ..tidiers.fieller import Ratio
 from ..tidiers.tables import quantile_table, wald_table
 from .multipliers import UnitMultipliers, average_multipliers, interpolation
@@ -40,6 +39,9 @@ class ImpactInputs:
         For each row of W, the table's units that it stands for: several in a panel.
     degrees_of_freedom
         For combinations of the working coefficients; it gives None where the normal distribution serves.
+    horizon
+        For a dynamic panel, `"short"` or `"long"`. The long run is the static model at ρ* = (ρ + η)/(1 − τ), with its
+        coefficients divided by 1 − τ.
     """
 
     form: ModelForm
@@ -49,10 +51,33 @@ class ImpactInputs:
     estimates: Estimates
     posterior: Posterior | None
     degrees_of_freedom: Callable[[Array], Array | None]
+    horizon: str | None = None
+
+    @property
+    def names(self) -> list[str]:
+        """The parameters beside β on which the impacts depend."""
+        return ["rho", "tau", "eta"] if self.horizon == "long" else ["rho"]
+
+    @property
+    def has_uncertain_rho(self) -> bool:
+        return any(name in self.estimates.covered for name in self.names)
+
+    @property
+    def scale(self) -> float:
+        """What the coefficients are multiplied by."""
+        return 1 / (1 - self.estimates.theta["tau"]) if self.horizon == "long" else 1.0
 
     @property
     def rho(self) -> float:
-        return self.estimates.theta.get("rho", 0.0)
+        theta = self.estimates.theta
+        return (theta["rho"] + theta["eta"]) * self.scale if self.horizon == "long" else theta.get("rho", 0.0)
+
+    @property
+    def slopes(self) -> tuple[Array, Array]:
+        """The derivatives of `rho` and of the logarithm of `scale` in the parameters of `names`."""
+        if self.horizon != "long":
+            return np.ones(1), np.zeros(1)
+        return self.scale * np.array([1.0, self.rho, 1.0]), self.scale * np.array([0.0, 1.0, 0.0])
 
     @cached_property
     def rho_interpolation(self) -> tuple[Array, Array]:
@@ -90,14 +115,17 @@ def impacts(inputs: ImpactInputs, level: float, per_unit: bool, by: str) -> pd.D
             "rows here are not the effect of that variable. Use impacts(by='variable')."
         )
     terms = list(_impacts(inputs, per_unit, by))
-    return _unit_table(inputs, terms) if per_unit else _average_table(inputs, terms, level)
+    table = _unit_table(inputs, terms) if per_unit else _average_table(inputs, terms, level)
+    if inputs.horizon is not None:
+        table.insert(list(table.columns).index("term") + 1, "horizon", inputs.horizon)
+    return table
 
 
 def _impacts(inputs: ImpactInputs, per_unit: bool, by: str) -> Iterator[_Impact]:
     """The impact of each column or variable that has a coefficient."""
     form = inputs.form
     sources = np.r_[form.plain, form.lagged]  # the column of X behind each coefficient
-    averages = cache(lambda rho: average_multipliers(inputs.resolvent, rho, "rho" in inputs.estimates.covered))
+    averages = cache(lambda rho: average_multipliers(inputs.resolvent, rho, inputs.has_uncertain_rho))
     units = cache(lambda rho: UnitMultipliers(inputs.resolvent, rho))
 
     def impact(change: changes.Change, coefficients: Array) -> _Impact:
@@ -136,16 +164,18 @@ def _impacts(inputs: ImpactInputs, per_unit: bool, by: str) -> Iterator[_Impact]
 
 
 def _delta_method(inputs: ImpactInputs, impact: _Impact) -> tuple[Array, Array, Lazy]:
-    """The estimates, their standard errors, and a function for their gradients in the working coefficients and ρ."""
+    """The estimates, their standard errors, and a function for their gradients in the working β and in `names`."""
     estimates = inputs.estimates
     basis = inputs.form.basis
     beta = basis.transform[impact.coefficients] @ estimates.beta
-    multipliers = impact.multipliers(inputs.rho)
+    multipliers = inputs.scale * impact.multipliers(inputs.rho)
     estimate = multipliers @ beta
-    by_rho = impact.slopes() @ beta if "rho" in estimates.covered else 0 * estimate
-    reported = np.concatenate([multipliers, by_rho[..., None]], axis=-1).reshape(estimate.size, -1)
-    rows = estimates.to_reported(basis, ["rho"])[[*impact.coefficients, -1]]
-    cov = estimates.covariance(["rho"])
+    by_rho = inputs.scale * impact.slopes() @ beta if inputs.has_uncertain_rho else 0 * estimate
+    of_rho, of_scale = inputs.slopes
+    by_others = by_rho[..., None] * of_rho + estimate[..., None] * of_scale
+    reported = np.concatenate([multipliers, by_others], axis=-1).reshape(estimate.size, -1)
+    rows = estimates.to_reported(basis, inputs.names)[[*impact.coefficients, *range(-len(inputs.names), 0)]]
+    cov = estimates.covariance(inputs.names)
     q, r = np.linalg.qr(rows.T)  # the gradients span only these few directions, however many units there are
     variance = nonnegative(quadratic_rows(reported @ r.T, q.T @ cov @ q), lambda: (reported @ rows) ** 2 @ np.diag(cov))
     return estimate, np.sqrt(variance).reshape(estimate.shape), lambda: reported @ rows
@@ -174,25 +204,37 @@ def _average_table(inputs: ImpactInputs, terms: list[_Impact], level: float) -> 
     return table
 
 
+def _growth_rates(inputs: ImpactInputs) -> list[Array]:
+    """For each effect, the derivatives of the logarithm of what it grows like.
+
+    Spillovers grow like 1/(upper − ρ). In the long run every effect grows like 1/(1 − τ) too.
+    """
+    of_rho, of_scale = inputs.slopes
+    spillovers = of_scale + of_rho / (inputs.resolvent.upper - inputs.rho)
+    return [of_scale, spillovers, spillovers]
+
+
 def _delta_method_table(inputs: ImpactInputs, terms: list[_Impact], labels: list[str], level: float) -> pd.DataFrame:
-    """Wald tests and limits for the average effects, but Fieller's for the spillovers if ρ was estimated."""
+    """Wald tests and limits for the average effects, but Fieller's for those that have an estimated denominator."""
     estimate = np.zeros(len(labels))
     se = np.zeros(len(labels))
-    gradients = np.zeros((len(labels), len(inputs.estimates.beta) + 1))
+    p = len(inputs.estimates.beta)
+    gradients = np.zeros((len(labels), p + len(inputs.names)))
     for k, impact in enumerate(terms):
         rows = slice(k * len(EFFECTS), (k + 1) * len(EFFECTS))
         estimate[rows], se[rows], gradients_of_impact = _delta_method(inputs, impact)
         gradients[rows] = gradients_of_impact()
-    table = wald_table(labels, estimate, se, level, inputs.degrees_of_freedom(gradients[:, :-1]))
-    if "rho" in inputs.estimates.covered:  # spillovers grow like 1/(upper − ρ)
-        cov = inputs.estimates.covariance(["rho"])
-        spills = np.tile([False, True, True], len(terms)) & (se > 0)
-        cov_with_rho = gradients[spills] @ cov[-1]
-        rho_se = np.sqrt(cov[-1, -1])
-        ratio = Ratio(estimate[spills], se[spills], cov_with_rho, rho_se, inputs.resolvent.upper - inputs.rho)
-        table.loc[spills, ["conf_low", "conf_high"]] = ratio.limits(level).T
-        table.loc[spills, "statistic"] = ratio.statistic
-        table.loc[spills, "p_value"] = 2 * ndtr(-np.abs(ratio.statistic))
+    df = inputs.degrees_of_freedom(gradients[:, :p])
+    table = wald_table(labels, estimate, se, level, df)
+    cov = inputs.estimates.covariance(inputs.names)
+    for effect, growth in zip(EFFECTS, _growth_rates(inputs), strict=True):
+        is_ratio = (np.tile(EFFECTS, len(terms)) == effect) & (se > 0)
+        ratio = Ratio.of(estimate[is_ratio], se[is_ratio], gradients[is_ratio], cov, np.r_[np.zeros(p), growth])
+        if ratio.growth_se > 0:
+            own_df = None if df is None else df[is_ratio]
+            table.loc[is_ratio, ["conf_low", "conf_high"]] = ratio.limits(level, own_df).T
+            table.loc[is_ratio, "statistic"] = ratio.statistic
+            table.loc[is_ratio, "p_value"] = 2 * upper_tail(np.abs(ratio.statistic), np.ones(is_ratio.sum()), own_df)
     table.loc[(se == 0) & (estimate == 0), ["std_error", "conf_low", "conf_high"]] = 0.0  # surely no spillover
     return table
 

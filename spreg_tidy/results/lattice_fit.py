@@ -7,8 +7,10 @@ import pandas as pd
 
 from .._typing import Array, Sparse
 from ..covariances.nesting import NestedPart
+from ..errors import DataWarning, warn
 from ..estimators.econometric.methods import MethodOfMoments
 from ..estimators.econometric.ml import highest_likelihood
+from ..estimators.econometric.sandwich_options import SANDWICHES
 from ..estimators.econometric.search import EDGE, NAMES
 from ..fields.autoregressive import AutoregressiveField, Lattice
 from ..fields.dense_autoregressive import autoregressive_field
@@ -17,15 +19,18 @@ from ..linalg.basis import Basis
 from ..linalg.dense import leverage
 from ..linalg.inverse import KEPT_SIZES
 from ..linalg.resolvent import Resolvent
+from ..linalg.sparse import reciprocal
 from ..parameters import NUGGET, Theta, Values
 from ..predictors.engine import Plan, PlugIn
 from ..predictors.variances import standard_errors
 from ..specifications.econometric import LatticeSpecification
 from ..specifications.lagged import STYLES
 from ..tidiers.nesting import NestingStructure
+from ..tidiers.protocol import WaldTest
 from ..tidiers.tables import positive_limits, wald_table
-from . import specification_tests
+from . import hypotheses, specification_tests
 from .fit import BaseFit, Whitened
+from .hypotheses import Test
 from .impacts import ImpactInputs
 from .likelihood_profile import Profile
 from .planning.lattice import LatticePlanner
@@ -59,9 +64,16 @@ class LatticeFit(BaseFit):
 
     @property
     def cov_type(self) -> str:
-        if isinstance(self.estimator, MethodOfMoments):
-            return "nonrobust" if self.estimator.cov_type is None else self.estimator.cov_type
-        return self.estimates.facts.get("Information", "posterior")
+        asked = self.estimator.options.get("cov_type")
+        return asked or self.estimates.facts.get("Information", "nonrobust" if self.posterior is None else "posterior")
+
+    @property
+    def why_no_ratio(self) -> str | None:
+        if self.estimates.method == "gmm":
+            return "A fit by moments has no likelihood."
+        if self.cov_type in SANDWICHES:
+            return f"The likelihood assumes what cov_type={self.cov_type!r} does not."
+        return None
 
     # Fields and plans.
 
@@ -98,11 +110,15 @@ class LatticeFit(BaseFit):
     @cached_property
     def plug_in(self) -> PlugIn:
         estimates = self.estimates
-        uncertain = [name for name in estimates.covered if name in NAMES]
-        steps = {name: 1e-4 * self._resolvents[name].margin(estimates.theta[name]) for name in uncertain}
+        uncertain = [name for name in estimates.covered if name in self.spatial_names]
+        steps = {name: self._step(name) for name in uncertain}
         drift = {} if estimates.drift is None else {"rho": estimates.drift}
         plug_in = PlugIn(estimates.beta, estimates.theta, estimates.covariance(uncertain), steps, drift)
         return plug_in.with_unit_coefficient() if self._has_unit_column else plug_in
+
+    def _step(self, name: str) -> float:
+        """That by which a prediction is differentiated in a spatial parameter."""
+        return 1e-4 * self._resolvents[name].margin(self.estimates.theta[name])
 
     @property
     def _has_unit_column(self) -> bool:
@@ -172,14 +188,44 @@ class LatticeFit(BaseFit):
     def parameter_names(self, kind: str) -> list[str]:
         return [*self.spatial_names, "sigma2"] if kind == "spcov" else []
 
+    def degrees_of_freedom(self, contrasts: Array) -> Array | None:
+        clusters = self.estimates.clusters
+        return None if np.isnan(clusters) else np.full(len(contrasts), clusters - 1)
+
+    def _wald_test(self, gap: Array, slopes: Array) -> WaldTest:
+        if not len(gap) or self.cov_type not in SANDWICHES:
+            return super()._wald_test(gap, slopes)
+        statistic = np.nan
+        if self._has_variance_along(slopes):
+            statistic = super()._wald_test(gap, slopes).statistic
+        else:
+            warn(
+                "The sandwich covariance gives no variance to some combination of what is tested, so that test is NaN. "
+                "It has more restrictions than there are clusters, or concerns the clusters' own dummies.",
+                DataWarning,
+            )
+        clusters = self.estimates.clusters
+        return WaldTest(statistic if np.isnan(clusters) else statistic / len(gap), len(gap), clusters - 1)
+
+    def _has_variance_along(self, slopes: Array) -> bool:
+        """The working coefficients all have the same units, so that one without variance stands out."""
+        cov = self.estimates.covariance(self.spatial_names)
+        if np.isnan(cov).any():
+            return True
+        sizes = standard_errors(cov)
+        sizes[: len(self.estimates.beta)] = sizes[: len(self.estimates.beta)].max(initial=0.0)
+        directions = reciprocal(sizes)[:, None] * np.linalg.qr((slopes * sizes).T)[0]
+        return bool(np.linalg.eigvalsh(directions.T @ cov @ directions).min() > 1e-12)
+
     def _coefficient_table(self, level: float) -> pd.DataFrame:
         return self._within_range(super()._coefficient_table(level))
 
     def _parameter_table(self, names: list[str], level: float) -> pd.DataFrame:
         estimates = self.estimates
         errors = standard_errors(estimates.covariance(names))[len(estimates.beta) :]
-        table = wald_table(names, np.array([estimates.theta[name] for name in names]), errors, level)
-        table = positive_limits(table, ~np.isin(names, NAMES), level)
+        df = self.degrees_of_freedom(np.zeros((len(names), len(estimates.beta))))
+        table = wald_table(names, np.array([estimates.theta[name] for name in names]), errors, level, df)
+        table = positive_limits(table, ~np.isin(names, self.spatial_names), level)
         # The estimate of σ² divides by n and so is too low. Its limits are centred on the unbiased one.
         unbiasing = self.nobs / max(self.nobs - len(self.params), 1)
         table.loc[table["term"] == "sigma2", ["conf_low", "conf_high"]] *= unbiasing
@@ -205,7 +251,7 @@ class LatticeFit(BaseFit):
 
     def cautions(self, level: float) -> list[str]:
         notes = []
-        if self.posterior is None and self.nobs < 20 * len(self.params):
+        if self.posterior is None and self.cov_type != "cluster" and self.nobs < 20 * len(self.params):
             notes.append(
                 f"With {self.nobs} rows for {len(self.params)} estimates, tests from the normal distribution reject "
                 "a little too often, and limits are a little too narrow."
@@ -219,18 +265,13 @@ class LatticeFit(BaseFit):
                 )
         return notes
 
-    @property
-    def _entity_rows(self) -> Array:
-        """For each row of W, the units that it stands for."""
-        return np.arange(len(self.table.rows))[:, None]
-
     def impact_inputs(self) -> ImpactInputs:
         self._require_valid()
         return ImpactInputs(
             self.specification.form,
             self.lattice.w,
             self.table,
-            self._entity_rows,
+            np.arange(len(self.table.rows))[:, None],
             self.estimates,
             self.posterior,
             self.degrees_of_freedom,
@@ -238,9 +279,9 @@ class LatticeFit(BaseFit):
 
     # Tests and profiles.
 
-    def _among_rows(self, links: Sparse) -> Sparse:
-        """Weights as they link the units of the table."""
-        return links
+    def _links_among_rows(self, name: str) -> Sparse:
+        """The weights of ρ or λ, as they link the units of the table."""
+        return self._resolvents[name].w
 
     def nesting_structure(self) -> NestingStructure:
         table = self.table
@@ -248,7 +289,7 @@ class LatticeFit(BaseFit):
         parts = {"nugget": NestedPart("independent", {NUGGET: fixed.get("sigma2")})}
         for title, name in (("spatial lag", "rho"), ("spatial error", "lambda")):
             if name in self.spatial_names and fixed.get(name) != 0:
-                links = self._among_rows(self._resolvents[name].w)
+                links = self._links_among_rows(name)
                 parts[title] = NestedPart(name, {name: fixed.get(name)}, links, switch=name, boundaries={})
         parts |= self._precision_parts()
         return NestingStructure(
@@ -278,16 +319,27 @@ class LatticeFit(BaseFit):
             resolvent.upper - clearance,
         )
 
-    def specification_tests(self) -> pd.DataFrame:
+    @property
+    def _is_exogenous(self) -> bool:
+        return not (isinstance(self.estimator, MethodOfMoments) and len(self.estimator.endogenous) > 0)
+
+    def _tests(self) -> list[Test]:
         lattice = self.lattice
         if not self.specification.weights:  # least squares on polygons: the default weights serve
             lattice = self.specification.on_default_weights()
-        has_endogenous = isinstance(self.estimator, MethodOfMoments) and len(self.estimator.endogenous) > 0
         return specification_tests.specification_tests(
-            lattice,
-            self.table.y,
-            self._innovations,
-            self.estimates,
-            self.specification.fixed,
-            exogenous=not has_endogenous,
+            lattice, self.table.y, self._innovations, self.estimates, self.specification.fixed, self._is_exogenous
         )
+
+    def specification_tests(self) -> pd.DataFrame:
+        tests = self._tests()
+        if self.cov_type in SANDWICHES:
+            assumption = "; this test assumes independent innovations of one variance"
+            exempt = ("wald", "breusch_pagan")
+            tests = [
+                test
+                if test.test.startswith(exempt) or np.isnan(test.statistic)
+                else test._replace(null=test.null + assumption)
+                for test in tests
+            ]
+        return hypotheses.table(tests)

@@ -28,6 +28,7 @@ MEMBERS = {
     "smoothed": (_COVARIANCE_MODELS, "predict()"),
     "entity_effects": (_PANELS, "C(g) in the formula"),
     "period_effects": (_PANELS, "C(year) in the formula"),
+    "largest_root": ("dynamic panels (SAR or SDM with dynamic=True)", "params"),
     "cov_type": ("the econometric models", "summary()"),
 }
 

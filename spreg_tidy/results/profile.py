@@ -39,6 +39,8 @@ def profile_intervals(res: HasFit, params: Sequence[str] | str | None = None, le
     check_level(level)
     if np.isnan(fit.llf):
         raise InputError(f"This fit has no likelihood to profile. {fit.likelihood_advice}")
+    if fit.why_no_ratio is not None:
+        raise InputError(f"{fit.why_no_ratio} Its profile would mislead, so use conf_int().")
     estimated = [name for name in fit.estimates.free if name != "sigma2"]
     if params is None:
         params = estimated

@@ -2,12 +2,9 @@
 
 from collections.abc import Callable, Iterator
 from dataclasses import replace
-from typing import NamedTuple
 
 import numpy as np
-import pandas as pd
 from scipy.linalg import qr
-from scipy.special import chdtrc, ndtr
 
 from .._typing import Array, Sparse
 from ..estimates import Estimates
@@ -19,18 +16,11 @@ from ..fields.autoregressive import AutoregressiveField, Lattice
 from ..fields.dense_autoregressive import autoregressive_field
 from ..linalg.basis import Basis, distinct_columns
 from ..linalg.dense import independent_columns, triangle, triangular_inverse
+from ..specifications.panel_effects import NO_EFFECTS, UnitData
+from ..specifications.period_graphs import PeriodGraphs
 from ..tidiers.anova import wald
-
-
-class Test(NamedTuple):
-    """One row of the table of specification tests."""
-
-    test: str
-    null: str
-    statistic: float
-    df: float = np.nan  # NaN for a standard normal statistic
-    estimate: float = np.nan
-    bartlett: float = 1.0  # the statistic times this is nearer to χ²
+from .hypotheses import Test
+from .lagrange import lagrange_tests
 
 
 def specification_tests(
@@ -40,8 +30,8 @@ def specification_tests(
     estimates: Estimates,
     fixed: dict[str, float],
     exogenous: bool,
-) -> pd.DataFrame:
-    """The table of every test that applies to a fit.
+) -> list[Test]:
+    """Every test that applies to the fit of a cross-section.
 
     Unless the covariates are `exogenous`, least squares is inconsistent, and the tests that rest on it are left out.
     With case weights the tests concern the scaled responses, whose `innovations` have one variance.
@@ -57,7 +47,8 @@ def specification_tests(
         moran = _moran(observed.m.w, innovations[seen], filtered_design)
         tests += _residual_tests(moran, field, scaled, estimates, exogenous)
         if exogenous:
-            tests += _lagrange(observed.w.w, observed.m.w, field.lattice.design[seen], scaled[seen], observed.offset)
+            data = UnitData(lattice.design, y, lattice.offset, lattice.values.case_weights)
+            tests += lagrange_tests(PeriodGraphs.of_cross_section(lattice), NO_EFFECTS, data, lattice.x, lattice.form)
     if estimates.method == "ml":
         tests += ratios(estimates, lambda zeros: highest_likelihood(lattice, y, fixed | zeros))
         if not fixed:
@@ -69,18 +60,7 @@ def specification_tests(
     if "anselin_kelejian" in estimates.arrays:
         statistic = float(estimates.arrays["anselin_kelejian"])
         tests.append(Test("anselin_kelejian", "the instrumented fit needs no lambda", statistic, df=1))
-    return table(tests)
-
-
-def table(tests: list[Test]) -> pd.DataFrame:
-    """The tests as a data frame, with their p-values."""
-    out = pd.DataFrame(tests, columns=Test._fields)
-    statistic = out["statistic"].to_numpy(float)
-    df = out["df"].to_numpy(float)
-    normal_p = 2 * ndtr(-np.abs(statistic))
-    chi_squared_p = chdtrc(df, np.maximum(statistic * out["bartlett"].to_numpy(float), 0))
-    out["p_value"] = np.where(np.isnan(df), normal_p, chi_squared_p)
-    return out[["test", "statistic", "df", "p_value", "estimate", "null"]]
+    return tests
 
 
 def _basis(x: Array) -> Array:
@@ -132,37 +112,6 @@ def _score_of_error(field: AutoregressiveField, y: Array, estimates: Estimates) 
     return float(score * np.sqrt(cov[len(estimates.beta) + 1, len(estimates.beta) + 1]))
 
 
-def _lagrange(w: Sparse, m: Sparse, x: Array, y: Array, offset: Array) -> list[Test]:
-    """Score tests at the least-squares fit (Anselin, Bera, Florax and Yoon)."""
-    q = _basis(x)
-    fitted = offset + q @ (q.T @ (y - offset))
-    e = y - fitted
-    sigma2 = e @ e / len(y)
-    lagged_fit = w @ fitted
-    lagged_fit -= q @ (q.T @ lagged_fit)
-    lag_score = e @ (lagged_fit + w @ e) / sigma2
-    error_score = e @ (m @ e) / sigma2
-    lag_information = w.multiply(w + w.T).sum() + lagged_fit @ lagged_fit / sigma2
-    error_information = m.multiply(m + m.T).sum()
-    cross_information = w.multiply(m + m.T).sum()
-    unshared = 1 - cross_information**2 / (lag_information * error_information)
-    if unshared <= 1e-12:  # the data cannot tell a lag from an error
-        unshared = np.nan
-    lag = lag_score**2 / lag_information
-    error = error_score**2 / error_information
-    adjusted_lag_score = lag_score - cross_information / error_information * error_score
-    adjusted_error_score = error_score - cross_information / lag_information * lag_score
-    robust_lag = adjusted_lag_score**2 / (lag_information * unshared)
-    robust_error = adjusted_error_score**2 / (error_information * unshared)
-    return [
-        Test("lm_lag", "least squares needs no rho", lag, df=1),
-        Test("lm_error", "least squares needs no lambda", error, df=1),
-        Test("robust_lm_lag", "it needs no rho, even with some lambda", robust_lag, df=1),
-        Test("robust_lm_error", "it needs no lambda, even with some rho", robust_error, df=1),
-        Test("sarma", "it needs neither", robust_lag + error, df=2),
-    ]
-
-
 def _groups(estimates: Estimates) -> list[list[str]]:
     """The sets of spatial parameters to test: each estimated one alone, and then both together."""
     free = [name for name in NAMES if name in estimates.covered]
@@ -179,7 +128,8 @@ def walds(estimates: Estimates) -> Iterator[Test]:
         values = np.array([estimates.theta[name] for name in names])
         statistic = wald(values, estimates.covariance(names)[p:, p:], np.eye(len(names)))
         caution = "; this test rejects too often in small samples" if len(names) == 2 else ""
-        yield Test("wald_" + "_".join(names), " = ".join([*names, "0"]) + caution, statistic, len(names))
+        null = " = ".join([*names, "0"]) + caution
+        yield Test("wald_" + "_".join(names), null, statistic, len(names), clusters=estimates.clusters)
 
 
 def ratios(estimates: Estimates, held: Callable[[dict[str, float]], float]) -> Iterator[Test]:

@@ -14,15 +14,13 @@ def summary_of(fit: BaseFit, model_name: str, level: float) -> Summary:
     left_out = {
         "Censored responses": int(table.is_censored.sum()),
         "Missing responses": len(table.rows) - fit.nobs,
-        "Rows dropped": len(table.data) - len(table.rows),
+        "Rows dropped": len(table.data) - len(table.rows) - int(table.is_set_aside(table.data).sum()),
     }
     facts |= {name: rows if rows else "" for name, rows in left_out.items()}
-    facts |= {"Method": estimates.method.upper(), **estimates.facts, **fit.facts()}
+    facts |= {**fit.description(), **fit.facts()}
     facts |= {title: str(table.declared.get(key, "")) for key, title in _ARGUMENTS.items()}
-    notes = [*estimates.notes, *fit.cautions(level)]
     for weights in fit.specification.weights:
         facts |= weights.facts
-        notes += weights.notes
     criteria = fit.criteria()
     facts |= {
         "Converged": "yes" if estimates.converged else "no",
@@ -38,4 +36,4 @@ def summary_of(fit: BaseFit, model_name: str, level: float) -> Summary:
         tables = [
             one.rename(columns=_POSTERIOR_HEADINGS).join(diagnostics).rename_axis(one.index.name) for one in tables
         ]
-    return Summary(f"{model_name}: {fit.specification.title}", table.formula, facts, tables, notes)
+    return Summary(f"{model_name}: {fit.specification.title}", table.formula, facts, tables, fit.summary_notes(level))

@@ -23,7 +23,8 @@ from ..specifications.approximations import EXACT, LocalIndex
 from ..specifications.areas import ArealSpecification
 from ..specifications.base import Specification
 from ..specifications.covariance import CovarianceSpecification
-from ..specifications.econometric import LatticeSpecification, PanelSpecification
+from ..specifications.econometric import LatticeSpecification
+from ..specifications.panel import PanelSpecification
 from ..specifications.points import PointSpecification
 
 Shape = tuple[int, ...]
@@ -135,6 +136,9 @@ def check_fit(specification: Specification, estimator: Estimator[Any], estimates
     arrays = estimates.arrays
     for name, shape in _array_shapes(specification, estimator, estimates).items():
         _check_array(arrays.get(name), shape, f"array {name!r}", finite=name not in ("r_hat", "ess"))
+    if estimator.options.get("cov_type") == "cluster":
+        _check_array(arrays.get("clusters"), (), "number of clusters")
+        _require(arrays["clusters"] > 1, "it has no clusters")
     if estimates.method == "bayes":
         means = np.r_[estimates.beta, [estimates.theta[name] for name in estimates.free]]
         draws = np.concatenate(arrays["draws"])
@@ -164,7 +168,7 @@ def _require_parameters(theta: Theta, names: list[str]) -> None:
 
 def _check_autoregression(specification: LatticeSpecification, estimates: Estimates) -> None:
     theta = estimates.theta
-    _require_parameters(theta, ["rho", "lambda", "sigma2"])
+    _require_parameters(theta, ["rho", "lambda", "sigma2", *specification.spatial_names])
     if isinstance(specification, PanelSpecification):
         _require_parameters(theta, ["ratio"])
     _require(theta["sigma2"] > 0 and theta.get("ratio", 0.0) >= 0, "it has a negative variance")

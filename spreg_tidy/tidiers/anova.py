@@ -45,7 +45,8 @@ def anova(res: HasFit, other: object = None) -> pd.DataFrame:
         `small_sample=True` they are F tests, and `df_denom` is added.
 
         For two, `reduced, full, df, statistic, p_value`: a likelihood-ratio test. If the smaller fit holds a variance
-        at zero, `p_value` is too large, and the columns `p_boundary` and `note` are added.
+        at zero, `p_value` is too large, and the columns `p_boundary` and `note` are added. Where the larger fit has
+        sandwich errors, or is by moments or dynamic, it is a Wald test of the same restrictions, and a `note` says so.
 
     Examples
     --------
@@ -57,7 +58,7 @@ def anova(res: HasFit, other: object = None) -> pd.DataFrame:
     0.002
     """
     if other is not None:
-        return _likelihood_ratio(res, other)
+        return _nested_test(res, other)
     return _term_tests(fit_of(res))
 
 
@@ -83,14 +84,14 @@ def _log_likelihood(fit: Fit, name: str) -> float:
     return fit.llf
 
 
-def _likelihood_ratio(first: object, second: object) -> pd.DataFrame:
+def _nested_test(first: object, second: object) -> pd.DataFrame:
     """The test of the fit with fewer parameters against the other, which must contain it."""
     fits = named([first, second], {})
     small_name, large_name = sorted(fits, key=lambda name: _parameter_count(fits[name]))
     small = fits[small_name]
     large = fits[large_name]
-    small_llf = _log_likelihood(small, small_name)
-    large_llf = _log_likelihood(large, large_name)
+    if large.why_no_ratio is None:
+        gain = -_log_likelihood(small, small_name) + _log_likelihood(large, large_name)
     if unlike := differences([small, large]):
         raise InputError(
             f"These likelihoods cannot be compared: the fits differ in {' and in '.join(unlike)}. "
@@ -105,18 +106,31 @@ def _likelihood_ratio(first: object, second: object) -> pd.DataFrame:
             f"{small_name} is not nested in {large_name}: {relation.obstacle}. Their likelihood ratio has no known "
             "distribution. Compare them by glances() or cross-validation, or test each against a model that has both."
         )
-    gain = large_llf - small_llf
+    names = {"reduced": small_name, "full": large_name}
+    if large.why_no_ratio is not None:
+        return pd.DataFrame([names | _wald_columns(small, large, df)])
     if gain < -1e-3:
         warn(f"{large_name} has a lower likelihood than {small_name}, which it contains, so it missed its maximum.")
     statistic = 2 * max(gain, 0.0)
-    row = {
-        "reduced": small_name,
-        "full": large_name,
+    row = names | {
         "df": df,
         "statistic": statistic,
         "p_value": chdtrc(df, statistic),
     }
     return pd.DataFrame([row | _boundary_columns(relation, df, statistic)])
+
+
+def _wald_columns(small: Fit, large: Fit, df: int) -> dict[str, float | str]:
+    is_linear = set(small.plug_in.steps) <= set(large.plug_in.steps)
+    test = large.wald_against(small)
+    if not is_linear or test.df != df:
+        raise InputError(
+            f"{large.why_no_ratio} These fits would need a Wald test, and they differ by more than coefficients and "
+            "spatial parameters that are held at a value. Fit both by method='ml', without cov_type=."
+        )
+    denominator = {} if np.isnan(test.df_denom) else {"df_denom": test.df_denom}
+    note = f"{large.why_no_ratio} This is a Wald test."
+    return {"df": test.df, **denominator, "statistic": test.statistic, "p_value": test.p_value, "note": note}
 
 
 def _boundary_columns(relation: Nesting, df: int, statistic: float) -> dict[str, float | str]:

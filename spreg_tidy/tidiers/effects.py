@@ -1,6 +1,7 @@
 """`marginal_effect`: the expected response along one covariate."""
 
 from collections.abc import Hashable, Mapping
+from dataclasses import replace
 
 import numpy as np
 import pandas as pd
@@ -11,7 +12,7 @@ from .._typing import Array, Sparse
 from ..errors import InputError, check_choice, check_level, examples, warn_unused
 from ..inputs.table import Table
 from ..predictors.base import PredictorLike
-from ..predictors.engine import Forecast, Plan, apply, gradient
+from ..predictors.engine import Forecast, Plan, apply, gradient, spills
 from .fieller import Ratio
 from .predictive import given_effects, predict
 from .protocol import Fit, HasFit, fit_of
@@ -31,7 +32,8 @@ def marginal_effect(
 ) -> pd.DataFrame:
     """Trace the expected response along one covariate.
 
-    It concerns a typical unit whose neighbours are just like it, with spatial and random effects of zero.
+    It concerns a typical unit whose neighbours are just like it, with spatial and random effects of zero. In a panel
+    it has the average fixed effect, and in a dynamic one its response has had time to settle.
 
     Parameters
     ----------
@@ -72,8 +74,6 @@ def marginal_effect(
     table = fit.table
     check_choice("covariate", covariate, table.terms.columns)
     check_level(level)
-    if "periods" in fit.features:
-        raise InputError("In a panel the level depends on the entity, so there is no typical unit. Use impacts().")
     at = at or {}
     _check_at(at, covariate, table)
     values = np.asarray(_default_values(table, covariate) if values is None else values)
@@ -89,12 +89,18 @@ def marginal_effect(
     if effects is not None and np.ndim(effects) and np.shape(effects)[-1] > 1:
         effects = np.repeat(np.asarray(effects), 2, axis=-1)
 
-    plan = fit.plan(grid, w, None, "new")
+    plan = fit.typical_plan(grid, w)
     result = predict(fit, plan, predictor, se=True, confidence=True, scale=scale, effects=effects)
-    assert result.predictor is not None
-    lower, upper = result.limits(level)
-    if "rho" in fit.plug_in.steps and fit.posterior is None and result.predictor.name in ("TC", "KP1"):
-        lower, upper = _limits_with_feedback(fit, plan, result, level)
+    assert result.predictor is not None and result.se is not None
+    feedback = _feedback(fit, spills(result.predictor))
+    denominator = 1 - sum(amount * fit.plug_in.theta[name] for name, amount in feedback.items())
+    if fit.level_variance:
+        result = replace(result, se=np.hypot(result.se, np.sqrt(fit.level_variance) / denominator))
+    if fit.posterior is None and "autoregression" in fit.features:
+        growth = fit.plug_in.direction(feedback) / denominator
+        lower, upper = _limits_with_feedback(fit, plan, result, growth, level)
+    else:
+        lower, upper = result.limits(level)
     columns = {".fitted": result.fitted, ".se_fit": result.se, ".lower": lower, ".upper": upper}
     out = pd.DataFrame({covariate: values} | {name: np.asarray(column)[::2] for name, column in columns.items()})
     out.attrs["response"] = table.response_name
@@ -143,15 +149,20 @@ def _paired_weights(links: Sparse, units: int, pairs: int) -> Sparse:
     return sp.kron(sp.eye_array(pairs), [[0, 1], [1, 0]]) * (links.sum() / units)
 
 
-def _limits_with_feedback(fit: Fit, plan: Plan, result: Forecast, level: float) -> Array:
-    """Fieller's limits. Among units that are all alike, the expected value is a ratio with 1 − ρ below it."""
-    assert fit.links is not None and result.predictor is not None and result.se is not None
+def _feedback(fit: Fit, has_spillovers: bool) -> dict[str, float]:
+    """Among units that are all alike the expected value is a ratio, over one less these multiples of parameters."""
+    row_sum = fit.links.sum() / fit.links.shape[0] if has_spillovers and fit.links is not None else 0.0
+    multiples = {"rho": row_sum, "tau": 1.0, "eta": row_sum}
+    return {name: amount for name, amount in multiples.items() if name in fit.plug_in.theta}
+
+
+def _limits_with_feedback(fit: Fit, plan: Plan, result: Forecast, growth: Array, level: float) -> Array:
+    """Fieller's limits for that ratio."""
+    assert result.predictor is not None and result.se is not None
     plug_in = fit.plug_in
-    position = len(plug_in.beta) + list(plug_in.steps).index("rho")
-    with_rho = []
+    gradients = []
     for part in plan.parts(result.predictor.joint):
         rule = apply(result.predictor, part.task(plug_in.theta))
-        with_rho.append((part.targets, gradient(result.predictor, part, rule, plug_in) @ plug_in.cov[position]))
-    denominator = fit.links.shape[0] / fit.links.sum() - plug_in.theta["rho"]
-    rho_se = np.sqrt(plug_in.cov[position, position])
-    return Ratio(result.fitted, result.se, plan.scatter(with_rho), rho_se, denominator).limits(level)
+        gradients.append((part.targets, gradient(result.predictor, part, rule, plug_in)))
+    slopes = plan.scatter(gradients)
+    return Ratio.of(result.fitted, result.se, slopes, plug_in.cov, growth).limits(level, fit.degrees_of_freedom(slopes))

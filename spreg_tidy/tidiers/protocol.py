@@ -108,6 +108,10 @@ class Fit(HasFit, Protocol):
         """What to do about a fit without a likelihood."""
 
     @property
+    def why_no_ratio(self) -> str | None:
+        """Why its likelihood gives no tests or limits, so that Wald's must serve, or None."""
+
+    @property
     def plug_in(self) -> PlugIn:
         """The estimates, as the predictors need them."""
 
@@ -122,11 +126,28 @@ class Fit(HasFit, Protocol):
     def estimate_table(self, kind: str, level: float) -> pd.DataFrame:
         """The table for `tidy`, limits included."""
 
+    def degrees_of_freedom(self, contrasts: Array) -> Array | None:
+        """Those of combinations of the working coefficients, or None where tests use the normal distribution."""
+
+    def impacts(
+        self, level: float, per_unit: bool = False, by: str = "column", horizon: str | None = None
+    ) -> pd.DataFrame:
+        """The table of impacts."""
+
+    def summary_notes(self, level: float) -> list[str]:
+        """The warnings of the fit, and where its tests and limits should not be taken at face value."""
+
+    def description(self) -> dict[str, str]:
+        """How the fit was made, under the headings of its summary."""
+
     def statistics(self) -> dict[str, Any]:
         """The row for `glance`."""
 
     def wald(self, rows: Array, values: Array) -> WaldTest:
         """The test of `rows @ params = values`."""
+
+    def wald_against(self, smaller: "Fit") -> WaldTest:
+        """The test of the restrictions under which it is a fit that is nested in it."""
 
     def nesting_structure(self) -> NestingStructure:
         """What decides whether one fit is nested in another."""
@@ -138,6 +159,13 @@ class Fit(HasFit, Protocol):
 
     def plan(self, newdata: pd.DataFrame | None, w: object = None, y_obs: object = None, units: str = "auto") -> Plan:
         """What the rows of `newdata` are."""
+
+    def typical_plan(self, frame: pd.DataFrame, w: tuple[Sparse, ...] | None) -> Plan:
+        """The plan for made-up rows, which are linked only among themselves."""
+
+    @property
+    def level_variance(self) -> float:
+        """That of the average fixed effect which those rows are given, if the parameters were known."""
 
     def places(self, rows: Rows) -> Places | None:
         """Where every row of a frame lies, in the fit's CRS."""

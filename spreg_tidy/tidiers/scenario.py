@@ -131,7 +131,11 @@ def _check_change(fit: Fit, before: Plan, after: Plan) -> None:
             "has only the mean slope. Each row's own is in coefficients() or random_effects()."
         )
     elif not differing and np.array_equal(before.rows.x, after.rows.x):
-        warn("changed has the same covariates as the baseline, so nothing changes. Check its columns.", DataWarning)
+        where = "" if table.set_aside is None else " after the first period, which only supplies the lags"
+        warn(
+            f"changed has the same covariates as the baseline{where}, so nothing changes. Check its columns.",
+            DataWarning,
+        )
 
 
 def _usable_members(grouped: groups.Grouped, plan: Plan, warns: bool) -> Sparse:
@@ -187,12 +191,11 @@ def _by_delta_method(fit: Fit, sides: list[_Side], members: Sparse, level: float
     estimate = members @ (values[1] - values[0])
     slopes = members @ (gradients[1] - gradients[0])
     se = np.sqrt(nonnegative(quadratic_rows(slopes, plug_in.cov), lambda: slopes**2 @ np.diag(plug_in.cov)))
+    df = fit.degrees_of_freedom(slopes)
     if "rho" in plug_in.steps:
-        rho = len(plug_in.beta) + list(plug_in.steps).index("rho")
-        room = fit.largest_rho - plug_in.theta["rho"]
-        limits = Ratio(estimate, se, slopes @ plug_in.cov[rho], np.sqrt(plug_in.cov[rho, rho]), room).limits(level)
+        growth = plug_in.direction({"rho": 1 / (fit.largest_rho - plug_in.theta["rho"])})
+        limits = Ratio.of(estimate, se, slopes, plug_in.cov, growth).limits(level, df)
     else:
-        df = None if plug_in.small_sample is None else plug_in.small_sample.degrees_of_freedom(slopes)
         limits = estimate + np.outer([-1, 1], central_quantile(level, df) * se)
     return _Change(estimate, se, *np.where(se == 0, estimate, limits))
 

@@ -1,5 +1,6 @@
 """`tidy`, `glance` and `glances`: a fit's estimates and statistics as data frames."""
 
+import itertools
 from collections.abc import Mapping, Sequence
 
 import numpy as np
@@ -123,19 +124,16 @@ def glance(res: HasFit) -> pd.DataFrame:
 
 
 def named(models: Sequence[object], more: Mapping[str, object]) -> dict[str, Fit]:
-    """Fits by name: their key where they come in a dict, else their class's name, numbered if it is taken."""
+    """Fits by name: their key where they come in a dict, or else their class's name. A repeated one is numbered."""
     fits: dict[str, Fit] = {}
     for model in models:
         if isinstance(model, Mapping):
-            fits.update({str(name): fit_of(value) for name, value in model.items()})
-            continue
-        class_name = type(getattr(model, "model", model)).__name__
-        name = class_name
-        for number in range(2, len(models) + len(more) + 2):
-            if name not in fits and name not in more:
-                break
-            name = f"{class_name} {number}"
-        fits[name] = fit_of(model)
+            given = [(str(name), value) for name, value in model.items()]
+        else:
+            given = [(type(getattr(model, "model", model)).__name__, model)]
+        for name, value in given:
+            candidates = itertools.chain([name], (f"{name} {number}" for number in itertools.count(2)))
+            fits[next(one for one in candidates if one not in fits and one not in more)] = fit_of(value)
     return fits | {name: fit_of(model) for name, model in more.items()}
 
 

@@ -101,7 +101,7 @@ def _covariance_information(field: AutoregressiveField, free: list[int]) -> Arra
     information = np.zeros((k + 1, k + 1))
     information[k, k] = field.size / 2
     if k:
-        traces, information[:k, :k] = _traces(field, free)
+        traces, information[:k, :k] = filter_traces(field, free)
         information[:k, k] = traces
         information[k, :k] = traces
     if len(field.hidden):
@@ -109,7 +109,7 @@ def _covariance_information(field: AutoregressiveField, free: list[int]) -> Arra
     return information
 
 
-def _traces(field: AutoregressiveField, free: list[int]) -> tuple[Array, Array]:
+def filter_traces(field: AutoregressiveField, free: list[int]) -> tuple[Array, Array]:
     """tr Hⱼ and tr(HⱼHₖ + Hⱼ'Hₖ), where −HⱼA is the derivative of the filter A in a free parameter."""
     lattice = field.lattice
     if lattice.is_dense:

@@ -2,59 +2,80 @@
 
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
-from typing import Self
+from typing import ClassVar, Self
 
-from ...errors import check_choice, warn_unused
+from ...errors import check_choice, check_count, warn_unused
 from ...estimates import Estimates
 from ...inputs.expressions import caller_scope
 from ...inputs.instruments import Instruments
-from ...specifications.econometric import LatticeSpecification, PanelSpecification
-from ..base import Estimator, Sampler, essential
-from . import bayes, gmm, ml, panel
+from ...specifications.econometric import LatticeSpecification
+from ...specifications.panel import DynamicSpecification, PanelSpecification
+from ..base import Sampler, essential, noted
+from . import bayes, dynamic, gmm, ml, panel, panel_gmm, scores
+from .endogeneity import Endogeneity
+from .sandwich_options import WithSandwich
 
-_EXOGENOUS = "method={method} takes every covariate as exogenous. For instruments, use method='gmm', without a panel."
+_EXOGENOUS = "method={method} takes every covariate as exogenous. For instruments, use method='gmm'."
 W_LAGS = 2
 
 
 @dataclass(frozen=True)
-class LatticeLikelihood(Estimator[LatticeSpecification]):
+class LatticeLikelihood(WithSandwich[LatticeSpecification]):
     """Maximum likelihood."""
 
-    cov_type: str | None = None
     methods = ("ml",)
+    plain_types: ClassVar[tuple[str, ...]] = ("expected", "observed")
 
     def estimate(self, specification: LatticeSpecification) -> Estimates:
         specification.check_response()
-        return ml.maximum_likelihood(specification.lattice, specification.table.y, specification.fixed, self.cov_type)
+        if self.has_sandwich:
+            scores.check_theory(specification, self.cov_type)
+        sandwich = self.sandwich(specification)
+        estimates = self._maximum(specification)
+        return estimates if sandwich is None else scores.with_sandwich(specification, estimates, sandwich)
+
+    def _maximum(self, specification: LatticeSpecification) -> Estimates:
+        """The estimates, with the inverse of their information as their covariance."""
+        information = None if self.has_sandwich else self.cov_type
+        return ml.maximum_likelihood(specification.lattice, specification.table.y, specification.fixed, information)
 
 
 @dataclass(frozen=True)
-class PanelMaximumLikelihood(Estimator[PanelSpecification]):
-    """Maximum likelihood, once any fixed effects are transformed away."""
+class PanelMaximumLikelihood(LatticeLikelihood):
+    """Maximum likelihood, with the effects integrated out."""
 
-    cov_type: str | None = None
-    methods = ("ml",)
+    plain_types = ("observed",)
 
-    def estimate(self, specification: PanelSpecification) -> Estimates:
-        specification.check_response()
-        check_choice("cov_type", self.cov_type, (None, "observed"))
-        data = specification.arrays()
-        return panel.maximum_likelihood(specification.lattice, data, specification.effects, specification.fixed)
+    def _maximum(self, specification: LatticeSpecification) -> Estimates:
+        return panel.maximum_likelihood(
+            specification.graphs, specification.effects, specification.data, specification.fixed
+        )
 
 
 @dataclass(frozen=True)
-class MethodOfMoments(Estimator[LatticeSpecification]):
+class DynamicLikelihood(PanelMaximumLikelihood):
+    """Maximum likelihood given the first period, with a correction of its bias."""
+
+    correction: str | None = noted(None, " with dynamic=True")
+
+    def _maximum(self, specification: LatticeSpecification) -> Estimates:
+        assert isinstance(specification, DynamicSpecification)
+        check_choice("correction", self.correction, (None, *dynamic.CORRECTIONS))
+        return dynamic.dynamic_likelihood(specification, self.correction, as_bread=self.has_sandwich)
+
+
+@dataclass(frozen=True)
+class MethodOfMoments(WithSandwich[LatticeSpecification]):
     """Instruments for Wy and for any endogenous terms, and moment conditions for λ."""
 
-    cov_type: str | None = None
     endogenous: Sequence[str] | str = essential((), _EXOGENOUS)
     instruments: Sequence[str] | str | Instruments = essential((), _EXOGENOUS)
     w_lags: int = W_LAGS
     methods = ("gmm",)
+    plain_types = ("nonrobust",)
 
     def settled(self, specification: LatticeSpecification) -> Self:
         """The instruments are evaluated once, since the caller's variables may have changed by the time of a refit."""
-        check_choice("cov_type", self.cov_type, (None, "nonrobust", "robust"))
         instruments = self.instruments
         w_lags = self.w_lags
         if "rho" not in specification.spatial_names or "rho" in specification.fixed:
@@ -67,7 +88,7 @@ class MethodOfMoments(Estimator[LatticeSpecification]):
                 warn_unused("w_lags=", "it belongs to method='gmm' where rho is estimated")
                 w_lags = W_LAGS
         return replace(
-            self,
+            super().settled(specification),
             endogenous=self.endogenous if isinstance(self.endogenous, str) else tuple(self.endogenous),
             instruments=Instruments.read(instruments, specification.table, caller_scope()),
             w_lags=w_lags,
@@ -76,14 +97,15 @@ class MethodOfMoments(Estimator[LatticeSpecification]):
     def estimate(self, specification: LatticeSpecification) -> Estimates:
         assert isinstance(self.instruments, Instruments)
         specification.check_response()
+        check_count("w_lags", self.w_lags)
+        endogeneity = Endogeneity.of(specification, self.endogenous, self.instruments, self.w_lags)
+        if isinstance(specification, PanelSpecification):
+            if self.has_sandwich:
+                scores.check_theory(specification, self.cov_type)
+            return panel_gmm.panel_moments(specification, endogeneity, self.sandwich(specification))
+        sandwich = None if self.cov_type == "robust" else self.sandwich(specification)  # that one has a closed form
         return gmm.generalised_moments(
-            specification.lattice,
-            specification.table.y,
-            specification.fixed,
-            robust=self.cov_type == "robust",
-            lags=self.w_lags,
-            endogenous=gmm.endogenous_columns(specification.form, specification.table, self.endogenous),
-            outside=self.instruments.matrix(),
+            specification.lattice, specification.table.y, specification.fixed, self.has_sandwich, endogeneity, sandwich
         )
 
 
