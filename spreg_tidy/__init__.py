@@ -36,7 +36,9 @@ from .tidiers.aggregate import aggregate
 from .tidiers.anova import anova
 from .tidiers.augment import augment, simulate
 from .tidiers.effects import marginal_effect
+from .tidiers.regression_table import RegressionTable
 from .tidiers.scenario import scenario
+from .tidiers.summaries import summaries
 from .tidiers.summary import Summary
 from .tidiers.tables import glance, glances, tidy
 from .validation.compare import compare
@@ -84,6 +86,7 @@ __all__ = [
     "PointGLM",
     "PointLM",
     "Prediction",
+    "RegressionTable",
     "Results",
     "RobustResults",
     "SingularError",
@@ -108,6 +111,7 @@ __all__ = [
     "predictors",
     "scenario",
     "simulate",
+    "summaries",
     "tidy",
     "validate_predictions",
     "weights",

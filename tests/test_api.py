@@ -16,7 +16,7 @@ MODULES = [
     *[f"spreg_tidy.{name}" for name in ("predictors", "weights", "covariances", "datasets", "plots", "widgets")],
 ]
 # Users get these from `fit` and the verbs, so their constructors are no promise.
-MADE_BY_THE_PACKAGE = (st.Results, st.CrossValidation, st.Prediction, st.Summary)
+MADE_BY_THE_PACKAGE = (st.Results, st.CrossValidation, st.Prediction, st.Summary, st.RegressionTable)
 
 
 def arguments(thing):
