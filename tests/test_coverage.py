@@ -13,13 +13,13 @@ UNBIASED = ["TC", "KP1", "KP2", "KP3", "KP4", "TS", "BP", "BPW", "BPN", "BPN1"]
 @pytest.mark.parametrize(("model", "rho", "lam"), [("SAR", 0.6, 0.0), ("SAC", 0.5, 0.3), ("SEM", 0.0, 0.6)])
 def test_prediction_intervals_cover_and_errors_rank(model, rho, lam):
     rng = np.random.default_rng(2026)
-    links = delaunay(rng, 420)[1]
+    links = delaunay(rng, 480)[1]
     graph = labelled(links.toarray())
     names = UNBIASED + ["X", "trend", "KP5"] * (model == "SEM")
     hits, squares = {name: [] for name in names}, {name: [] for name in names}
-    for _ in range(500):
+    for _ in range(125):
         data = sac_data(rng, links, rho, lam, intercept=5)
-        new = data.sample(20, random_state=rng)
+        new = data.sample(80, random_state=rng)
         res = getattr(st, model).from_formula("y ~ x1 + x2", data.drop(new.index), graph).fit()
         for name in names:
             out = st.augment(res, new, name, interval="prediction")
