@@ -1,7 +1,7 @@
 """Size, power and coverage of every test, interval and criterion, by simulation.
 
 `python benchmarks/calibration.py [case ...]` prints the table of docs/calibration.md, and `--write` puts it there.
-A new statistic gets its row by a line in one of the cases of `calibration_cases.py`.
+A new statistic gets its row by a line in a case of `calibration_cases.py` or `calibration_publishing.py`.
 """
 
 import argparse
@@ -12,10 +12,11 @@ from pathlib import Path
 
 os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")  # samples run side by side, on small matrices
 
+import calibration_cases  # noqa: F401 (this and the next register their cases)
+import calibration_publishing  # noqa: F401
 import numpy as np
 import pandas as pd
-from calibration_cases import CASES
-from calibration_kit import Record
+from calibration_kit import CASES, Record
 from joblib import Parallel, delayed
 
 from spreg_tidy.progress import track

@@ -1,11 +1,10 @@
 """The calibration's cases. Each draws one sample from a known model, fits it, and records what the package printed."""
 
-from collections.abc import Callable
-from dataclasses import dataclass
-
 import numpy as np
 from calibration_kit import (
     areal_root,
+    case,
+    coefficients,
     covariates,
     field_at_sites,
     field_over,
@@ -25,29 +24,6 @@ from spreg_tidy.covariances import Spatial, Temporal
 FORMULA = "y ~ x + z + C(g)"
 SITES = {"coords": ["east", "north"]}
 ROUGH = "limits are rough"
-CASES = {}
-
-
-@dataclass(frozen=True)
-class Case:
-    simulate: Callable
-    samples: int
-    has_alternative: bool
-
-
-def case(name, samples, has_alternative=True):
-    def register(simulate):
-        CASES[name] = Case(simulate, samples, has_alternative)
-        return simulate
-
-    return register
-
-
-def coefficients(record, res):
-    """The tests and the interval that every family prints."""
-    record.test("coefficient", res.pvalues["z"])
-    record.test("`anova` of a factor", res.anova().set_index("term")["p_value"]["C(g)"])
-    record.estimates(res.tidy(conf_int=True), {"x": 1.0})
 
 
 # Econometric models.
@@ -87,6 +63,7 @@ def least_squares(rng, record):
     res = lattice_fit(st.OLS, lattice_data(rng, record, 100, strength, strength, record.alternative))
     coefficients(record, res)
     record.tests(res, ["moran", "lm_lag", "lm_error", "robust_lm_lag", "robust_lm_error", "sarma", "breusch_pagan"])
+    record.tests(res, ["lm_wx", "robust_lm_wx", "robust_lm_lag_wx", "lm_durbin"])
 
 
 @case("Tests of ρ and λ", 400)

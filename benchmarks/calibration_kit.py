@@ -1,12 +1,38 @@
 """What the cases of the calibration share: a record of one sample's outcomes, and made-up maps."""
 
 import warnings
+from collections.abc import Callable
+from dataclasses import dataclass
 from functools import cache
 
 import numpy as np
 import pandas as pd
 from scipy.spatial import Delaunay
 from scipy.spatial.distance import cdist
+
+CASES = {}
+
+
+@dataclass(frozen=True)
+class Case:
+    simulate: Callable
+    samples: int
+    has_alternative: bool
+
+
+def case(name, samples, has_alternative=True):
+    def register(simulate):
+        CASES[name] = Case(simulate, samples, has_alternative)
+        return simulate
+
+    return register
+
+
+def coefficients(record, res):
+    """The tests and the interval that every family prints."""
+    record.test("coefficient", res.pvalues["z"])
+    record.test("`anova` of a factor", res.anova().set_index("term")["p_value"]["C(g)"])
+    record.estimates(res.tidy(conf_int=True), {"x": 1.0})
 
 
 class Record:
