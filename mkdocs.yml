@@ -30,7 +30,9 @@ nav:
       - getting-started.md
       - predictors.md
       - inference.md
-      - moments-and-panels.md
+      - standard-errors.md
+      - moments.md
+      - panels.md
       - geostatistics.md
       - covariances.md
       - counts-and-bayes.md
