@@ -1,5 +1,7 @@
 """Panels against spreg and dense algebra."""
 
+from contextlib import nullcontext
+
 import numpy as np
 import oracle
 import pandas as pd
@@ -183,3 +185,19 @@ def test_bad_panels(income):
         res.predict(income[240:241])
     with pytest.raises(st.SpregTidyError, match="47 duplicate pairs"):
         res.predict(income[240:].assign(state="Atlantis"))
+
+
+@pytest.mark.parametrize("dynamic", [False, True])
+def test_the_explorer_takes_unbalanced_and_dynamic_panels(income, dynamic):
+    data = income if dynamic else income.drop([3, 60, 61, 280])
+    past, future = data.query("year < 2009"), data.query("year == 2009")
+    with nullcontext() if dynamic else pytest.warns(st.DataWarning, match="taken to have left"):
+        res = st.SAR.from_formula(FORMULA, past, dynamic=dynamic, **PANEL).fit(correction="none" if dynamic else None)
+        expected = res.predict(future)
+    view = explore(res, future)
+    shown = np.frombuffer(controls(view).map.panes[0]["values"], np.float32)
+    close(np.sort(shown[~np.isnan(shown)]), np.sort(expected), 1e-6)
+    for period in (2004, 2005):
+        controls(view).period.value = period
+        controls(view).map.selection = [5]
+    assert view.scenario.effect.abs().sum() > 0 and "rror" not in view.message
