@@ -12,7 +12,10 @@ weights_on <- function(n) {
   kept <- links[links$i <= n & links$j <= n, ]
   nb <- lapply(unname(split(kept$j, factor(kept$i, 1:n))), function(j) if (length(j)) sort(j) else 0L)
   values <- if (all(kept$weight == 1)) NULL else unname(split(kept$weight, factor(kept$i, 1:n)))
-  nb2listw(structure(nb, class = "nb", region.id = as.character(1:n)), glist = values, zero.policy = TRUE)
+  w <- nb2listw(structure(nb, class = "nb", region.id = as.character(1:n)), glist = values, zero.policy = TRUE)
+  # Symmetrising dense weights takes spatialreg far longer than the eigenvalues of an asymmetric matrix do.
+  if (!is.null(values)) attr(w$weights, "glistsym") <- FALSE
+  w
 }
 median_time <- function(work) median(replicate(repeats, system.time(work())[["elapsed"]]))
 
