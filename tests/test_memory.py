@@ -42,7 +42,7 @@ JOBS = [
         'st.PointLM.from_formula("y ~ x", points(20000), fixed={"de": 1, "ie": 1, "range": 0.1})'
         ".fit(approximation=st.Vecchia(5))",
     ),
-    ('st.PointGLM.from_formula("c ~ x", points(20000)).fit()', ["20,000 sites", "ArealGLM"], None),
+    ('st.PointGLM.from_formula("c ~ x", points(20000)).fit(approximation="exact")', ["20,000 sites", "Vecchia"], None),
     ('st.PointLM.from_formula("y ~ x", points(20000)).fit(tuning=2)', ["robust fit", "leave out tuning="], None),
     (
         'st.OLS.from_formula("y ~ x + C(g)", points(20000)).fit()',
