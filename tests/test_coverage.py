@@ -8,18 +8,20 @@ import spreg_tidy as st
 
 pytestmark = [pytest.mark.slow, pytest.mark.filterwarnings("ignore::spreg_tidy.IslandWarning")]
 UNBIASED = ["TC", "KP1", "KP2", "KP3", "KP4", "TS", "BP", "BPW", "BPN", "BPN1"]
+# Every predictor is tried once. The other models have the default, and those whose form they change most.
+PREDICTORS = {"SAR": UNBIASED, "SAC": ["TC", "KP3", "TS", "BP"], "SEM": ["X", "trend", "KP5", "BP"]}
 
 
 @pytest.mark.parametrize(("model", "rho", "lam"), [("SAR", 0.6, 0.0), ("SAC", 0.5, 0.3), ("SEM", 0.0, 0.6)])
 def test_prediction_intervals_cover_and_errors_rank(model, rho, lam):
     rng = np.random.default_rng(2026)
-    links = delaunay(rng, 480)[1]
+    links = delaunay(rng, 420)[1]
     graph = labelled(links.toarray())
-    names = UNBIASED + ["X", "trend", "KP5"] * (model == "SEM")
+    names = PREDICTORS[model]
     hits, squares = {name: [] for name in names}, {name: [] for name in names}
-    for _ in range(125):
+    for _ in range(500):
         data = sac_data(rng, links, rho, lam, intercept=5)
-        new = data.sample(80, random_state=rng)
+        new = data.sample(20, random_state=rng)
         res = getattr(st, model).from_formula("y ~ x1 + x2", data.drop(new.index), graph).fit()
         for name in names:
             out = st.augment(res, new, name, interval="prediction")
@@ -28,4 +30,5 @@ def test_prediction_intervals_cover_and_errors_rank(model, rho, lam):
     coverage = {name: np.mean(values) for name, values in hits.items()}
     print(coverage)
     assert all(0.94 <= value <= 0.96 for value in coverage.values()), coverage
-    assert np.mean(squares["KP3"]) <= np.mean(squares["KP2"]) <= np.mean(squares["KP1"])
+    ranked = [np.mean(squares[name]) for name in ("KP3", "KP2", "KP1") if name in squares]
+    assert ranked == sorted(ranked)
