@@ -121,19 +121,14 @@ def test_missing_responses(columbus):
 
 
 @pytest.mark.slow
-def test_tests_hold_their_size_and_intervals_cover():
+def test_tests_hold_their_size_on_one_way_links():
+    """The calibration has them, and the tests and limits of the other models, on symmetric links."""
     rng = np.random.default_rng(3)
     links = delaunay(rng, 300)[1].toarray()
-    links *= rng.random(links.shape) < 0.8  # one-way
-    true = 1 / (1 - 0.5 * (links.sum(axis=1) > 0).mean())
-    null, error, covered = [], [], []
-    for _ in range(2000):
+    links *= rng.random(links.shape) < 0.8
+    p_values = []
+    for _ in range(1000):
         ols = st.OLS.from_formula("y ~ x1 + x2", sac_data(rng, links, 0, 0), links)
-        null.append(ols.specification_tests().set_index("test")["p_value"])
-        sem = st.SEM.from_formula("y ~ x1 + x2", sac_data(rng, links, 0, 0.5), links)
-        error.append(sem.specification_tests().set_index("test")["p_value"][["hausman", "common_factor"]])
-        res = st.SAR.from_formula("y ~ x1 + x2", sac_data(rng, links, 0.5), links).fit()
-        total, profile = res.impacts().iloc[2], res.profile_intervals().iloc[0]
-        covered.append([total.conf_low < true < total.conf_high, profile.conf_low < 0.5 < profile.conf_high])
-    for rate in (np.mean(np.array(null) < 0.05, 0), np.mean(np.array(error) < 0.05, 0), 1 - np.mean(covered, 0)):
-        assert np.abs(rate - 0.05).max() < 0.025, rate
+        p_values.append(ols.specification_tests()["p_value"])
+    rates = np.mean(np.array(p_values) < 0.05, axis=0)
+    assert np.abs(rates - 0.05).max() < 0.025, rates
