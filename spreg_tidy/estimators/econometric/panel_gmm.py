@@ -9,7 +9,6 @@ from functools import cache, cached_property
 
 import numpy as np
 import scipy.sparse as sp
-from scipy.optimize import minimize_scalar
 
 from ..._typing import Array
 from ...errors import DataWarning, InputError, count
@@ -128,6 +127,8 @@ class _WithinEntities:
 
     def solve(self, errors: Array, moment_cov: Array, centres: Array) -> float:
         """The λ at which the weighted moments are nearest to zero."""
+        from scipy.optimize import minimize_scalar  # slow to import, and most fits never need it
+
         upper = self._graphs.lattice.m.upper
 
         @cache
