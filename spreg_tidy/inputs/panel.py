@@ -44,8 +44,9 @@ class Panel:
         self.entities = ids.unique()
         self.has_clear_order = True
         if len(ids) < len(self.entities) * len(self.periods):
-            self.entities, self.has_clear_order = self._order_with_gaps(table)
-        period, position = self.place(table.units, self.periods)
+            self.entities, self.has_clear_order = self._order_with_gaps(ids, times)
+        period = frames.locate(times, self.periods)
+        position = frames.locate(ids, self.entities)
         self.refuse_duplicates(table.units, "The data")
         if len(self.periods) < 2:
             raise InputError(f"The column {time!r} has one period. For a cross-section, leave out entity= and time=.")
@@ -63,12 +64,11 @@ class Panel:
         times = pd.Index(rows.labels(self.time).tolist())
         return ids, times
 
-    def _order_with_gaps(self, table: Table) -> tuple[pd.Index, bool]:
+    def _order_with_gaps(self, ids: pd.Index, times: pd.Index) -> tuple[pd.Index, bool]:
         """An order of the entities that every period's rows follow, and whether there is one.
 
         The order of first appearance would put an entity last merely because it enters late.
         """
-        ids, times = self.keys(table.units)
         period = pd.factorize(times)[0]
         candidates = [ids[period == np.argmax(np.bincount(period))].unique(), self.entities]
         with suppress(TypeError):  # labels of mixed types have no order

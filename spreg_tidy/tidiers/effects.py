@@ -94,8 +94,9 @@ def marginal_effect(
     assert result.predictor is not None and result.se is not None
     feedback = _feedback(fit, spills(result.predictor))
     denominator = 1 - sum(amount * fit.plug_in.theta[name] for name, amount in feedback.items())
-    if fit.level_variance:
-        result = replace(result, se=np.hypot(result.se, np.sqrt(fit.level_variance) / denominator))
+    level_variance = fit.level_variance
+    if level_variance:
+        result = replace(result, se=np.hypot(result.se, np.sqrt(level_variance) / denominator))
     if fit.posterior is None and "autoregression" in fit.features:
         growth = fit.plug_in.direction(feedback) / denominator
         lower, upper = _limits_with_feedback(fit, plan, result, growth, level)

@@ -67,6 +67,9 @@ class _Scores:
             self.right = self.left + system.scales * (system.dummies @ absorbed.coefficients[system.entities])
         on_fixed = EffectsRegression(specification.effects.fixed, self._graphs.layout, data.observed_weights)
         self._shares = data.observed * (1 - on_fixed.leverage())  # of σ², in each squared innovation
+        # How much of a row's innovation is in the column that ρ or λ multiplies.
+        weights = {"rho": self._graphs.w, "lambda": self._graphs.m}
+        self._feedback = {name: weights[name].feedback(theta[name]) for name in weights if name in estimates.covered}
 
     def _within(self, filtered: Array) -> Array:
         if self._specification.effects.is_random:
@@ -84,15 +87,11 @@ class _Scores:
     def _of_regressors(self, columns: Array) -> Array:
         return self._times_innovations(self._system.filtered(columns, self._theta["lambda"]))
 
-    def feedback(self, name: str) -> Array:
-        """How much of a row's innovation is in the column that ρ or λ multiplies."""
-        return (self._graphs.w if name == "rho" else self._graphs.m).feedback(self._theta[name])
-
     def of(self, name: str) -> Array:
         """The scores of another parameter. Their mean is known only in total, apart from the rows' feedback."""
         scores = self._uncentred(name)
         if name in ("rho", "lambda"):
-            scores = scores - self._shares * self.feedback(name)
+            scores = scores - self._shares * self._feedback[name]
         return scores - self._shares * scores.sum() / self._shares.sum()
 
     def _uncentred(self, name: str) -> Array:
@@ -155,7 +154,7 @@ class _Scores:
 
     def mean_under_unequal_variances(self, name: str) -> float:
         """The mean of the score of ρ or λ, which is zero unless the variances are correlated with the feedback."""
-        feedback = self.feedback(name)
+        feedback = self._feedback[name]
         feedback = feedback - np.average(feedback, weights=self._shares)
         return float((self.left * self.right) @ feedback / self._theta["sigma2"])
 
