@@ -83,9 +83,10 @@ class EffectsSystem:
         sums = [sum(parts[1:], parts[0]) for parts in terms.values()]
         return list(terms), Cholesky(*sums, identity(self.missing.stop))
 
-    def depends_on(self, rho: float, lam: float) -> tuple[float, float]:
-        """ρ and λ, with zero for one that F does not involve."""
-        return (rho if (1, 0) in self._pieces else 0.0), (lam if (0, 1) in self._pieces else 0.0)
+    @property
+    def depends_on_rho(self) -> bool:
+        """F involves ρ only through missing responses."""
+        return (1, 0) in self._pieces
 
     def _weighted_pieces(self, rho: float, lam: float) -> list[tuple[float, Sparse]]:
         weighted = [((-rho) ** a * (-lam) ** b, piece) for (a, b), piece in self._pieces.items()]

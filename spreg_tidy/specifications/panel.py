@@ -155,24 +155,16 @@ class PanelSpecification(LatticeSpecification):
 class DynamicSpecification(PanelSpecification):
     """A panel whose mean has τy(t − 1) + ηWy(t − 1) too. Its units begin with the second period."""
 
-    def __init__(
-        self,
-        table: Table,
-        lattice: Lattice,
-        weights: list[Neighbours],
-        fixed: object,
-        panel: Panel,
-        effects: PanelEffects,
-    ) -> None:
-        initial = initial_responses(table, panel)
-        super().__init__(table, lattice, weights, fixed, panel, effects)
-        if effects.by_period and not self.graphs.keeps_constants:
+    def _settle(self) -> None:
+        initial = initial_responses(self.table, self.panel)
+        super()._settle()
+        if self.effects.by_period and not self.graphs.keeps_constants:
             raise InputError(
                 "A dynamic panel with period effects needs weights whose rows all sum to one. Use standardize='row' "
-                f"without islands. With very many entities, C({panel.time}) in the formula serves nearly as well."
+                f"without islands. With very many entities, C({self.panel.time}) in the formula serves nearly as well."
             )
         panel_checks.warn_of_dummies(self)
-        self.dynamics = Dynamics(self.graphs, initial, table.y)
+        self.dynamics = Dynamics(self.graphs, initial, self.table.y)
 
     @property
     def spatial_names(self) -> list[str]:

@@ -150,7 +150,7 @@ class SparseLikelihood(PanelLikelihood):
         self._lagged *= self._system.scales[:, None]
 
     def _gram_arguments(self, rho: float, lam: float, ratio: float) -> tuple[float, float, float]:
-        return self._system.depends_on(rho, lam)[0], lam, ratio
+        return (rho if self._system.depends_on_rho else 0.0), lam, ratio
 
     def _gram(self, rho: float, lam: float, ratio: float) -> tuple[Array, float]:
         system = self._system
