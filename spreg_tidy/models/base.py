@@ -19,9 +19,11 @@ from ..inputs.source import Source
 from ..linalg.blas import one_thread
 from ..memory import explained_shortage
 from ..results.base import Results
+from ..results.cards import model_card
 from ..results.fit import BaseFit
 from ..results.kinds import results_of
 from ..specifications.base import Labels, Specification
+from ..tidiers.card import card_html
 
 Endog: TypeAlias = ArrayLike | Source  # `from_formula` and `load` hand the constructor a Source in place of the arrays
 PerRow: TypeAlias = str | ArrayLike | None  # a column, an expression in columns, or an array
@@ -155,6 +157,9 @@ class Model(ABC):
 
     def __repr__(self) -> str:
         return f"<{type(self).__name__}: {self.formula}, {count(len(self._specification.table.rows), 'unit')}>"
+
+    def _repr_html_(self) -> str | None:
+        return card_html(lambda: model_card(self._specification, type(self).__name__))
 
 
 def formula_constructor(declaration: Method) -> Method:

@@ -15,12 +15,15 @@ from ..specifications.base import HasSpecification, Specification
 from ..tidiers import augment, predictive, tables
 from ..tidiers.aggregate import aggregate
 from ..tidiers.anova import anova
+from ..tidiers.card import card_html
 from ..tidiers.effects import marginal_effect
 from ..tidiers.scenario import scenario
 from ..tidiers.summary import Summary
 from ..validation.loo import loocv
+from ..validation.loo_frame import augment_loo
 from ..validation.run import cross_validate
 from . import criteria, drawing, inspection, restrictions
+from .cards import fit_card
 from .fit import BaseFit
 from .members import lacking_member
 from .prediction import Prediction
@@ -57,6 +60,9 @@ class Results:
 
     def __repr__(self) -> str:
         return f"<{type(self.model).__name__} results: {self.model.formula}, {count(self.nobs, 'observation')}>"
+
+    def _repr_html_(self) -> str | None:
+        return card_html(lambda: fit_card(self._fit, type(self.model).__name__))
 
     # Estimates.
 
@@ -398,9 +404,11 @@ class Results:
     to_arviz = criteria.to_arviz
     rows = inspection.rows
     prediction_weights = inspection.prediction_weights
+    weights_matrix = inspection.weights_matrix
     cross_validate = cross_validate
     plot = drawing.plot
     tidy = tables.tidy
     glance = tables.glance
     simulate = augment.simulate
+    augment_loo = augment_loo
     augment = augment.augment

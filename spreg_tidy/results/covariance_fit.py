@@ -129,7 +129,7 @@ class CovarianceFit(BaseFit):
 
     def identify(self, rows: Rows) -> tuple[Array, dict[str, Array]]:
         if isinstance(self.specification, AreaRowsSpecification):
-            return self.specification.own_units(rows), {}
+            return self.specification.own_units(rows), self.specification.panel_columns(rows.frame)
         units, columns = super().identify(rows)
         if not isinstance(self.specification, PointSpecification) or rows.x is self.table.x:
             return units, columns
@@ -204,9 +204,12 @@ class CovarianceFit(BaseFit):
         held = self.specification.held
         return name in held and self.specification.fixed.get(name) == held[name]
 
-    def summary_tables(self, level: float) -> list[pd.DataFrame]:
+    def covariance_table(self, level: float) -> pd.DataFrame:
         table = self._all_parameters(level)
-        shown = estimate_table(table[~table["term"].map(self._is_held_by_default)], "Covariance", level)
+        return table[~table["term"].map(self._is_held_by_default)]
+
+    def summary_tables(self, level: float) -> list[pd.DataFrame]:
+        shown = estimate_table(self.covariance_table(level), "Covariance", level)
         return [*super().summary_tables(level), shown.rename(columns={"coef": "estimate"})]
 
     def facts(self) -> dict[str, object]:

@@ -324,6 +324,12 @@ class BaseFit(ABC):
         slopes = rows @ estimates.to_reported(Basis.identity(len(within)), names)
         return self._wald_test(np.r_[beyond @ (estimates.beta - within[:, -1]), gaps], slopes)
 
+    def covariance_table(self, level: float) -> pd.DataFrame:
+        """`tidy`'s table for the parameters that are worth showing beside `params`."""
+        tables = [self.estimate_table(kind, level) for kind in ("spcov", "randcov") if self.parameter_names(kind)]
+        table = pd.concat(tables, ignore_index=True)
+        return table[~table["term"].isin(self.spatial_names)]
+
     def summary_tables(self, level: float) -> list[pd.DataFrame]:
         return [estimate_table(self.estimate_table("fixed", level), "", level)]
 

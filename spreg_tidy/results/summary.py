@@ -1,5 +1,6 @@
 """What goes on a fit's summary."""
 
+from ..inputs.table import Table
 from ..tidiers.summary import Summary
 from .fit import BaseFit
 
@@ -7,18 +8,27 @@ _ARGUMENTS = {"case_weights": "Case weights", "known_variance": "Known variance"
 _POSTERIOR_HEADINGS = {"coef": "mean", "estimate": "mean", "std err": "sd"}
 
 
+def left_out_rows(table: Table) -> dict[str, int]:
+    """How many rows tell less than a response, for each reason."""
+    return {
+        "Censored responses": int(table.is_censored.sum()),
+        "Missing responses": len(table.rows) - int(table.observed.sum()),
+        "Rows dropped": len(table.data) - len(table.rows) - int(table.is_set_aside(table.data).sum()),
+    }
+
+
+def precision_facts(table: Table) -> dict[str, str]:
+    """The case weights and the known variances as they were given, or empty text."""
+    return {title: str(table.declared.get(key, "")) for key, title in _ARGUMENTS.items()}
+
+
 def summary_of(fit: BaseFit, model_name: str, level: float) -> Summary:
     table = fit.table
     estimates = fit.estimates
     facts: dict[str, object] = {"Observations": fit.nobs}
-    left_out = {
-        "Censored responses": int(table.is_censored.sum()),
-        "Missing responses": len(table.rows) - fit.nobs,
-        "Rows dropped": len(table.data) - len(table.rows) - int(table.is_set_aside(table.data).sum()),
-    }
-    facts |= {name: rows if rows else "" for name, rows in left_out.items()}
+    facts |= {name: rows if rows else "" for name, rows in left_out_rows(table).items()}
     facts |= {**fit.description(), **fit.facts()}
-    facts |= {title: str(table.declared.get(key, "")) for key, title in _ARGUMENTS.items()}
+    facts |= precision_facts(table)
     for weights in fit.specification.weights:
         facts |= weights.facts
     criteria = fit.criteria()

@@ -31,10 +31,17 @@ def number(value: str | float) -> str:
     return f"{value:.4f}" if abs(value) < 1e3 else f"{value:.2f}"
 
 
+def p_value_text(value: float) -> str:
+    """Three decimals, and nothing for NaN."""
+    if np.isnan(value):
+        return ""
+    return "<0.001" if value < 0.001 else f"{value:.3f}"
+
+
 def _cell(column: str, value: float) -> str:
     """A number with the digits that its column calls for."""
-    if column.startswith("P>") and not np.isnan(value):
-        return "<0.001" if value < 0.001 else f"{value:.3f}"
+    if column.startswith("P>"):
+        return p_value_text(value)
     if column in ("ESS", "R-hat") and not np.isnan(value):
         return f"{value:.0f}" if column == "ESS" else f"{value:.3f}"
     if column in ("z", "t", "df") and abs(value) < 1e6:
