@@ -45,6 +45,13 @@ def test_the_numbers_are_those_of_the_fits(columbus):
     assert "*" not in st.summaries(plain, durbin).as_text()
 
 
+@pytest.mark.parametrize("factor", [1, 10, 100, 1000])
+def test_a_standard_error_shows_two_digits(columbus, factor):
+    res = st.OLS.from_formula("CRIME ~ INC", columbus.assign(INC=factor * columbus["INC"])).fit()
+    error = cells(st.summaries(res, terms=["INC"]))["OLS"].iloc[1]
+    assert len(error.strip("()").lstrip("0.")) == (3 if factor == 1 else 2)
+
+
 def test_terms_are_chosen_and_named_and_small_ones_keep_their_digits(columbus):
     res = st.SAR.from_formula("CRIME ~ INC + HOVAL", columbus.assign(INC=1e5 * columbus["INC"])).fit()
     shown = cells(st.summaries(res, terms={"rho": "ρ", "INC": "Income"}, impacts=False))

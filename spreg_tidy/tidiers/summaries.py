@@ -88,7 +88,7 @@ class _Style:
     def number(self, value: float, size: float) -> str:
         """A value with enough decimals to show two digits of `size`."""
         decimals = self.digits
-        if 0 < size < 10.0**-decimals:
+        if 0 < size < 10.0 ** (1 - decimals):
             decimals = 1 - int(np.floor(np.log10(size)))
         if decimals > max(self.digits, 7) or abs(value) >= 1e9:
             return f"{value:.{max(self.digits - 1, 1)}e}"
