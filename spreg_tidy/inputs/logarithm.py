@@ -38,6 +38,18 @@ def written_logarithm(table: Table) -> Logarithm | None:
     return None if found is None else found[0]
 
 
+def logged_expression(table: Table) -> str | None:
+    """What the formula's left side takes the logarithm of, as it is written there."""
+    found = _of_formula(table)
+    return None if found is None else ast.unparse(found[1])
+
+
+def original_name(table: Table) -> str:
+    """What a logged response is the logarithm of."""
+    found = _of_formula(table)
+    return f"{table.response_name} (original scale)" if found is None else ast.unparse(found[1])
+
+
 def read_logarithm(table: Table) -> Logarithm:
     """The logarithm that `back_transform=True` undoes, as the formula or the data shows it."""
     name = table.response_name

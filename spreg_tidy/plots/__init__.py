@@ -3,6 +3,7 @@
 `res.plot(kind)` and `cross_validate(res).plot(kind)` build the tables and call these.
 """
 
+from .chains import trace
 from .fits import anisotropy, coefficients, cooks_distance, effect, leverage, moran, scale_location, variogram
 from .maps import map
 from .validation import brier, calibration, observed_predicted, pit, qq, residuals
@@ -22,5 +23,6 @@ __all__ = [
     "qq",
     "residuals",
     "scale_location",
+    "trace",
     "variogram",
 ]

@@ -1,12 +1,13 @@
 """What every plot needs: somewhere to draw, and labels that stay text."""
 
-from typing import Any
+from typing import Any, Literal
 
 import numpy as np
 from matplotlib.axes import Axes
 from numpy.typing import ArrayLike
 
 GUIDE: dict[str, Any] = {"color": "0.55", "lw": 1, "ls": "--", "zorder": 0}
+REFERENCE = "reference"  # how the id begins of an artist that overlaid models share
 
 
 def axes(ax: Axes | None) -> Axes:
@@ -30,8 +31,17 @@ def finish(ax: Axes, x: str, y: str, label: str | None) -> Axes:
     """Label the axes, and draw the legend if the plot has a label."""
     ax.set(xlabel=x, ylabel=y)
     if label is not None:
-        ax.legend(frameon=False)
+        legend(ax)
     return ax
+
+
+def legend(ax: Axes, place: Literal["best", "upper left", "lower right"] = "best", columns: int = 1) -> None:
+    """Name whatever has a label: first the models, and then what they are compared with."""
+    handles = ax.get_legend_handles_labels()[0]
+    references = [artist for artist in ax.get_children() if str(artist.get_gid()).startswith(REFERENCE)]
+    handles.sort(key=lambda handle: handle in references)
+    if handles:
+        ax.legend(handles=handles, frameon=False, loc=place, ncols=columns, fontsize="small", columnspacing=1)
 
 
 def name(label: str | None) -> str | None:

@@ -9,7 +9,8 @@ import pandas as pd
 from matplotlib.axes import Axes
 from numpy.typing import ArrayLike
 
-from ._axes import GUIDE, axes, finish, name, scatter, text
+from ..column_labels import label_of
+from ._axes import GUIDE, axes, finish, legend, name, scatter, text
 
 
 def scale_location(
@@ -35,7 +36,7 @@ def scale_location(
     """
     ax = axes(ax)
     scatter(ax, table[".fitted"], np.sqrt(table[".std_resid"].abs()), label, smooth)
-    return finish(ax, "Fitted", "√|standardised residual|", label)
+    return finish(ax, text(label_of(table, ".fitted")), "√|standardised residual|", label)
 
 
 def _name_the_largest(ax: Axes, table: pd.DataFrame, x: ArrayLike, y: ArrayLike) -> None:
@@ -92,7 +93,7 @@ def leverage(table: pd.DataFrame, *, ax: Axes | None = None, label: str | None =
     scatter(ax, table[".hat"], table[".std_resid"], label, smooth)
     ax.axhline(0, **GUIDE)
     _name_the_largest(ax, table, table[".hat"], table[".std_resid"])
-    return finish(ax, "Leverage", "Standardised residual", label)
+    return finish(ax, "Leverage", text(label_of(table, ".std_resid")), label)
 
 
 def variogram(
@@ -146,8 +147,7 @@ def variogram(
         ax.scatter(x, part["gamma"], sizes, color=colours[title], alpha=0.6, linewidths=0)
     ax.update_datalim([(0, 0)])
     ax.autoscale_view()
-    if ax.get_legend_handles_labels()[0]:
-        ax.legend(frameon=False)
+    legend(ax)
     return finish(
         ax, "Time lag" if is_in_time else "Distance", "Semivariance" if column == "gamma" else "Covariance", None
     )
@@ -203,8 +203,19 @@ def anisotropy(length: float, rotate: float, scale: float, *, ax: Axes | None = 
     return finish(ax, "East", "North", label)
 
 
-def moran(values: ArrayLike, lagged: ArrayLike, *, ax: Axes | None = None, label: str | None = None) -> Axes:
-    """Plot residuals against their spatial lag. Under row standardisation the line's slope is Moran's I.
+def moran(
+    values: ArrayLike,
+    lagged: ArrayLike,
+    *,
+    statistic: float | None = None,
+    p_value: float | None = None,
+    title: str = "Residual",
+    ax: Axes | None = None,
+    label: str | None = None,
+) -> Axes:
+    """Plot residuals against their spatial lag, with the least-squares line.
+
+    The line's slope is Moran's I only if every row of W sums to one, which that of an island does not.
 
     Parameters
     ----------
@@ -212,6 +223,12 @@ def moran(values: ArrayLike, lagged: ArrayLike, *, ax: Axes | None = None, label
         The residuals.
     lagged
         W times them.
+    statistic
+        Moran's I, for the legend. Without it the legend gives the line's slope.
+    p_value
+        That of a test of the statistic, for the legend.
+    title
+        The label of the horizontal axis.
     ax
         The matplotlib Axes to draw on. By default a new figure is made.
     label
@@ -225,12 +242,17 @@ def moran(values: ArrayLike, lagged: ArrayLike, *, ax: Axes | None = None, label
     ax = axes(ax)
     values = np.asarray(values, float)
     lagged = np.asarray(lagged, float)
-    scatter(ax, values, lagged, label)
+    scatter(ax, values, lagged, None)
+    slope, intercept = np.polyfit(values, lagged, 1)
+    words = f"Slope = {slope:z.3f}" if statistic is None or np.isnan(statistic) else f"Moran's I = {statistic:z.3f}"
+    if p_value is not None and not np.isnan(p_value):
+        words += ", p < 0.001" if p_value < 0.001 else f", p = {p_value:.3f}"
+    words = words if label is None else f"{text(label)}: {words}"
     ends = np.array([values.min(), values.max()])
-    ax.plot(ends, np.polyval(np.polyfit(values, lagged, 1), ends), color=ax.lines[-1].get_color())
+    ax.plot(ends, intercept + slope * ends, color=ax.lines[-1].get_color(), label=words)
     ax.axhline(0, **GUIDE)
     ax.axvline(0, **GUIDE)
-    return finish(ax, "Residual", "Spatial lag of the residual", label)
+    return finish(ax, text(title), "Spatial lag of the residual", words)
 
 
 def coefficients(table: pd.DataFrame, *, ax: Axes | None = None, label: str | None = None) -> Axes:

@@ -6,12 +6,14 @@ from matplotlib.axes import Axes
 from matplotlib.patches import Patch
 
 from .._typing import Array
+from ..column_labels import label_of
 from ..errors import InputError
 from ..inputs.frames import column as read_column
 from ..inputs.geometry import Places
 from ._axes import axes, text
 
 MISSING = "#bdbdbd"
+EDGE = "#80808099"  # a translucent grey, which shows on a light and on a dark background
 
 
 def map(
@@ -22,6 +24,7 @@ def map(
     diverging: bool | None = None,
     limits: tuple[float, float] | None = None,
     legend: bool = True,
+    title: str | None = None,
     **style: object,
 ) -> Axes:
     """Colour polygons or points by one column, such as one that `augment` adds. Missing values are grey.
@@ -40,6 +43,9 @@ def map(
         The values at the two ends of the colour scale, to keep several maps comparable.
     legend
         Whether to draw the colour bar or the legend.
+    title
+        The label of the colour bar or the legend. By default a column that a verb added is named in words, as in
+        "Predicted CRIME", and any other by its own name.
     **style
         Passed to `GeoDataFrame.plot`.
 
@@ -52,6 +58,7 @@ def map(
     if places is None or not places.present.any():
         raise InputError("A map needs geometry, and this frame has none. Fit or predict on a GeoDataFrame.")
     values = read_column(frame, column, "the frame")[places.present]
+    title = text(label_of(frame, column) if title is None else title)
     frame = frame[places.present]
     known = values.notna().to_numpy()
     ax = axes(ax)
@@ -65,9 +72,10 @@ def map(
         if diverging is None:
             diverging = "resid" in str(column)
         look |= _colour_scale(shown, diverging, limits)
-        look["legend_kwds"] = {"label": text(column), "shrink": 0.7}
+        look["legend_kwds"] = {"label": title, "shrink": 0.7}
     else:
         shown = np.array([text(value) for value in values[known]], dtype=object)
+        look["legend_kwds"] = {"title": title}
     if known.any():
         frame[known].plot(column=shown, ax=ax, legend=legend, **(look | style))
     ax.set_axis_off()
@@ -78,7 +86,7 @@ def _outline_style(size: int, polygonal: bool) -> dict[str, object]:
     """The edges and marker sizes for this many shapes. Crowded shapes get no edges."""
     crowded = size >= 2000
     if polygonal:
-        return {"edgecolor": "white", "linewidth": 0 if crowded else 0.4}
+        return {"edgecolor": EDGE, "linewidth": 0 if crowded else 0.4}
     return {"markersize": float(np.clip(6000 / size, 1, 40)), "edgecolor": "0.5", "linewidth": 0 if crowded else 0.3}
 
 

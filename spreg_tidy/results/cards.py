@@ -61,8 +61,8 @@ def fit_card(fit: BaseFit, model_name: str) -> Card:
         facts=_row_counts(specification) | _estimation(fit) | precision_facts(fit.table),
         warnings=warnings,
         tables=[
-            _table(fit, "Coefficient", coefficients, last=len(fit.spatial_names)),
-            _table(fit, "Covariance", fit.covariance_table(LEVEL), last=0),
+            _table(fit, "Coefficient", coefficients),
+            _table(fit, "Covariance", fit.covariance_table(LEVEL)),
         ],
         statistics=_statistics(fit, is_quick),
         notes=notes,
@@ -107,34 +107,43 @@ def _without_degrees_of_freedom(fit: BaseFit) -> pd.DataFrame:
     return table.assign(p_value=np.nan, conf_low=np.nan, conf_high=np.nan)
 
 
-def _table(fit: BaseFit, title: str, table: pd.DataFrame, last: int) -> CardTable:
-    """A table of `tidy` without its empty columns. A long one keeps its first rows, and its `last` ones."""
-    hidden = len(table) - last - MOST_ROWS
+def _table(fit: BaseFit, title: str, table: pd.DataFrame) -> CardTable:
+    """A table of `tidy` without its empty columns. A long one keeps ρ and λ first, and a factor's levels last."""
+    hidden = len(table) - MOST_ROWS
     if hidden > 1:
-        table = table.iloc[np.r_[:MOST_ROWS, len(table) - last : len(table)]]
+        ranks = [0 if term in fit.spatial_names else 2 if "[" in str(term) else 1 for term in table["term"]]
+        table = table.iloc[np.sort(np.argsort(ranks, kind="stable")[:MOST_ROWS])]
     columns = _columns(fit, table)
     columns = {heading: cells for heading, cells in columns.items() if any(cells)}
     rows = [[str(term), *cells] for term, *cells in zip(table["term"], *columns.values(), strict=True)]
     if hidden > 1:
-        rows.insert(MOST_ROWS, [f"… and {hidden:,} more, which summary() lists"])
+        rows.append([f"… and {hidden:,} more, which summary() lists"])
     return CardTable([title, *columns], rows)
 
 
 def _columns(fit: BaseFit, table: pd.DataFrame) -> dict[str, list[str]]:
     """The cells under each heading."""
-    estimates = [figure(value) for value in table["estimate"]]
+    digits = _digits(table)
+    estimates = [figure(value, max(shown, 4)) for value, shown in zip(table["estimate"], digits, strict=True)]
     errors = [
         "fixed" if term in fit.specification.fixed and np.isnan(error) else figure(error, 3)
         for term, error in zip(table["term"], table["std_error"], strict=True)
     ]
     limits = [
-        "" if np.isnan(low) or error == "fixed" else f"{figure(low, 3)} to {figure(high, 3)}"
-        for low, high, error in zip(table["conf_low"], table["conf_high"], errors, strict=True)
+        "" if np.isnan(low) or error == "fixed" else f"{figure(low, shown)} to {figure(high, shown)}"
+        for low, high, error, shown in zip(table["conf_low"], table["conf_high"], errors, digits, strict=True)
     ]
     if fit.posterior is None:
         p_values = [p_value_text(value) for value in table["p_value"]]
         return {"Estimate": estimates, "Std. error": errors, f"{LEVEL:.0%} limits": limits, "p": p_values}
     return {"Mean": estimates, "SD": errors, f"{LEVEL:.0%} credible limits": limits}
+
+
+def _digits(table: pd.DataFrame) -> list[int]:
+    """Three significant digits for each row, or enough to reach the second digit of its standard error."""
+    magnitudes = np.floor(np.log10(table[["estimate", "std_error"]].abs().to_numpy(float)))
+    needed = np.nan_to_num(magnitudes[:, 0] - magnitudes[:, 1] + 2, posinf=0.0, neginf=0.0)
+    return np.clip(needed, 3, 10).astype(int).tolist()
 
 
 def _statistics(fit: BaseFit, is_quick: bool) -> dict[str, str]:

@@ -42,9 +42,16 @@ def posterior_draws(res: HasFit) -> pd.DataFrame:
     Returns
     -------
     DataFrame
-        A row per draw, and a column per estimated parameter.
+        A row per draw, and a column per estimated parameter. For `plots.trace`, its `attrs` hold `draws_per_chain`, and
+        each parameter's `r_hat` and `ess`.
     """
-    return pd.DataFrame(_posterior(res).flat, columns=_posterior(res).names, copy=True)
+    posterior = _posterior(res)
+    diagnostics = posterior.diagnostics()
+    draws = pd.DataFrame(posterior.flat, columns=posterior.names, copy=True)
+    draws.attrs["draws_per_chain"] = posterior.chains.shape[1]
+    draws.attrs["r_hat"] = diagnostics["R-hat"].to_dict()
+    draws.attrs["ess"] = diagnostics["ESS"].to_dict()
+    return draws
 
 
 def log_densities(res: HasFit) -> Array:

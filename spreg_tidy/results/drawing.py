@@ -8,6 +8,7 @@ import numpy as np
 import pandas as pd
 from numpy.typing import ArrayLike
 
+from ..column_labels import KEY, label_of
 from ..covariances.radial import CIRCLE, Distance, Spatial
 from ..errors import check_choice
 from ..estimators.covariance.residual_semivariogram import SemivariogramOptions, time_lags_of
@@ -16,13 +17,22 @@ from ..specifications.points import PointSpecification
 from ..tidiers.augment import augment
 from ..tidiers.effects import marginal_effect
 from ..tidiers.protocol import HasFit
-from . import curves, decomposition
+from ..tidiers.wording import wording_of
+from . import criteria, curves, decomposition
 from .access import whole_fit
+from .autocorrelation import moran_scatter
 from .covariance_fit import CovarianceFit
 from .fit import BaseFit
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
+
+_SLOPE_TITLES = {
+    "estimate": "Slope",
+    "std_error": "Standard error of the slope",
+    "conf_low": "Lower 95% limit of the slope",
+    "conf_high": "Upper 95% limit of the slope",
+}
 
 
 def plot_kinds(res: HasFit) -> list[str]:
@@ -42,6 +52,8 @@ def plot_kinds(res: HasFit) -> list[str]:
             kinds.append("slope")
     if fit.table.places is not None:
         kinds.append("map")
+    if fit.posterior is not None:
+        kinds.append("trace")
     return kinds
 
 
@@ -55,7 +67,8 @@ def plot(res: HasFit, kind: str = "residuals", *, ax: "Axes | None" = None, **op
     kind
         `"residuals"`, `"qq"`, `"scale_location"`, `"cooks"`, `"leverage"`, `"coefficients"` (without the intercept),
         `"impacts"` or `"effect"` (of `covariate=`); `"map"` with geometry; `"moran"` with weights; `"covariance"`,
-        `"variogram"` or `"anisotropy"` for points; `"slope"`, the varying slope of `covariate=`, as a map or over time.
+        `"variogram"` or `"anisotropy"` for points; `"slope"`, the varying slope of `covariate=`, as a map or over time;
+        `"trace"` for a Bayesian fit, of all or some `parameters=`.
     ax
         The matplotlib Axes to draw on. By default a new figure is made.
     **options
@@ -69,7 +82,8 @@ def plot(res: HasFit, kind: str = "residuals", *, ax: "Axes | None" = None, **op
     """
     from .. import plots
 
-    check_choice("kind", kind, plot_kinds(res))
+    if not (isinstance(kind, str) and kind == "trace"):  # a fit without draws says itself how to get some
+        check_choice("kind", kind, plot_kinds(res))
     return _DRAWINGS[kind](plots, whole_fit(res), ax=ax, **options)
 
 
@@ -92,10 +106,17 @@ def _effect(plots: ModuleType, fit: BaseFit, covariate: str | None = None, **opt
 
 
 def _moran(plots: ModuleType, fit: BaseFit, **options: Any) -> "Axes":
-    assert fit.links is not None
-    seen = np.flatnonzero(fit.table.observed)
-    centred = fit.residuals - fit.residuals.mean()
-    return plots.moran(centred, fit.links[seen][:, seen] @ centred, **options)
+    found = moran_scatter(fit)
+    title = wording_of(fit, "response").label(".resid")
+    described = {"statistic": found.statistic, "p_value": found.p_value, "title": title}
+    return plots.moran(found.values, found.lagged, **(described | options))
+
+
+def _qq(plots: ModuleType, fit: BaseFit, **options: Any) -> "Axes":
+    """The residuals of a generalised model are not normal, so by default they get no band."""
+    table = augment(fit)
+    described = {"title": label_of(table, ".std_resid"), "band": fit.family is None}
+    return plots.qq(table[".std_resid"], **(described | options))
 
 
 def _map(plots: ModuleType, fit: BaseFit, column: str = ".resid", **options: Any) -> "Axes":
@@ -105,12 +126,14 @@ def _map(plots: ModuleType, fit: BaseFit, column: str = ".resid", **options: Any
     for name in table.columns[table.columns.astype(str).str.startswith(".")]:
         units[name] = np.nan
         units.iloc[np.flatnonzero(fit.table.observed), units.columns.get_loc(name)] = table[name].to_numpy()
+    units.attrs = units.attrs | {KEY: table.attrs[KEY]}
     return plots.map(units, column, **options)
 
 
 def _residuals(plots: ModuleType, fit: BaseFit, **options: Any) -> "Axes":
     table = augment(fit)
-    return plots.residuals(table[".fitted"], table[".resid"], **options)
+    described = {"title": label_of(table, ".resid"), "fitted_title": label_of(table, ".fitted")}
+    return plots.residuals(table[".fitted"], table[".resid"], **(described | options))
 
 
 def _covariance(plots: ModuleType, fit: CovarianceFit, time_lags: ArrayLike | None = None, **options: Any) -> "Axes":
@@ -160,7 +183,7 @@ def _slope(
     sites = fit.points.sites
     is_spatial = any(component.uses_coordinates for component in components)
     if is_spatial and "geometry" in table:
-        title = f"Slope of {covariate}" if column == "estimate" else column
+        title = f"{_SLOPE_TITLES[column]} of {covariate}" if column in _SLOPE_TITLES else column
         if columns:  # the rows of one site would hide each other
             site = np.unique(sites.coordinates, axis=0, return_inverse=True)[1].ravel()
             table = table.assign(**{column: table[column].groupby(site).transform("mean").to_numpy()})
@@ -180,7 +203,7 @@ def _slope(
 
 _DRAWINGS: dict[str, Callable[..., "Axes"]] = {
     "residuals": _residuals,
-    "qq": lambda plots, fit, **options: plots.qq(augment(fit)[".std_resid"], **options),
+    "qq": _qq,
     "scale_location": lambda plots, fit, **options: plots.scale_location(augment(fit), **options),
     "cooks": lambda plots, fit, **options: plots.cooks_distance(augment(fit), **options),
     "leverage": lambda plots, fit, **options: plots.leverage(augment(fit), **options),
@@ -193,4 +216,5 @@ _DRAWINGS: dict[str, Callable[..., "Axes"]] = {
     "variogram": _variogram,
     "anisotropy": _anisotropy,
     "slope": _slope,
+    "trace": lambda plots, fit, **options: plots.trace(criteria.posterior_draws(fit), **options),
 }

@@ -21,6 +21,7 @@ from ..predictors.censored import with_bounds
 from ..predictors.engine import Forecast, Plan
 from ..tidiers.augment import beside
 from ..tidiers.nesting import NestingStructure
+from ..tidiers.wording import wording_of
 from .covariance_fit import CovarianceFit
 from .fit import Whitened, fingerprint
 
@@ -159,7 +160,10 @@ class GeneralisedFit(CovarianceFit):
         if threshold is not None:
             limit = family.link_at(numbers_per_row(threshold, rows, "threshold"), len(rows))
             columns[".exceedance"] = link.exceedance(limit - offset)
-        return beside(self, rows, columns, False)
+        has_sizes = self._observations.family.has_trials or np.any(self._observations.offset)
+        scale = "rate" if has_sizes and not with_offset else "response"
+        wording = replace(wording_of(self, scale), adjective="Smoothed", level=level, threshold=threshold)
+        return beside(self, rows, columns, False, wording)
 
     # Tables, tests and profiles.
 

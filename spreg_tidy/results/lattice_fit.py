@@ -323,6 +323,12 @@ class LatticeFit(BaseFit):
     def _is_exogenous(self) -> bool:
         return not (isinstance(self.estimator, MethodOfMoments) and len(self.estimator.endogenous) > 0)
 
+    def residual_autocorrelation(self, is_tested: bool) -> specification_tests.Autocorrelation:
+        """For a cross-section whose observed units have links."""
+        return specification_tests.autocorrelation(
+            self.lattice, self.table.y, self._innovations, self.estimates, self._is_exogenous, is_tested
+        )
+
     def _tests(self) -> list[Test]:
         lattice = self.lattice
         if not self.specification.weights:  # least squares on polygons: the default weights serve

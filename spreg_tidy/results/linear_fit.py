@@ -23,6 +23,7 @@ from ..predictors.engine import PlugIn
 from ..predictors.smoothing import Smoothing
 from ..tidiers.augment import beside
 from ..tidiers.predictive import predict
+from ..tidiers.wording import wording_of
 from .covariance_fit import CovarianceFit
 from .fit import Whitened
 from .small_sample import small_sample_adjustment
@@ -69,7 +70,8 @@ class LinearFit(CovarianceFit):
         columns = {".fitted": result.fitted, ".se_fit": result.se, ".lower": lower, ".upper": upper}
         if threshold is not None:
             columns[".exceedance"] = result.exceedance(numbers_per_row(threshold, result.frame, "threshold"))
-        return beside(self, result.frame, columns, False)
+        wording = replace(wording_of(self, "link"), adjective="Smoothed", level=level, threshold=threshold)
+        return beside(self, result.frame, columns, False, wording)
 
     @cached_property
     def deviances(self) -> tuple[float, float]:

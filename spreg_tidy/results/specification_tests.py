@@ -2,6 +2,7 @@
 
 from collections.abc import Callable, Iterator
 from dataclasses import replace
+from typing import NamedTuple
 
 import numpy as np
 from scipy.linalg import qr
@@ -37,15 +38,12 @@ def specification_tests(
     With case weights the tests concern the scaled responses, whose `innovations` have one variance.
     """
     seen = ~np.isnan(y)
-    theta = estimates.theta
-    field = autoregressive_field(lattice.with_equal_variances(), theta["rho"], theta["lambda"], theta["sigma2"], seen)
+    field = _scaled_field(lattice, estimates, seen)
     scaled = lattice.scales * y
     filtered_design = field.filtered_trend[seen, : len(estimates.beta)]
     tests: list[Test] = []
-    observed = lattice.among(np.flatnonzero(seen)).with_equal_variances()
-    if observed.w_links.nnz:  # these have no exact form with missing responses, so they use the observed units' graph
-        moran = _moran(observed.m.w, innovations[seen], filtered_design)
-        tests += _residual_tests(moran, field, scaled, estimates, exogenous)
+    if _observed_lattice(lattice, seen).w_links.nnz:
+        tests += autocorrelation(lattice, y, innovations, estimates, exogenous).tests
         if exogenous:
             data = UnitData(lattice.design, y, lattice.offset, lattice.values.case_weights)
             tests += lagrange_tests(PeriodGraphs.of_cross_section(lattice), NO_EFFECTS, data, lattice.x, lattice.form)
@@ -61,6 +59,37 @@ def specification_tests(
         statistic = float(estimates.arrays["anselin_kelejian"])
         tests.append(Test("anselin_kelejian", "the instrumented fit needs no lambda", statistic, df=1))
     return tests
+
+
+class Autocorrelation(NamedTuple):
+    """The observed units' innovations, their spatial lag, and the tests of them, of which Moran's I is the first."""
+
+    innovations: Array
+    lagged: Array
+    tests: list[Test]
+
+
+def autocorrelation(
+    lattice: Lattice, y: Array, innovations: Array, estimates: Estimates, exogenous: bool, is_tested: bool = True
+) -> Autocorrelation:
+    """Moran's I and, if it `is_tested`, the tests of the residuals' autocorrelation. They need no other fit."""
+    seen = ~np.isnan(y)
+    field = _scaled_field(lattice, estimates, seen)
+    weights = _observed_lattice(lattice, seen).m.w
+    moran = _moran(weights, innovations[seen], field.filtered_trend[seen, : len(estimates.beta)])
+    tests = _residual_tests(moran, field, lattice.scales * y, estimates, exogenous) if is_tested else [_untested(moran)]
+    return Autocorrelation(innovations[seen], weights @ innovations[seen], tests)
+
+
+def _scaled_field(lattice: Lattice, estimates: Estimates, seen: Array) -> AutoregressiveField:
+    """The fitted distribution of the responses, once they are scaled to innovations of one variance."""
+    theta = estimates.theta
+    return autoregressive_field(lattice.with_equal_variances(), theta["rho"], theta["lambda"], theta["sigma2"], seen)
+
+
+def _observed_lattice(lattice: Lattice, seen: Array) -> Lattice:
+    """The graph of the observed units, for the tests that have no exact form with missing responses."""
+    return lattice.among(np.flatnonzero(seen)).with_equal_variances()
 
 
 def _basis(x: Array) -> Array:
@@ -94,9 +123,13 @@ def _residual_tests(
     if not estimated and exogenous:
         return [moran]
     if estimated != ["rho"] or estimates.method != "ml" or estimates.theta["lambda"]:
-        return [moran._replace(statistic=np.nan, null="none: I only describes the residuals of this fit")]
+        return [_untested(moran)]
     z = _score_of_error(field, y, estimates)
     return [moran._replace(statistic=z), Test("lm_residual", "the lag model needs no lambda", z**2, df=1)]
+
+
+def _untested(moran: Test) -> Test:
+    return moran._replace(statistic=np.nan, null="none: I only describes the residuals of this fit")
 
 
 def _score_of_error(field: AutoregressiveField, y: Array, estimates: Estimates) -> float:

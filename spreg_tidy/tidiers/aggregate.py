@@ -36,6 +36,7 @@ from . import filling, groups, predictive, rasters
 from .augment import beside
 from .drawn_totals import DrawnTotals
 from .protocol import Fit, HasFit, fit_of
+from .wording import wording_of
 
 if TYPE_CHECKING:
     import xarray
@@ -192,7 +193,10 @@ def aggregate(
         columns[".exceedance"] = result.exceedance(grouped.numbers(threshold, "threshold"))
     has_value = counts > 0 if how == "sum" else row_sums(weights) > 0
     columns = {name: np.where(has_value, values, np.nan) for name, values in columns.items()}
-    return beside(fit, grouped.frame, {".n": counts} | columns, drop=False)
+    of_rows = wording_of(fit, scale, back_transform)
+    quantity = f"{'mean' if how == 'mean' else 'total'} {of_rows.original or of_rows.quantity}"
+    wording = replace(of_rows, quantity=quantity, original=None, level=level, threshold=threshold)
+    return beside(fit, grouped.frame, {".n": counts} | columns, False, wording)
 
 
 def _logarithm(fit: Fit, scale: str, back_transform: bool) -> Logarithm | None:

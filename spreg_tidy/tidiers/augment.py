@@ -1,12 +1,14 @@
 """`augment` and `simulate`: one row of output per row of data."""
 
 from collections.abc import Hashable
+from dataclasses import replace
 from typing import TYPE_CHECKING
 
 import numpy as np
 import pandas as pd
 from numpy.typing import ArrayLike
 
+from .. import column_labels
 from .._typing import Array, Seed
 from ..errors import (
     DataWarning,
@@ -28,6 +30,7 @@ from ..predictors.engine import Forecast
 from . import lazy, rasters
 from .predictive import given_effects, predict, warn_of_logged_response
 from .protocol import Fit, HasFit, fit_of
+from .wording import wording_of, wording_of_diagnostics
 
 if TYPE_CHECKING:
     import xarray
@@ -105,6 +108,7 @@ def augment(
         The rows with their index, geometry and CRS. With `newdata` or `predictor` they gain `.fitted`, and
         `attrs["predictor"]` names the predictor. With neither, they are the observed rows with `.fitted, .resid, .hat,
         .cooksd, .std_resid`; asking for `se_fit` or `interval` then also predicts, by the default predictor.
+        `attrs["plot_labels"]` says what `plots.map` calls each new column.
 
     Examples
     --------
@@ -169,17 +173,10 @@ def augment(
         scale=scale,
         effects=effects,
     )
-    columns = _prediction_columns(result, se_fit, level if interval else None)
-    logarithm = read_logarithm(fit.table) if back_transform else None
-    if logarithm is not None:
-        columns |= lognormal.back_transform(result, logarithm, level if interval else None)
-    if threshold is not None:
-        limit = numbers_per_row(threshold, result.frame, "threshold")
-        if logarithm is None:
-            columns[".exceedance"] = result.exceedance(limit)
-        else:
-            columns[".exceedance"] = lognormal.exceedance(result, logarithm, limit)
-    out = beside(fit, result.frame, columns, drop)
+    columns = forecast_columns(fit, result, se_fit, level if interval else None, back_transform, threshold)
+    adjective = "Expected" if interval == "confidence" else "Predicted"
+    wording = replace(wording_of(fit, scale, back_transform), adjective=adjective, level=level, threshold=threshold)
+    out = beside(fit, result.frame, columns, drop, wording)
     assert result.predictor is not None
     out.attrs["predictor"] = result.predictor.name
     return out
@@ -209,21 +206,39 @@ def _with_diagnostics(fit: Fit, scale: str, drop: bool) -> pd.DataFrame:
         family = fit.family_for(fit.own_plan(np.flatnonzero(table.observed)))
         if family is not None:
             columns[".fitted"] = family.mean(columns[".fitted"])
-    return beside(fit, table.data.iloc[table.rows[table.observed]], columns, drop)
+    return beside(fit, table.data.iloc[table.rows[table.observed]], columns, drop, wording_of_diagnostics(fit, scale))
 
 
-def _prediction_columns(result: Forecast, se_fit: bool, level: float | None) -> dict[str, Array]:
-    """`.fitted`, with `.se_fit` if asked, and with limits if a `level` is given."""
+def forecast_columns(
+    fit: Fit,
+    result: Forecast,
+    se_fit: bool,
+    level: float | None,
+    back_transform: bool,
+    threshold: str | ArrayLike | None,
+) -> dict[str, Array]:
+    """`.fitted`, and the other columns that were asked for. There are limits if a `level` is given."""
     columns = {".fitted": result.fitted}
     if result.se is not None and se_fit:
         columns[".se_fit"] = result.se
     if result.se is not None and level is not None:
         columns[".lower"], columns[".upper"] = result.limits(level)
+    logarithm = read_logarithm(fit.table) if back_transform else None
+    if logarithm is not None:
+        columns |= lognormal.back_transform(result, logarithm, level)
+    if threshold is not None:
+        limit = numbers_per_row(threshold, result.frame, "threshold")
+        if logarithm is None:
+            columns[".exceedance"] = result.exceedance(limit)
+        else:
+            columns[".exceedance"] = lognormal.exceedance(result, logarithm, limit)
     return columns
 
 
-def beside(fit: Fit, frame: pd.DataFrame, columns: dict[str, Array], drop: bool) -> pd.DataFrame:
-    """A copy of `frame` with more columns. Those of the same name that it had are kept, renamed."""
+def beside(
+    fit: Fit, frame: pd.DataFrame, columns: dict[str, Array], drop: bool, wording: column_labels.Wording | None = None
+) -> pd.DataFrame:
+    """A copy of `frame` with more columns and their labels. Those of the same name that it had are kept, renamed."""
     if drop:
         wanted = [*fit.table.columns, getattr(frame, "active_geometry_name", None)]
         frame = frame[[name for name in frame.columns if name in wanted]]
@@ -233,7 +248,11 @@ def beside(fit: Fit, frame: pd.DataFrame, columns: dict[str, Array], drop: bool)
             renamed[name] += "_old"
     if renamed:
         warn(f"The data already had {examples(renamed)}; they are now {examples(renamed.values())}.", DataWarning)
-    return frame.rename(columns=renamed).assign(**columns)
+    out = frame.rename(columns=renamed).assign(**columns)
+    earlier = {renamed.get(str(name), name): label for name, label in column_labels.labels_of(frame).items()}
+    added = (wording or wording_of(fit, None)).labels(columns)
+    out.attrs = out.attrs | {column_labels.KEY: earlier | added}
+    return out
 
 
 def simulate(res: HasFit, size: int = 1, seed: Seed = None) -> pd.DataFrame:

@@ -15,13 +15,14 @@ from ..progress import silenced
 from .typesetting import html_fragment
 
 LONGEST_TEXT = 400  # characters of a formula, a name or a fact
+LONGEST_WORD = 14  # of a table's label that is never broken across lines
 MOST_WARNINGS = 5
 
 _RULE = "1px solid rgba(128,128,128,0.4)"
 _FRAME = f"max-width:620px;margin:4px 0;padding:10px 12px;border:{_RULE};border-radius:6px;line-height:1.45"
 _FAINT = "opacity:0.75"
 _CODE = "font-family:monospace;font-size:95%"
-_TABLE = "width:100%;margin:0;border:none;border-collapse:collapse;table-layout:auto;font-size:100%;color:inherit"
+_TABLE = "width:100%;margin:0;border:none;border-collapse:collapse;table-layout:auto;font-size:92%;color:inherit"
 _GOOD = "border-left:3px solid rgb(46,160,90);background-color:rgba(46,160,90,0.13)"
 _BAD = "border-left:3px solid rgb(224,140,20);background-color:rgba(224,140,20,0.15)"
 
@@ -37,7 +38,7 @@ def figure(value: float, digits: int = 4) -> str:
     if 1e-4 <= abs(value) < 1e9:
         decimals = max(digits - 1 - int(np.floor(np.log10(abs(value)))), 0)
         return f"{value:,.{decimals}f}".replace("-", "−")
-    return f"{value:.2e}".replace("-", "−")
+    return f"{value:.{digits - 1}e}".replace("-", "−")
 
 
 @dataclass(frozen=True)
@@ -126,16 +127,18 @@ def _callout(sentence: str, style: str) -> str:
 
 
 def _row(cells: Sequence[str], width: int, is_head: bool) -> str:
-    """The label may wrap anywhere, so that a long name leaves room for the numbers."""
+    """Cells wrap at their spaces. A long name wraps anywhere, so that it leaves room for the numbers."""
     tag = "th" if is_head else "td"
     border = f"border:none;border-bottom:{_RULE}" if is_head else "border:none"
     label, *values = cells
-    style = f"{border};padding:2px 0;text-align:left;word-break:break-word;max-width:none"
+    style = f"{border};padding:2px 0;text-align:left;max-width:none"
+    if any(len(word) > LONGEST_WORD for word in label.split()):
+        style += ";word-break:break-all"
     if values:
         parts = [f'<{tag} style="{style}">{_short(label)}</{tag}>']
     else:
         parts = [f'<td colspan="{width}" style="{style};{_FAINT}">{_short(label)}</td>']
-    style = f"{border};padding:2px 0 2px 10px;text-align:right;white-space:nowrap;max-width:none"
+    style = f"{border};padding:2px 0 2px 8px;text-align:right;max-width:none"
     parts += [f'<{tag} style="{style}">{_short(value)}</{tag}>' for value in values]
     return f'<tr style="background:transparent;border:none">{"".join(parts)}</tr>'
 

@@ -123,6 +123,11 @@ def glance(res: HasFit) -> pd.DataFrame:
     return pd.DataFrame([fit_of(res).statistics()], columns=GLANCE)
 
 
+def model_name(res: object) -> str:
+    """The name of a model's class, given the model or its results."""
+    return type(getattr(res, "model", res)).__name__
+
+
 def named(models: Sequence[object], more: Mapping[str, object]) -> dict[str, Fit]:
     """Fits by name: their key where they come in a dict, or else their class's name. A repeated one is numbered."""
     fits: dict[str, Fit] = {}
@@ -130,7 +135,7 @@ def named(models: Sequence[object], more: Mapping[str, object]) -> dict[str, Fit
         if isinstance(model, Mapping):
             given = [(str(name), value) for name, value in model.items()]
         else:
-            given = [(type(getattr(model, "model", model)).__name__, model)]
+            given = [(model_name(model), model)]
         for name, value in given:
             candidates = itertools.chain([name], (f"{name} {number}" for number in itertools.count(2)))
             fits[next(one for one in candidates if one not in fits and one not in more)] = fit_of(value)

@@ -1,7 +1,8 @@
 """The outcome of cross-validation: predictions, scores and plots."""
 
 from dataclasses import dataclass
-from typing import TYPE_CHECKING
+from functools import cached_property
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 import pandas as pd
@@ -9,14 +10,17 @@ import pandas as pd
 from .._typing import Array, Seed
 from ..errors import InputError, check_choice, check_level, count, examples, generator, warn_unused
 from ..inputs.logarithm import Logarithm
+from ..tidiers.card import card_html
+from .card import Validated, validation_card
 from .forecasts import Draws, Normal, Predictive
 from .scores import curves, error_statistics, row_scores
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
 
-KINDS = ("scatter", "tukey_anscombe", "qq", "pit", "pit_ecdf", "calibration", "brier", "map")
+KINDS = ("scatter", "tukey_anscombe", "qq", "pit", "pit_ecdf", "calibration", "calibration_difference", "brier", "map")
 BACK_TRANSFORMED_KINDS = ("scatter", "tukey_anscombe")
+BANDED_KINDS = ("qq", "pit", "pit_ecdf")
 BATCHES = 20  # that stand in for the folds of leave-one-out
 
 
@@ -28,6 +32,8 @@ class HeldOut:
     ----------
     frame
         The rows, with the columns that `CrossValidation.predictions` describes.
+    validated
+        What made the predictions.
     logarithm
         The transformation that the `.lgn_` columns undo, if there are any.
     draws
@@ -37,6 +43,7 @@ class HeldOut:
     """
 
     frame: pd.DataFrame
+    validated: Validated
     logarithm: Logarithm | None
     draws: Array | None
     log_scores: Array | None = None
@@ -95,8 +102,9 @@ class CrossValidation:
         `fold, outcome, message` for each fold that failed or warned.
     """
 
-    def __init__(self, held_out: HeldOut, problems: pd.DataFrame) -> None:
+    def __init__(self, held_out: HeldOut, problems: pd.DataFrame, model_name: str) -> None:
         self._held_out = held_out
+        self._model_name = model_name
         self.problems = problems
 
     @property
@@ -104,12 +112,23 @@ class CrossValidation:
         """A copy of the held-out rows with their predictions."""
         return self._held_out.frame.copy()
 
+    @cached_property
+    def _scores(self) -> pd.DataFrame:
+        """Those that are on display. A notebook asks for both the text and the card."""
+        return self.summary(se=True)
+
     def __repr__(self) -> str:
         frame = self._held_out.frame
         rows = count(len(frame), "row")
         folds = count(frame[".fold"].nunique(), "fold")
-        scores = self.summary().to_string(index=False, float_format="%.4g")
+        scores = self._scores[:1].to_string(index=False, float_format="%.4g")
         return f"Cross-validation of {frame.attrs['predictor']}: {rows} in {folds}\n{scores}"
+
+    def _repr_html_(self) -> str | None:
+        held_out = self._held_out
+        return card_html(
+            lambda: validation_card(self._model_name, held_out.validated, held_out.frame, self._scores, self.problems)
+        )
 
     def summary(self, se: bool = False, *, level: float = 0.95, back_transform: bool = False) -> pd.DataFrame:
         """Score the predictions over all the rows.
@@ -144,6 +163,7 @@ class CrossValidation:
         smooth: bool = False,
         back_transform: bool = False,
         seed: Seed = 0,
+        band: bool | None = None,
     ) -> "Axes":
         """Draw one plot of the held-out predictions.
 
@@ -151,7 +171,8 @@ class CrossValidation:
         ----------
         kind
             `"scatter"` (observed against predicted), `"tukey_anscombe"`, `"qq"`, `"pit"`, `"pit_ecdf"`,
-            `"calibration"`, `"brier"`, or `"map"` of the errors.
+            `"calibration"` (the predicted and observed distribution functions), `"calibration_difference"`, `"brier"`,
+            or `"map"` of the errors.
         ax
             The matplotlib Axes to draw on. By default a new figure is made.
         label
@@ -162,6 +183,9 @@ class CrossValidation:
             Draw those two on the original scale of a logged response.
         seed
             Breaks ties in the PIT of draws.
+        band
+            Whether to shade a 95% simultaneous band on `"qq"`, `"pit"` and `"pit_ecdf"`. By default all have one, but
+            for the QQ plot of a generalised model, whose errors are not normal.
 
         Returns
         -------
@@ -173,19 +197,31 @@ class CrossValidation:
         check_choice("kind", kind, KINDS)
         if back_transform and kind not in BACK_TRANSFORMED_KINDS:
             warn_unused("back_transform=True", f"it concerns the plots {examples(BACK_TRANSFORMED_KINDS)}")
+        if band and kind not in BANDED_KINDS:
+            warn_unused("band=True", f"it concerns the plots {examples(BANDED_KINDS)}")
         if kind == "map":
             return plots.map(self._held_out.frame, ".resid", ax=ax)
-        y, predictive, _ = self._held_out.scored(back_transform and kind in BACK_TRANSFORMED_KINDS)
+        back_transform = back_transform and kind in BACK_TRANSFORMED_KINDS
+        y, predictive, _ = self._held_out.scored(back_transform)
+        validated = self._held_out.validated
+        response = str(validated.original) if back_transform else validated.response
+        shared: dict[str, Any] = {"ax": ax, "label": label}
+        error_title = f"Standardised error of {response}"
         if kind == "scatter":
-            return plots.observed_predicted(y, predictive.mean, smooth=smooth, ax=ax, label=label)
+            return plots.observed_predicted(y, predictive.mean, response=response, smooth=smooth, **shared)
         if kind == "tukey_anscombe":
+            fitted_title = f"Predicted {response}"
+            errors = predictive.z(y)
             return plots.residuals(
-                predictive.mean, predictive.z(y), "Standardised error", smooth=smooth, ax=ax, label=label
+                predictive.mean, errors, error_title, fitted_title=fitted_title, smooth=smooth, **shared
             )
         if kind == "qq":
-            return plots.qq(predictive.z(y), ax=ax, label=label)
+            band = validated.is_normal if band is None else band
+            return plots.qq(predictive.z(y), band=band, title=error_title, **shared)
         if kind in ("pit", "pit_ecdf"):
-            return plots.pit(predictive.pit(y, generator(seed)), cumulative=kind == "pit_ecdf", ax=ax, label=label)
-        if kind == "calibration":
-            return plots.calibration(curves(y, predictive, None), ax=ax, label=label)
-        return plots.brier(curves(y, predictive, None), ax=ax, label=label)
+            transforms = predictive.pit(y, generator(seed))
+            return plots.pit(transforms, cumulative=kind == "pit_ecdf", band=band is None or band, **shared)
+        table = curves(y, predictive, None)
+        if kind == "brier":
+            return plots.brier(table, response=response, **shared)
+        return plots.calibration(table, difference=kind == "calibration_difference", response=response, **shared)

@@ -22,6 +22,9 @@ from ..progress import silenced
 from ..tidiers.augment import beside
 from ..tidiers.predictive import observe, predict, resized
 from ..tidiers.protocol import Fit, HasFit, fit_of
+from ..tidiers.tables import model_name
+from ..tidiers.wording import wording_of
+from .card import Validated
 from .folds import Fold, FoldsLike, folds_unless_closed_form
 from .loo import warn_of_censored_rows
 from .result import CrossValidation, HeldOut
@@ -112,7 +115,7 @@ def cross_validate(
     fit = fit_of(res)
     split = folds_unless_closed_form(fit, folds, groups, refit, seed)
     (held_out,), problems = run(fit, split, [predictor], refit, n_jobs, back_transform)
-    return CrossValidation(held_out, problems)
+    return CrossValidation(held_out, problems, model_name(res))
 
 
 def run(
@@ -142,7 +145,7 @@ def run(
     problems = pd.DataFrame(pooled.problems, columns=["fold", "outcome", "message"])
     _warn_of_problems(problems)
     warn_of_censored_rows(fit)
-    return _in_data_order(fit, units, pooled, chosen, logarithm), problems
+    return _in_data_order(fit, units, pooled, chosen, logarithm, folds is not None and bool(refit)), problems
 
 
 def _closed_form(fit: Fit, units: Array, predictors: list[Predictor], logarithm: Logarithm | None) -> _Pooled:
@@ -196,7 +199,7 @@ def _warn_of_problems(problems: pd.DataFrame) -> None:
 
 
 def _in_data_order(
-    fit: Fit, units: Array, pooled: _Pooled, predictors: list[Predictor], logarithm: Logarithm | None
+    fit: Fit, units: Array, pooled: _Pooled, predictors: list[Predictor], logarithm: Logarithm | None, is_refitted: bool
 ) -> list[HeldOut]:
     """Put each predictor's columns beside the tested rows of the data, in the data's order."""
     table = fit.table
@@ -204,17 +207,27 @@ def _in_data_order(
     order = np.argsort(pooled.rows, kind="stable")
     y = table.y[tested]
     data = table.data.iloc[table.rows[tested[order]]]
+    wording = replace(wording_of(fit, "link", logarithm is not None), residual="Held-out error")
+    validated = Validated(
+        formula=table.formula,
+        response=wording.response,
+        original=wording.original,
+        is_normal=fit.family is None,
+        is_discrete=fit.family is not None and fit.family.is_discrete,
+        is_refitted=is_refitted,
+    )
     results = []
     for predictor, columns in zip(predictors, pooled.columns, strict=True):
         draws = columns.pop(DRAWS, None)
         log_scores = columns.pop(LOG_SCORES, None)
         predicted = columns[".fitted"] if draws is None else draws.mean(axis=1)
         columns |= {".fold": pooled.folds, ".observed": y, ".resid": y - predicted}
-        frame = beside(fit, data, {name: values[order] for name, values in columns.items()}, drop=False)
+        frame = beside(fit, data, {name: values[order] for name, values in columns.items()}, False, wording)
         frame.attrs["predictor"] = predictor.name
         results.append(
             HeldOut(
                 frame,
+                validated,
                 logarithm,
                 None if draws is None else draws[order].T,
                 None if log_scores is None else log_scores[order],
