@@ -44,6 +44,7 @@ from .tidiers.tables import glance, glances, tidy
 from .validation.compare import compare
 from .validation.folds import Buffered, SpatialBlocks
 from .validation.loo import loocv
+from .validation.loo_frame import augment_loo
 from .validation.result import CrossValidation
 from .validation.run import cross_validate
 from .validation.scores import validate_predictions
@@ -99,6 +100,7 @@ __all__ = [
     "aggregate",
     "anova",
     "augment",
+    "augment_loo",
     "compare",
     "covariances",
     "cross_validate",

@@ -215,6 +215,21 @@ class CovarianceResults(Results):
         """
         return rasters.grid(self._fit, cell, region)
 
+    def cells(self, raster: "xarray.Dataset") -> pd.DataFrame:
+        """Turn a raster into rows, which every verb of a point model takes as `newdata`.
+
+        Parameters
+        ----------
+        raster
+            An xarray Dataset of covariates, as for `augment`.
+
+        Returns
+        -------
+        DataFrame
+            A row for each cell that has data, placed at its centre.
+        """
+        return rasters.as_rows(self._fit, raster, None, None).frame
+
     def effective_range(self, correlation: float = 0.05) -> pd.DataFrame:
         """Tell how far a point model's correlation reaches. Unlike `range`, that compares across functions.
 

@@ -20,6 +20,7 @@ MEMBERS = {
     "effective_range": (_POINT_MODELS, "impacts(per_unit=True)"),
     "coefficients": (_POINT_MODELS, "params"),
     "grid": (_POINT_MODELS, "plot('map')"),
+    "cells": (_POINT_MODELS, "rows()"),
     "objective": ("PointLM and ArealLM", "llf"),
     "robustness_weights": ("robust fits (PointLM's fit with tuning=)", "the .cooksd of augment()"),
     "dispersion": (_GENERALISED_MODELS, "scale"),

@@ -173,6 +173,13 @@ class AreaRowsSpecification(ArealSpecification):
                 return np.where(found < n, found, unit)
         return unit
 
+    def panel_columns(self, frame: pd.DataFrame) -> dict[str, Array]:
+        """Each row's `entity` and `period`, if the fit has periods and one row for an area in each."""
+        if self.calendar is None or self._has_repeats:
+            return {}
+        names = {"entity": self.graph.name, "period": self.calendar.name}
+        return {key: frames.column_or_level(frame, name, "newdata").to_numpy() for key, name in names.items()}
+
     def facts(self) -> dict[str, str]:
         areas = len(self.graph.labels)
         empty = areas - len(np.unique(self._area))
