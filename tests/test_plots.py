@@ -87,6 +87,7 @@ def test_colour_bars_name_the_response(columbus):
         (out, ".lower", "Lower 90% limit of CRIME"),
         (out, ".exceedance", "Probability that CRIME exceeds 40"),
         (out, "INC", "INC"),
+        (res.augment_loo(threshold=40), ".exceedance", "Probability that CRIME exceeds 40"),
         (res.augment(), ".resid", "Residual of CRIME"),
         (res.augment(interval="confidence"), ".fitted", "Expected CRIME"),
         (res.augment(out, "TC"), ".fitted_old", "Predicted CRIME"),

@@ -123,7 +123,7 @@ def _new_lane(ax: Axes, values: Array, title: str) -> Array:
     highest = np.nanmax(values)
     for value, side, alignment in ((highest, 1, "top"), (lowest, -1, "bottom")):
         height = side * _LANE_HEIGHT / 2 - lane
-        ax.text(1.01, height, f"{value:.4g}", transform=ax.get_yaxis_transform(), va=alignment, fontsize="x-small")
+        ax.text(1, height, f" {value:.4g} ", transform=ax.get_yaxis_transform(), va=alignment, fontsize="x-small")
     return _LANE_HEIGHT * (values - (lowest + highest) / 2) / (highest - lowest or 1.0) - lane
 
 

@@ -252,7 +252,12 @@ def moran(
     ax.plot(ends, intercept + slope * ends, color=ax.lines[-1].get_color(), label=words)
     ax.axhline(0, **GUIDE)
     ax.axvline(0, **GUIDE)
-    return finish(ax, text(title), "Spatial lag of the residual", words)
+    entries = len(ax.get_legend_handles_labels()[0])
+    lowest, highest = ax.dataLim.intervaly
+    span = highest - lowest or 1.0
+    ax.set_ylim(lowest - 0.05 * span, highest + (0.08 + 0.1 * entries) * span)  # room for the legend
+    legend(ax, "upper left")
+    return finish(ax, text(title), "Spatial lag of the residual", None)
 
 
 def coefficients(table: pd.DataFrame, *, ax: Axes | None = None, label: str | None = None) -> Axes:

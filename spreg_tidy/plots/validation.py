@@ -129,7 +129,7 @@ def qq(
     if band and len(values):
         limits = order_limits(len(values))
         shade(ax, quantiles[limits.ranks - 1], ndtri(limits.lower), ndtri(limits.upper), len(values))
-    legend(ax, "upper left")
+    legend(ax, "lower right")
     return finish(ax, "Normal quantile", text(title), None)
 
 
@@ -177,7 +177,7 @@ def _distribution_function(ax: Axes, values: Array, band: bool, label: str | Non
     ax.plot([0, 1], [0, 1], **GUIDE)
     if band:
         shade(ax, *distribution_limits(size), size)
-    legend(ax, "upper left")
+    legend(ax, "lower right")
 
 
 def _histogram(ax: Axes, values: Array, band: bool, label: str | None) -> None:

@@ -133,7 +133,7 @@ def _row(cells: Sequence[str], width: int, is_head: bool) -> str:
     label, *values = cells
     style = f"{border};padding:2px 0;text-align:left;max-width:none"
     if any(len(word) > LONGEST_WORD for word in label.split()):
-        style += ";word-break:break-all"
+        style += ";width:30%;word-break:break-all"
     if values:
         parts = [f'<{tag} style="{style}">{_short(label)}</{tag}>']
     else:

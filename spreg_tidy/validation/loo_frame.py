@@ -14,6 +14,7 @@ from ..predictors.engine import Forecast, Plan
 from ..tidiers import predictive
 from ..tidiers.augment import beside, forecast_columns
 from ..tidiers.protocol import Fit, HasFit, fit_of
+from ..tidiers.wording import wording_of
 
 
 def augment_loo(
@@ -96,7 +97,8 @@ def augment_loo(
         result = _on_scale(fit, plan, _left_out(fit, plan, chosen, observed_row, back_transform), scale)
         for name, values in forecast_columns(fit, result, True, level, back_transform, threshold).items():
             columns[name] = np.where(is_left_out, values, columns.get(name, np.nan))
-    out = beside(fit, plan.rows.frame, columns, drop=False)
+    wording = replace(wording_of(fit, scale, back_transform), level=level, threshold=threshold)
+    out = beside(fit, plan.rows.frame, columns, False, wording)
     out.attrs["predictor"] = chosen.name
     return out
 
