@@ -98,3 +98,12 @@ def test_a_reset_index_without_geometry_is_checked():
     with pytest.raises(st.InputError, match="they differ in 'y'"):
         res.scenario(changed)
     assert "no column confirms" in said(lambda: res.scenario(changed[["x"]]))[1]
+
+
+def test_a_change_in_a_new_unit_reaches_the_fit_s_units(columbus):
+    res = st.SAR.from_formula("CRIME ~ INC", columbus[:44]).fit()
+    w = st.SAR.from_formula("CRIME ~ INC", columbus).fit().weights_matrix().toarray()
+    multiplier = np.linalg.inv(np.eye(49) - res.params["rho"] * w)
+    out = res.scenario(columbus[46:47].assign(INC=columbus["INC"] + 1), columbus)
+    close(out[".change"], res.params["INC"] * multiplier[:, 46])
+    close(out[".spillover"][46], 0)

@@ -23,6 +23,7 @@ from .augment import beside
 from .changed_rows import with_changes
 from .fieller import Ratio
 from .protocol import Fit, HasFit, fit_of
+from .wording import wording_of
 
 
 def scenario(
@@ -77,9 +78,9 @@ def scenario(
     check_choice("scale", scale, ("link", "response"))
     check_level(level)
     predictive.warn_of_logged_response(fit, scale, "For a natural logarithm, np.expm1(.change) is the relative change")
-    before = fit.plan(baseline, w)
+    before = _on_one_graph(fit.plan(baseline, w))
     after_frame = with_changes(fit, before.rows.frame, frames.as_frame(changed, "changed"), baseline is None)
-    after = fit.plan(after_frame, w)
+    after = _on_one_graph(fit.plan(after_frame, w))
     _check_change(fit, before, after)
     predictive.choose(before, TC())
 
@@ -108,7 +109,17 @@ def scenario(
         ".spillover": change.estimate - direct,
     }
     has_rows = np.diff(members.indptr) > 0
-    return beside(fit, grouped.frame, {name: np.where(has_rows, one, np.nan) for name, one in columns.items()}, False)
+    columns = {name: np.where(has_rows, one, np.nan) for name, one in columns.items()}
+    return beside(fit, grouped.frame, columns, False, replace(wording_of(fit, scale), level=level))
+
+
+def _on_one_graph(plan: Plan) -> Plan:
+    """A prediction keeps the fit's units on the fit's graph. But a change in new units must reach them too."""
+    together = plan.together
+    is_mixed = plan.own is not None and (plan.own < 0).any() and (plan.own >= 0).any()
+    if together is None or not is_mixed or "links" not in plan.features:
+        return plan
+    return replace(plan, parts=lambda joint: [together()])
 
 
 def _check_change(fit: Fit, before: Plan, after: Plan) -> None:
