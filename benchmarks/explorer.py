@@ -23,8 +23,8 @@ df["x"] = np.sin(9 * df.centroid.x) + rng.normal(size=len(df))
 df["y"] = df.x + np.cos(7 * df.centroid.y) + rng.normal(size=len(df))
 res = SAR.from_formula("y ~ x", df).fit()
 # Prediction is not counted, so it is done beforehand.
-ready = {name: res.augment(predictor=name, se_fit=True, interval="prediction") for name in ("BP", "TC", "X")}
-scene.Scene.augment = lambda self, choice, level, new: ready[choice[1]]
+ready = {name: res.augment_loo(predictor=name) for name in ("BP", "TC", "X")}
+scene.Scene.augment = lambda self, choice, *others: ready[choice[1]]
 """
 
 

@@ -18,6 +18,7 @@ from PIL import Image
 CHROMIUM = shutil.which("chromium") or shutil.which("chromium-browser")
 QUIET = ["--disable-gpu", "--disable-quic", "--no-first-run", "--disable-background-networking"]
 QUIET += ["--disable-component-update", "--disable-sync"]
+LAPTOP = {"width": 1280, "height": 680}
 PANEL = "window.jupyterapp.shell.currentWidget"
 
 
@@ -53,10 +54,13 @@ def server(folder):
         process.wait(30)
 
 
-class Lab:
-    def __init__(self, page, folder, address, token):
-        self.page, self.folder, self._address, self._token = page, folder, address, token
-        self.outside, self.errors = [], []
+class Browser:
+    """A page that shows an explorer. It records its scripts' errors, and refuses whatever is not on loopback."""
+
+    def __init__(self, page):
+        self.page = page
+        self.outside = []
+        self.errors = []
         page.set_default_timeout(60_000)
         page.on("pageerror", lambda error: self.errors.append(str(error)))
         page.route(lambda url: urlparse(url).hostname not in ("127.0.0.1", None), self._refuse)
@@ -64,6 +68,51 @@ class Lab:
     def _refuse(self, route):
         self.outside.append(route.request.url)
         route.abort()
+
+    def canvas(self, pane=0):
+        return self.page.locator(".st-canvas[data-drawn]:visible").nth(pane)
+
+    def control(self, name):
+        return self.page.locator(f'.st-control[data-name="{name}"]').locator("select, input").first
+
+    def settle(self):
+        self.page.wait_for_timeout(200)
+
+    @contextmanager
+    def redrawn(self):
+        """Wait, after the block, until the map has been painted again and nothing is left to do."""
+        before = self.canvas().get_attribute("data-drawn")
+        yield
+        self.page.locator(f'.st-canvas[data-drawn]:not([data-drawn="{before}"]):visible').first.wait_for()
+        self.settle()
+
+    def choose(self, name, label):
+        with self.redrawn():
+            self.control(name).select_option(label)
+
+    def open_tab(self, name):
+        self.page.get_by_role("tab", name=name).click()
+        self.page.locator(f'.st-explorer[data-tab="{name.lower()}"]').wait_for()
+        self.settle()
+
+    def titles(self):
+        return self.page.locator(".st-panes .st-title").all_inner_texts()
+
+    def pixels(self, pane=0):
+        """What the screen shows of a pane."""
+        return pixels_of(self.canvas(pane))
+
+
+def pixels_of(locator):
+    return np.asarray(Image.open(io.BytesIO(locator.screenshot())).convert("RGB")).astype(int)
+
+
+class Lab(Browser):
+    def __init__(self, page, folder, address, token):
+        super().__init__(page)
+        self.folder = folder
+        self._address = address
+        self._token = token
 
     def open(self, *cells, name=None):
         """A new notebook with these cells, or a saved one, once its kernel is ready."""
@@ -96,21 +145,9 @@ class Lab:
         assert reply["status"] == "ok" and reply["user_expressions"]["value"]["status"] == "ok", reply
         return json.loads(bytes.fromhex(reply["user_expressions"]["value"]["data"]["text/plain"].strip("'")))
 
-    def canvas(self, pane=0):
-        return self.page.locator(".st-canvas[data-drawn]:visible").nth(pane)
-
-    @contextmanager
-    def redrawn(self):
-        """Wait, after the block, until the map has been painted again and the kernel has nothing left to do."""
-        before = self.canvas().get_attribute("data-drawn")
-        yield
-        self.page.locator(f'.st-canvas[data-drawn]:not([data-drawn="{before}"]):visible').first.wait_for()
+    def settle(self):
         self.python()
-        self.page.wait_for_timeout(150)
-
-    def pixels(self, pane=0):
-        """What the screen shows of a pane."""
-        return np.asarray(Image.open(io.BytesIO(self.canvas(pane).screenshot())).convert("RGB")).astype(int)
+        super().settle()
 
 
 @contextmanager
@@ -120,6 +157,6 @@ def lab(folder, **screen):
     with server(folder) as (address, token), sync_playwright() as playwright:
         browser = playwright.chromium.launch(executable_path=CHROMIUM, args=QUIET)
         try:
-            yield Lab(browser.new_page(viewport={"width": 1180, "height": 1150}, **screen), folder, address, token)
+            yield Lab(browser.new_page(viewport=LAPTOP, **screen), folder, address, token)
         finally:
             browser.close()

@@ -129,9 +129,24 @@ def inner_fit(res):
     return res.__spreg_fit__()
 
 
-def controls(explorer):
-    """The widgets within an explorer, which a browser would reach."""
-    return explorer._view  # noqa: SLF001
+def page_of(explorer):
+    """The page that an explorer has on its screen."""
+    return explorer._stage.page  # noqa: SLF001
+
+
+def screen_of(explorer):
+    """The widget that the browser talks to."""
+    return explorer.children[0]
+
+
+def shown(explorer, pane=0):
+    """The values that the browser was sent for one of its maps."""
+    return np.frombuffer(screen_of(explorer).page["panes"][pane]["values"], np.float32)
+
+
+def use(explorer, name, value):
+    """Set a control as the browser does."""
+    screen_of(explorer)._handle_custom_msg({"name": name, "value": value}, [])  # noqa: SLF001
 
 
 def subclasses(cls):

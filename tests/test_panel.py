@@ -12,7 +12,7 @@ from scipy.linalg import null_space
 from scipy.stats import multivariate_normal
 from spreg_tidy.widgets import explore
 from statsmodels.tools.numdiff import approx_fprime, approx_hess3
-from support import close, controls, delaunay, inner_fit, specification
+from support import close, delaunay, inner_fit, page_of, shown, specification, use
 
 import spreg_tidy as st
 from spreg_tidy.results.drawing import plot_kinds
@@ -147,11 +147,10 @@ def test_period_effects_and_the_verbs(income):
     for kind in plot_kinds(res):
         assert res.plot(kind).has_data()
     view = explore(res, period=2005)
-    close(np.frombuffer(controls(view).map.panes[0]["values"], np.float32), res.predict()[48:96], 1e-6)
-    controls(view).period.value = 2006
-    controls(view).map.selection = [3]
-    weights = np.frombuffer(controls(view).map.panes[0]["values"], np.float32)
-    close(np.nan_to_num(weights), res.prediction_weights(99)[96:144], 1e-6)
+    close(shown(view), res.predict()[48:96], 1e-6)
+    use(view, "period", "2006")
+    view.unit = 3
+    close(np.nan_to_num(shown(view)), res.prediction_weights(99)[96:144], 1e-6)
     assert view.period == 2006 and view.scenario.effect.abs().sum() > 0 and not view.message
 
 
@@ -195,9 +194,9 @@ def test_the_explorer_takes_unbalanced_and_dynamic_panels(income, dynamic):
         res = st.SAR.from_formula(FORMULA, past, dynamic=dynamic, **PANEL).fit(correction="none" if dynamic else None)
         expected = res.predict(future)
     view = explore(res, future)
-    shown = np.frombuffer(controls(view).map.panes[0]["values"], np.float32)
-    close(np.sort(shown[~np.isnan(shown)]), np.sort(expected), 1e-6)
+    close(np.sort(shown(view)[~np.isnan(shown(view))]), np.sort(expected), 1e-6)
     for period in (2004, 2005):
-        controls(view).period.value = period
-        controls(view).map.selection = [5]
-    assert view.scenario.effect.abs().sum() > 0 and "rror" not in view.message
+        view.period = period
+        view.unit = 5
+        assert not page_of(view).has_failed
+    assert view.scenario.effect.abs().sum() > 0

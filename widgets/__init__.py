@@ -1,5 +1,6 @@
 """Notebook front-ends. They use spreg_tidy's public API only."""
 
-from .explorer import Explorer, ExplorerError, explore
+from .errors import ExplorerError
+from .explorer import Explorer, explore
 
 __all__ = ["Explorer", "ExplorerError", "explore"]

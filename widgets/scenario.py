@@ -1,151 +1,336 @@
-"""The scenario view: change a covariate in some units, and see where the effect lands."""
+"""The Scenario tab: change a covariate in some units, and see where the effect lands."""
 
-from collections.abc import Hashable, Iterable
-from html import escape
-from typing import Any, NamedTuple
+from collections.abc import Callable, Iterable, Iterator
+from dataclasses import replace
+from functools import partial
+from typing import Any
 
 import ipywidgets as ipw
 import numpy as np
 import pandas as pd
-import shapely
+import traitlets
 from traitlets.utils.bunch import Bunch
 
-from .canvas import Map, Scale, encode
-from .chrome import View, control, html_table, note, row
-from .scene import response_scale
+from .colours import DIVERGING, scale_over
+from .effect_tables import most_affected, totals_table
+from .effects import Baseline, Effects, Total
+from .errors import ExplorerError, collected_warnings
+from .layers import with_period
+from .memo import Memo
+from .page import Control, Fact, Page, Pane, labelled
+from .scenario_code import scenario_code
+from .scene import Scene
+from .state import State
+from .tab import Host, Tab, level_control, map_controls, model_controls, period_controls, put_places
+from .units import Units
+from .words import counted, number, percent, span
+
+LAYERS = ("direct and spillover", "change", "per cent", "standard error")
+HOW = ("units", "per cent")
+CLICKS = {"to change": "change", "to total": "total"}
 
 
-class _Scales(NamedTuple):
-    """The two panes' colour scales, and the covariate and selection that they were made for."""
+class _Slider(ipw.FloatSlider):
+    """A slider that grows to hold any value that it is given."""
 
-    key: tuple[Hashable, list[int]] | None
-    direct: Scale
-    spillover: Scale
+    min: float
+    max: float
+
+    @traitlets.validate("value")
+    def _validate_value(self, proposal: Bunch) -> float:
+        if not np.isfinite(proposal.value):
+            raise ExplorerError(f"The change is {proposal.value}. Pass a finite number.")
+        self.max = max(self.max, abs(proposal.value))
+        self.min = min(self.min, -abs(proposal.value))
+        return proposal.value
 
 
-class ScenarioView(View):
-    """The change in the expected response, over the units of one fit.
+class ScenarioView(Tab):
+    """The change in the expected response, over the units of one fit and the new ones.
 
     Attributes
     ----------
-    units, covariate, change
-        The controls: set `units.value` to positions in the fit's data, and so on.
-    effect
-        The latest change, by unit.
+    covariate, change, how, layer, clicks, units
+        The controls: set `change.value`, and so on. `how.value` is `"units"` or `"per cent"`. Without a map,
+        `units.value` holds the selection.
     """
 
-    def __init__(self, res: Any) -> None:
-        super().__init__()
-        self.res = res
-        self.data = res.data
-        rows = res.rows()
-        if "period" in rows:  # a panel's last period stands for all
-            last = (rows["period"] == rows["period"].max()).to_numpy()
-            self.data = self.data[last]
-            rows = rows[last].set_index("entity")
-        self._labels = rows.index
-        self.effect: pd.Series | None = None
-        self._baseline: np.ndarray | None = None
-        self._scales: _Scales | None = None
-        numeric = [name for name in res.covariates if pd.api.types.is_numeric_dtype(self.data[name])]
-        self.covariate = control(ipw.Dropdown, "Covariate", options=[(str(name), name) for name in numeric])
-        self.change = control(ipw.FloatSlider, "Change", "340px", continuous_update=False, readout_format=".3g")
-        self.clear = control(ipw.Button, "Clear selection")
-        self.summary = ipw.HTML()
-        geometry: pd.Series = getattr(rows, "geometry", None)
-        self.map = None if geometry is None else Map(geometry=encode(geometry, np.zeros(len(rows))), multiple=True)
-        labels = [] if self.map else [(str(label), k) for k, label in enumerate(rows.index)]
-        self.units = control(ipw.SelectMultiple, "Units", options=labels, rows=8)
-        self.children = [
-            row(self.covariate, self.change, self.clear),
-            self.map or self.units,
-            self.summary,
-            self.status,
-        ]
-        if not numeric:
-            self.children = [ipw.HTML(note("This model has no numeric covariate to change."))]
-            return
-        self._fit_slider()
-        self.covariate.observe(self._fit_slider, "value")
-        for widget in (self.covariate, self.change, self.units):
-            widget.observe(self.refresh, "value")
-        self.clear.on_click(lambda _: self.select([]))
-        if self.map is not None:
-            middle = shapely.centroid(shapely.box(*geometry.total_bounds))  # start with something to look at
-            self.select([np.nanargmin(shapely.distance(geometry.array, middle))])
-            self.map.observe(self.refresh, "selection")
-        self.refresh()
+    name = "scenario"
+
+    def __init__(self, host: Host, scene: Scene, model: str) -> None:
+        super().__init__(host, scene)
+        self._model = model
+        self.res = scene.models[model]
+        is_first = model == next(iter(scene.models))
+        self._units = scene.units if is_first else Units(self.res, scene.newdata, scene.units.outline)
+        self._memo = Memo(16)
+        self._changed: list[int] = []  # places
+        self._totalled: list[int] = []
+        self._data = self.res.data
+        numeric = [name for name in self.res.covariates if self._data[name].dtype.kind in "fiu"]
+        self.covariate = ipw.Dropdown(options=labelled(numeric))
+        self.change = _Slider()
+        self.how = ipw.Dropdown(options=HOW)
+        self.layer = ipw.Dropdown(options=LAYERS)
+        self.clicks = ipw.Dropdown(options=list(CLICKS.values()))
+        has_map = self._units.shapes is not None
+        labels = [] if has_map else self._baseline(self._state).labels
+        self.units = ipw.SelectMultiple(options=[(f"{label}", row) for row, label in enumerate(labels)])
+        if numeric:
+            self._fit_slider()
+        if has_map:
+            self._changed = self._middle_place()
+        for control in (self.covariate, self.how):
+            control.observe(self._fit_slider, "value")
+        for control in (self.covariate, self.how, self.change, self.layer, self.clicks):
+            control.observe(self.refresh, "value")
+        self.units.observe(lambda change: self.select(change.new), "value")
+
+    @property
+    def _state(self) -> State:
+        return self._settled(self._host.state)
+
+    def _settled(self, state: State) -> State:
+        """The state for this model, which may have other periods than the first."""
+        periods = self._units.periods or [None]
+        return replace(state, model=self._model, period=state.period if state.period in periods else periods[-1])
+
+    def _middle_place(self) -> list[int]:
+        """The place of the fit that is nearest the middle of the map, so that there is something to look at."""
+        with collected_warnings():
+            geometry = self._units.geometry(False)
+        assert geometry is not None
+        units = self._units
+        candidates = units.place[~units.is_new & units.rows["response"].notna().to_numpy() & (units.place >= 0)]
+        boxes = geometry.boxes[candidates]
+        distances = np.nan_to_num(np.hypot(*(boxes[:, :2] + boxes[:, 2:]).T), nan=np.inf)
+        return [int(candidates[distances.argmin()])]
+
+    def _fit_slider(self, change: Bunch | None = None) -> None:
+        """Let the slider span two standard deviations or so each way, or a fifth of each value, in round steps."""
+        step = 1.0
+        if self.how.value == "units":
+            spread = float(self._data[self.covariate.value].astype(float).std()) or 1.0
+            step = float(f"{spread / 10:.1g}")
+        with self.change.hold_trait_notifications():
+            self.change.step = step
+            self.change.value = float(f"{10 * step:.1g}")
+            self.change.min = -20 * step
+            self.change.max = 20 * step
+
+    # The selections.
+
+    def _baseline(self, state: State) -> Baseline:
+        return self._memo.get(("baseline", state.period), partial(Baseline, self.res, self._units, state.period))
+
+    def _places_at(self, positions: Iterable[int | np.integer]) -> list[int]:
+        places = self._baseline(self._state).places
+        return places[self._units.checked_places(positions, len(places))].tolist()
 
     @property
     def selection(self) -> list[int]:
-        """The positions of the chosen units in the fit's data."""
-        return list(self.units.value if self.map is None else self.map.selection)
+        """The positions of the changed units: the fit's rows come first, and in a panel only the period's count."""
+        return np.flatnonzero(np.isin(self._baseline(self._state).places, self._changed)).tolist()
 
     def select(self, positions: Iterable[int | np.integer]) -> None:
-        """Choose units by their positions in the fit's data."""
-        if self.map is None:
-            self.units.value = tuple(positions)
+        """Change the units at these positions."""
+        self._changed = self._places_at(positions)
+        if self.units.options:
+            self.units.value = tuple(self.selection)
+        self.refresh()
+
+    def total_over(self, positions: Iterable[int | np.integer]) -> None:
+        """Add up the change over the units at these positions, in `totals`."""
+        self._totalled = self._places_at(positions)
+        self.refresh()
+
+    def take_selection(self, places: list[int]) -> None:
+        if self.clicks.value == "change":
+            self._changed = places
         else:
-            self.map.selection = [int(position) for position in positions]
+            self._totalled = places
+        self.refresh()
 
-    def _fit_slider(self, change: Bunch | None = None) -> None:
-        """Let the slider span two standard deviations or so each way, in round steps."""
-        spread = float(self.data[self.covariate.value].astype(float).std()) or 1.0
-        step = float(f"{spread / 10:.1g}")
-        with self.change.hold_trait_notifications():
-            self.change.min = -20 * step
-            self.change.max = 20 * step
-            self.change.step = step
-            self.change.value = 10 * step
+    def answer(self, name: str, value: Any) -> None:
+        if name == "clear":
+            self.take_selection([])
+        elif name == "all":
+            self.take_selection(self._baseline(self._state).places.tolist())
+        else:
+            super().answer(name, value)
 
-    def _effect(self, amount: float, chosen: np.ndarray) -> np.ndarray:
-        """The change in every unit's expected response when the covariate rises by `amount` in the chosen units."""
-        name = self.covariate.value
-        changed = self.data.copy()
-        changed[name] = changed[name].astype(float) + amount * chosen
-        if self._baseline is None:
-            self._baseline = self.res.predict(self.data, "TC", scale=response_scale(self.res)).to_numpy()
-        return self.res.predict(changed, "TC", scale=response_scale(self.res)).to_numpy() - self._baseline
+    # The results.
 
-    def refresh(self, change: Bunch | None = None) -> None:
-        """Compute the effect of the current change, and show it."""
-        chosen = np.isin(np.arange(len(self.data)), self.selection)
-        amount = self.change.value
-        with self.working():
-            effect = self._effect(amount, chosen) if chosen.any() else np.zeros(len(chosen))
-            self.effect = pd.Series(effect, self._labels, name="effect")
-            # The scales hold while the slider moves, so that a larger change looks larger.
-            key = (self.covariate.value, self.selection)
-            if self._scales is None or self._scales.key != key:
-                at_slider_end = effect * self.change.max / (amount or np.inf)
-                self._scales = _Scales(
-                    key if amount else None,
-                    direct=Scale.over(at_slider_end[chosen], diverging=True, tails=0),
-                    spillover=Scale.over(at_slider_end[~chosen], diverging=True, tails=0),
-                )
-            if self.map is not None:
-                self.map.panes = [
-                    self._scales.direct.pane("Direct effect", np.where(chosen, effect, np.nan), "not selected"),
-                    self._scales.spillover.pane("Spillover", np.where(chosen, np.nan, effect), "selected"),
-                ]
-            self.summary.value = self._describe(effect, chosen, amount)
+    def _effects(self, state: State) -> Effects | None:
+        """None while nothing changes."""
+        baseline = self._baseline(state)
+        is_changed = np.isin(baseline.places, self._changed)
+        if self.covariate.value is None or not is_changed.any() or not self.change.value:
+            return None
+        settings = (self.covariate.value, self.change.value, self.how.value == "per cent")
 
-    def failed(self) -> None:
-        self.summary.value = ""
-        self.effect = None
-        if self.map is not None:
-            self.map.panes = [Scale(0, 1).pane("No effect to show", np.full(len(self.data), np.nan))] * 2
+        def compute() -> Effects:
+            effects = Effects(baseline, *settings, is_changed, state.level)
+            effects.by_row  # noqa: B018 (computed here, so that its warnings are kept with it)
+            return effects
 
-    def _describe(self, effect: np.ndarray, chosen: np.ndarray, amount: float) -> str:
-        """The totals of the effect in words and, where there is no map, a table of the largest effects."""
-        if not chosen.any():
-            return note("Click units to select them, or shift-drag a box." if self.map else "Select some units.")
-        text = (
-            f"Changing {escape(str(self.covariate.value))} by {amount:+.3g} in {chosen.sum():,} of the units moves "
-            f"their expected response by <b>{np.nansum(effect[chosen]):+.4g}</b> in all, feedback among them "
-            f"included, and that of the others by <b>{np.nansum(effect[~chosen]):+.4g}</b>."
+        return self._memo.get((state.period, state.level, settings, tuple(self._changed)), compute)
+
+    def _totals(self, effects: Effects) -> dict[str, Total]:
+        def of(is_member: np.ndarray) -> dict[bool, Total]:
+            return self._memo.get((effects, is_member.tobytes()), partial(effects.totals, is_member))
+
+        split = of(effects.is_changed)
+        found = {"Changed": split.get(True), "Others": split.get(False)}
+        if not effects.is_changed.all():
+            found["All"] = of(np.ones_like(effects.is_changed)).get(True)
+        is_totalled = np.isin(effects.baseline.places, self._totalled)
+        if is_totalled.any():
+            found["Totalled"] = of(is_totalled).get(True)
+        return {name: total for name, total in found.items() if total is not None}
+
+    @property
+    def effect(self) -> pd.Series | None:
+        """The change in each unit's expected response, or None if `message` has an error."""
+        if self.page(self._state).has_failed:
+            return None
+        with collected_warnings():
+            effects = self._effects(self._state)
+            labels = self._baseline(self._state).labels
+        return pd.Series(0.0 if effects is None else effects.by_row[".change"].to_numpy(), labels, name="effect")
+
+    def _required_effects(self) -> Effects:
+        effects = self._effects(self._state)
+        if effects is None:
+            raise ExplorerError("Nothing changes yet. Choose units with select(), and set change.value.")
+        return effects
+
+    @property
+    def result(self) -> pd.DataFrame:
+        """What `scenario` returns for the current change."""
+        return self._required_effects().by_row.copy()
+
+    @property
+    def totals(self) -> pd.DataFrame:
+        """The `size`, `change`, `lower`, `upper` and `percentage` for the changed, other, all and totalled units."""
+        totals = self._totals(self._required_effects())
+        return pd.DataFrame([vars(total) for total in totals.values()], list(totals))
+
+    # The page.
+
+    def _controls(self, state: State, layer: str) -> list[Control]:
+        change = self.change
+        controls = [
+            *model_controls(self.scene, state),
+            Control("list", "covariate", "Change", self.covariate.value, self.covariate.options),
+            Control("slider", "change", "by", change.value, limits=(change.min, change.max, change.step)),
+            Control("list", "how", "", self.how.value, labelled(HOW), ["Change by an amount, or by a percentage"]),
+        ]
+        if self._units.shapes is None:
+            controls.append(Control("several", "units", "in", self.units.value, self.units.options))
+        else:
+            controls += [
+                Control("buttons", "clicks", "Pick units", self.clicks.value, list(CLICKS.items())),
+                Control("button", "all", "All"),
+                Control("button", "clear", "None"),
+                Control("list", "layer", "Layer", layer, labelled(LAYERS, capital=True)),
+            ]
+        controls += [level_control(state), *period_controls(self._units, state)]
+        return controls + map_controls(self._units, state)
+
+    def _fill(self, page: Page, state: State, **changes: Any) -> None:
+        state = self._settled(state)
+        if self.covariate.value is None:
+            page.controls = model_controls(self.scene, state)
+            page.lead = "This model has no numeric covariate to change."
+            return
+        layer = changes.get("layer", self.layer.value)
+        page.controls = self._controls(state, layer)
+        put_places(page, self.scene, state, self._units)
+        page.selects = "many"
+        page.selection = self._changed if self.clicks.value == "change" else self._totalled
+        page.outlined = self._totalled if self.clicks.value == "change" else self._changed
+        page.is_swapped = self.clicks.value == "total"
+        page.lead = "Click units, or shift-drag a box. The result is a causal effect only if the model is a causal one."
+        effects = self._effects(state)
+        if effects is None:
+            nothing = np.zeros(len(self._units.labels))
+            page.panes = [Pane("No change", nothing, scale_over(nothing, DIVERGING, "continuous"))]
+            page.prompt = "Pick some units to change, and an amount."
+            return
+        columns = self._put_panes(page, state, effects, layer)
+        assert page.places is not None
+        rows = effects.by_row
+        on_map = partial(self._on_map, effects)
+        page.tips = [
+            Fact(f"Change in {self._response}", on_map(rows[".change"])),
+            Fact(f"{percent(state.level)} interval", on_map(rows[".lower"]), on_map(rows[".upper"])),
+            Fact("Change, per cent", on_map(effects.percentages)),
+            Fact("Expected before", on_map(effects.baseline.expected)),
+        ]
+        if not effects.spills_over:
+            page.notes.append(effects.why_no_spillover())
+        page.tables = [
+            totals_table(effects, self._totals(effects), self._response),
+            most_affected(effects, page.places),
+        ]
+        page.notes += self._standing_total(state, effects.baseline)
+        page.code = scenario_code(
+            self._host.names, state, self._units, effects, dict(zip(columns, page.panes, strict=True))
         )
-        if self.map is not None or self.effect is None:
-            return f"{text} {note('Click units to select them, or shift-drag a box.')}"
-        largest = np.argsort(-np.abs(np.nan_to_num(effect)))[:12]
-        return text + html_table(self.effect.iloc[largest].to_frame())
+
+    @property
+    def _response(self) -> str:
+        return self._units.own.attrs["response"]
+
+    def _on_map(self, effects: Effects, values: Any) -> np.ndarray:
+        on_map = np.full(len(self._units.labels), np.nan)
+        on_map[effects.baseline.places] = values
+        return on_map
+
+    def _put_panes(self, page: Page, state: State, effects: Effects, layer: str) -> list[str]:
+        """Add the panes, and return the columns of `scenario` that they show."""
+        rows = effects.by_row.assign(percentage=effects.percentages)
+        titles = {
+            ".direct": f"Direct effect on {self._response}",
+            ".spillover": f"Spillover on {self._response}",
+            ".change": f"Change in {self._response}",
+            ".se": f"Standard error of the change in {self._response}",
+            "percentage": f"Per cent change in {self._units.own.attrs.get('original', self._response)}",
+        }
+        if layer == "direct and spillover":
+            columns = [".direct", ".spillover"] if effects.spills_over else [".direct"]
+        else:
+            columns = [{"change": ".change", "per cent": "percentage", "standard error": ".se"}[layer]]
+        if layer == "per cent" and rows["percentage"].isna().all():
+            page.notes.append("Some expected values are negative, so a percentage of them has no meaning.")
+        for column in columns:
+            values = self._on_map(effects, rows[column])
+            # Continuous colours span the whole slider, so that a larger change looks larger.
+            reach = abs(self.change.max / self.change.value) if state.classes == "continuous" else 1.0
+            covered = reach * values[values != 0] if column != ".se" else np.r_[0.0, reach * values]
+            scale = scale_over(covered, "plasma" if column == ".se" else DIVERGING, state.classes, tails=0)
+            title = titles[column]
+            if self._units is self.scene.units:
+                title = with_period(self.scene, state, title)
+            page.panes.append(Pane(title, values, scale, "unknown"))
+        return columns
+
+    def _standing_total(self, state: State, baseline: Baseline) -> list[str]:
+        """What the totalled units add up to before the change."""
+        is_totalled = np.isin(baseline.places, self._totalled)
+        if not is_totalled.any():
+            return []
+        key = ("standing", state.period, state.level, tuple(self._totalled))
+        value, lower, upper = self._memo.get(key, partial(baseline.total, is_totalled, state.level))
+        name = self._units.own.attrs.get("original", self._response)
+        sentence = (
+            f"Before the change, {name} adds up to {number(value)} in the {counted(is_totalled.sum(), 'totalled unit')}"
+        )
+        if lower == upper:
+            return [f"{sentence}, as observed."]
+        return [f"{sentence} ({percent(state.level)} interval {span(lower, upper)}), with unknown values predicted."]
+
+    def pages_to_share(self, state: State) -> Iterator[Callable[[], Page]]:
+        for layer in LAYERS:
+            yield partial(self.page, state, layer=layer)

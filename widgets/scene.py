@@ -1,163 +1,173 @@
-"""The numbers behind the explorer: the units on the map, and each model's predictions for them."""
+"""The numbers behind the explorer: each model's responses and predictions, for the units that it shows."""
 
-from collections.abc import Hashable, Mapping
-from typing import Any
+from collections.abc import Mapping
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 import pandas as pd
 
-import spreg_tidy
-from spreg_tidy import CrossValidation, Results, SpatialBlocks, predictors
+from spreg_tidy import augment_loo, predictors
 
-Choice = tuple[str, str]  # a model's name and a predictor's
-SCORES = {"rmse": "RMSE", "crps": "CRPS", "coverage": "coverage"}
-_CACHE_SIZE = 24  # frames of predictions
+from .memo import Memo
+from .state import DEFAULT_PREDICTORS, Choice, State
+from .terms import Terms, terms_of
+from .units import Units
+
+if TYPE_CHECKING:
+    from geopandas import GeoSeries
+
+QUICK = 2000  # with more units than this, work on every predictor waits to be asked for
+KEPT_NUMBERS = 2e7  # in the cache of predictions
 
 
 class Scene:
-    """The first model's rows that `newdata` does not repeat, and then the rows of `newdata`.
+    """Several models, on the units of the first. No prediction here has seen its own unit's response.
 
     Attributes
     ----------
-    rows
-        As from `res.rows`, for those units.
-    fresh
-        Marks the units that are not in the fit.
-    observed
-        Each unit's response, with NaN where it is unknown.
+    custom
+        The predictors that came as objects, by name.
     """
 
-    def __init__(self, models: Mapping[str, Results], newdata: pd.DataFrame | None) -> None:
+    def __init__(self, models: Mapping[str, Any], newdata: Any, outline: "GeoSeries | None") -> None:
         self.models = dict(models)
-        self.newdata = None if newdata is None else newdata.copy()
-        self.custom: dict[str, predictors.Predictor] = {}  # predictors that came as objects
         first = next(iter(self.models.values()))
-        own = first.rows()
-        self._labels = own.index
-        self._new = own[:0] if newdata is None else first.rows(self.newdata)
-        self._kept = np.setdiff1d(np.arange(len(own)), self._new["position"])
-        self.rows = pd.concat([own.iloc[self._kept], self._new]) if len(self._new) else own
-        self.fresh = self.rows["position"].to_numpy() < 0
-        # A unit of the fit keeps its own response, whatever newdata says.
-        self.observed = np.where(self.fresh, self.rows["response"], own["response"].to_numpy()[self.rows["position"]])
-        self.periods = sorted(self.rows["period"].dropna().unique().tolist()) if "period" in self.rows else []
-        # The map has a place for each unit or, in a panel, for each entity.
-        self._place = pd.factorize(self.rows["entity"])[0] if self.periods else np.arange(len(self.rows))
-        self._cache: dict[Hashable, pd.DataFrame] = {}
+        self.is_raster = hasattr(newdata, "dims")
+        if self.is_raster:
+            newdata = first.cells(newdata)
+        self.newdata = None if newdata is None else newdata.copy()
+        self.units = Units(first, self.newdata, outline)
+        self.custom: dict[str, predictors.Predictor] = {}
+        self._given: list[predictors.Predictor] = []  # caches know them by their ids, so none may be freed
+        self._own_rows = {name: self.units.own if res is first else res.rows() for name, res in self.models.items()}
+        self._terms = {name: terms_of(res, self._own_rows[name]) for name, res in self.models.items()}
+        self._rows: dict[str, pd.DataFrame] = {}
+        self._predictions = Memo(int(np.clip(KEPT_NUMBERS / (8 * self.units.size), 24, 1000)))
 
     @property
-    def geometry(self) -> pd.Series | None:
-        """The GeoSeries of the map's places, if they have geometry."""
-        _, first_rows = np.unique(self._place, return_index=True)
-        places = self.rows.iloc[first_rows]
-        if self.periods:
-            places = places.set_index("entity")
-        geometry = getattr(places, "geometry", None)
-        return None if geometry is None or geometry.isna().all() else geometry
+    def is_quick(self) -> bool:
+        """Whether every predictor can be run without a long wait."""
+        return self.units.size <= QUICK and all(res.method != "bayes" for res in self.models.values())
 
-    def visible(self, period: Hashable) -> np.ndarray:
-        """The unit at each place of the map, or −1."""
-        units = np.flatnonzero(self.rows["period"] == period) if self.periods else np.arange(len(self.rows))
-        out = np.full(self._place.max() + 1, -1)
-        out[self._place[units]] = units
-        return out
-
-    def on_map(self, values: np.ndarray, period: Hashable) -> np.ndarray:
-        """The units' values at the places of the map, with NaN where a place has no unit in this period."""
-        return np.r_[values, np.nan][self.visible(period)]
+    # Predictors.
 
     def predictor(self, name: str) -> predictors.Predictor:
         return self.custom.get(name) or predictors.get(name)
 
-    def resolve(self, choice: Choice) -> tuple[Results, predictors.Predictor]:
-        """The results and the predictor that a choice names."""
-        model, predictor = choice
-        return self.models[model], self.predictor(predictor)
+    def remember(self, predictor: predictors.Predictor) -> None:
+        """Know a predictor that came as an object by its name."""
+        self.custom[predictor.name] = predictor
+        self._given.append(predictor)
 
     def names(self, model: str, condset: str | None = None) -> list[str]:
         """The names of the predictors on offer for a model, with those that came as objects last."""
         own = [name for name, predictor in self.custom.items() if condset in (None, predictor.condset)]
         return list(dict.fromkeys(predictors.available(self.models[model], condset) + own))
 
-    def augment(self, choice: Choice, level: float, new: bool) -> pd.DataFrame:
-        """The cached output of `augment`: for `newdata` if `new`, and else for the model's own data."""
-        res, predictor = self.resolve(choice)
-        key = (*choice, id(predictor), level, new)
-        if key not in self._cache:
-            if len(self._cache) >= _CACHE_SIZE:
-                del self._cache[next(iter(self._cache))]
-            self._cache[key] = spreg_tidy.augment(
-                res,
-                self.newdata if new else None,
+    def title(self, choice: Choice) -> str:
+        """The predictor's name, after the model's if there are several models."""
+        model, predictor = choice
+        return f"{model} · {predictor}" if len(self.models) > 1 else predictor
+
+    def another(self, choice: Choice) -> Choice:
+        """Something to compare a choice with: its predictor in another model, or else another predictor."""
+        model, predictor = choice
+        for name in self.models:
+            if name != model:
+                return name, predictor if predictor in self.names(name) else DEFAULT_PREDICTORS["XWy"]
+        return model, "BP" if predictor == "TC" else "TC"
+
+    # Responses.
+
+    def scales(self, model: str) -> dict[str, Terms]:
+        return self._terms[model]
+
+    def terms(self, model: str, scale: str) -> Terms:
+        """A model that lacks the scale is shown on that of its response."""
+        return self._terms[model].get(scale, self._terms[model]["response"])
+
+    def has_same_rows(self, model: str) -> bool:
+        """Whether a model's data has the first model's labels, in their order."""
+        return self._own_rows[model].index.equals(self.units.own.index)
+
+    def aligned(self, model: str, values: np.ndarray) -> np.ndarray:
+        """Values for the rows of one model's data, at the rows of the first model's that have their labels."""
+        if self.has_same_rows(model):
+            return values
+        return pd.Series(values, self._own_rows[model].index).reindex(self.units.own.index).to_numpy(float)
+
+    def rows(self, model: str) -> pd.DataFrame:
+        """The numbers of `res.rows` for each unit. A unit of the fit keeps its own response, whatever newdata says."""
+        if model not in self._rows:
+            own = self._own_rows[model]
+            new = None if self.newdata is None else self.models[model].rows(self.newdata)
+            columns = {}
+            for name in own.columns.intersection(["response", "exposure", "original", "known_variance"]):
+                of_fit = self.units.joined(self.aligned(model, own[name].to_numpy(float)), None)
+                if new is not None:
+                    of_new = self.units.joined(of_fit[~self.units.is_new], new[name].to_numpy(float))
+                    of_fit = np.where(np.isnan(of_fit), of_new, of_fit)
+                columns[name] = of_fit
+            self._rows[model] = pd.DataFrame(columns)
+        return self._rows[model]
+
+    def observed(self, model: str, scale: str) -> np.ndarray:
+        """Each unit's response, with NaN where it is unknown."""
+        return self.terms(model, scale).observed(self.rows(model))
+
+    def was_fitted(self, model: str) -> np.ndarray:
+        """Marks the units whose response the model has seen."""
+        responses = self.aligned(model, self._own_rows[model]["response"].to_numpy(float))
+        return ~np.isnan(self.units.joined(responses, None))
+
+    def threshold(self, state: State) -> float:
+        """The threshold for exceedance. Unless one was chosen it is the median response, rounded."""
+        if state.threshold is not None:
+            return state.threshold
+        return float(f"{np.nanmedian(self.observed(state.model, state.scale)):.3g}")
+
+    # Predictions.
+
+    def augment(self, choice: Choice, state: State, of_newdata: bool, exceeds: bool = False) -> pd.DataFrame:
+        """`augment_loo`'s frame for `newdata` or for the model's own data, with `.exceedance` if it `exceeds`."""
+        model, name = choice
+        predictor = self.predictor(name)
+        terms = self.terms(model, state.scale)
+        threshold = self.threshold(state) / terms.per if exceeds else None
+        return self._predictions.get(
+            (*choice, id(predictor), state.level, terms.scale, threshold, of_newdata),
+            lambda: augment_loo(
+                self.models[model],
+                self.newdata if of_newdata else None,
                 predictor,
-                se_fit=True,
-                interval="prediction",
-                level=level,
-                scale=response_scale(res),
-            )
-        return self._cache[key]
+                level=state.level,
+                threshold=threshold,
+                **terms.options,
+            ),
+        )
 
-    def _aligned(self, values: pd.Series) -> np.ndarray:
-        """Values for one model's data, in the order of the first model's."""
-        return (values if values.index.equals(self._labels) else values.reindex(self._labels)).to_numpy(float)
+    def column(self, choice: Choice, state: State, name: str) -> np.ndarray:
+        """One column of `augment_loo`, such as `.fitted`, for every unit and in the reader's terms."""
+        model = choice[0]
+        terms = self.terms(model, state.scale)
+        exceeds = name == ".exceedance"
+        own = np.full(len(self.units.own), np.nan)
+        if (self.units.new_row < 0).any():
+            own = self.aligned(model, terms.predicted(self.augment(choice, state, False, exceeds), name))
+        new = None if self.newdata is None else terms.predicted(self.augment(choice, state, True, exceeds), name)
+        return self.units.joined(own, new)
 
-    def column(self, choice: Choice, level: float, name: str) -> np.ndarray:
-        """One column of `augment`, for every unit of the scene."""
-        pieces = [np.zeros(0)]
-        if len(self._kept):
-            pieces.append(self._aligned(self.augment(choice, level, new=False)[name])[self._kept])
-        if len(self._new):
-            pieces.append(self.augment(choice, level, new=True)[name].to_numpy())
-        return np.concatenate(pieces)
+    def source_of(self, model: str, unit: int) -> tuple[int, bool]:
+        """A unit's position in the frame that it is predicted from, and whether that frame is `newdata`."""
+        if self.units.new_row[unit] >= 0:
+            return int(self.units.new_row[unit]), True
+        positions = self.aligned(model, np.arange(len(self._own_rows[model]), dtype=float))
+        return int(positions[unit]), False
 
     def weights(self, choice: Choice, unit: int) -> np.ndarray:
         """Each unit's weight in the prediction for one."""
-        res, predictor = self.resolve(choice)
-        if unit >= len(self._kept):
-            weights = res.prediction_weights(unit - len(self._kept), self.newdata, predictor)
-        else:
-            labels = res.rows().index
-            row = self._kept[unit]
-            if not labels.equals(self._labels):
-                row = labels.get_loc(self._labels[row])
-            weights = res.prediction_weights(row, None, predictor)
-        return np.where(self.fresh, 0.0, np.nan_to_num(self._aligned(weights))[self.rows["position"]])
-
-    @property
-    def held_out(self) -> np.ndarray:
-        """Marks the new units whose response is known."""
-        return self.fresh & ~np.isnan(self.observed)
-
-    def scores(self, choice: Choice, level: float) -> list[float]:
-        """The `SCORES` on the new units where their truth is known, or else by leaving one out of the fit."""
-        res, predictor = self.resolve(choice)
-        if not self.held_out.any():
-            return cross_validate(res, "loo", predictor).summary(level=level).loc["estimate", list(SCORES)].tolist()
-        out = self.augment(choice, level, new=True)
-        y = np.where(self.held_out, self.observed, np.nan)[len(self._kept) :]
-        if is_generalised(res):
-            pred = res.posterior_predict(self.newdata, predictor, draws=1000, seed=0)
-            se = None
-        else:
-            pred = out[".fitted"].to_numpy()
-            se = out[".se_fit"].to_numpy()
-        scored = ~np.isnan(y) & out[".fitted"].notna()
-        covered = (out[".lower"] <= y) & (y <= out[".upper"])
-        statistics: pd.Series = spreg_tidy.validate_predictions(y, pred, se, "st")
-        crps = spreg_tidy.validate_predictions(y, pred, se, "crps")
-        return [statistics["rmse"], crps, covered[scored].mean()]
-
-
-def is_generalised(res: Any) -> bool:
-    """Whether the model has a link function, as one for counts has."""
-    return hasattr(res, "dispersion")
-
-
-def cross_validate(res: Any, folds: str | int | SpatialBlocks, predictor: predictors.Predictor) -> CrossValidation:
-    """Cross-validate on the scale of the formula's left side, which is the one that the explorer shows."""
-    return spreg_tidy.cross_validate(res, folds, predictor, back_transform=False)
-
-
-def response_scale(res: Any) -> str:
-    """The `scale=` that gives predictions of the formula's left side."""
-    return "response" if is_generalised(res) else "link"
+        model, name = choice
+        row, is_of_newdata = self.source_of(model, unit)
+        frame = self.newdata if is_of_newdata else None
+        weights = self.models[model].prediction_weights(row, frame, self.predictor(name), leave_out=True)
+        return np.nan_to_num(self.units.joined(self.aligned(model, weights.to_numpy()), None))

@@ -59,9 +59,9 @@ def augment_loo(
     Examples
     --------
     >>> import spreg_tidy as st
-    >>> df = st.datasets.load("columbus")
-    >>> res = st.PointLM.from_formula("CRIME ~ INC + HOVAL", df).fit()
-    >>> errors = df["CRIME"] - st.augment_loo(res)[".fitted"]
+    >>> sales = st.datasets.load("baltimore")
+    >>> res = st.PointLM.from_formula("PRICE ~ SQFT", sales).fit()
+    >>> errors = sales["PRICE"] - st.augment_loo(res)[".fitted"]
     >>> bool(abs((errors**2).mean() - res.loocv()) < 1e-8)
     True
     """
