@@ -157,6 +157,7 @@ def test_a_click_zooms_refreshes_the_tooltip_and_yields_to_the_layer(lab, show):
     is_shaded = (np.abs(lab.pixels() - GREY).max(axis=2) > 30) & (lab.pixels().min(axis=2) < 200)
     assert is_shaded.sum() > 4 * (whole.shape[0] / 4.2) ** 2  # four cells, at about twice their size
     lab.choose("layer", "Prediction")
+    lab.page.mouse.move(0, 0)
     assert lab.python(value="view.unit") is None and np.abs(lab.pixels() - whole).mean() < 0.5
     click(lab, 20)
     lab.choose("layer", "Residual")

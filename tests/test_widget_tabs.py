@@ -105,7 +105,7 @@ def test_a_scenario_covers_held_out_units_and_matches_dense_algebra(columbus):
     close(scenario.effect, change)
     close(shown(view, 0) + shown(view, 1), change, 1e-5)
 
-    before = multiplier @ np.c_[np.ones(49), columbus[["INC", "HOVAL"]]] @ res.params[:3]
+    before = res.predict(columbus, "TC")
     is_totalled = np.isin(np.arange(49), [11, 45, 46])
     totalled = scenario.totals.loc["Totalled"]
     close(totalled["percentage"], 100 * change[is_totalled].sum() / before[is_totalled].sum())

@@ -108,7 +108,8 @@ def test_traits_follow_each_other(columbus, res):
     view.condset = "XWy"
     view.model = "kriging"
     assert seen == ["TC", "KP2", "X", "KP2", "BP"]
-    assert view.other == ("sac", "KP2")
+    view.side_by_side = True
+    assert view.other == ("sac", "BP")
 
 
 BAD_VALUES = {"layer": "nope", "level": 95, "model": "nope", "scale": "rate", "unit": 44, "name": "nope"}

@@ -113,14 +113,16 @@ def _upper_edges(values: np.ndarray, classes: str, count: int) -> np.ndarray:
 
 
 def scale_over(values: ArrayLike, colour_map: str, classes: str, tails: float = 1.0) -> Scale:
-    """The scale for these values, with one of `state.CLASSES`. Diverging classes go by size, and mirror about zero."""
+    """The scale for these values, with one of `state.CLASSES`. Diverging classes go by size, around one for zero."""
     values = _finite(values)
     if classes == "continuous" or np.ptp(values) <= 1e-6 * np.abs(values).max():
         return continuous(values, colour_map, tails)
     if colour_map == DIVERGING:
         sizes = _upper_edges(np.abs(values), classes, (CLASS_COUNT + 1) // 2)
         sizes = sizes[sizes > 0]
-        edges = np.r_[-sizes[::-1], 0.0, sizes]
+        if len(sizes) < 2:  # one class would hide the signs
+            return continuous(values, colour_map, tails)
+        edges = np.r_[-sizes[::-1], sizes]
     else:
         edges = np.r_[values.min(), _upper_edges(values, classes, CLASS_COUNT)]
     digits = _digits(edges)

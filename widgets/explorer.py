@@ -20,6 +20,7 @@ from .arguments import as_outline, results_by_name, tile_address
 from .code import Names
 from .diagnostics import DiagnosticsView
 from .errors import ExplorerError
+from .layers import is_compared
 from .prediction import WEIGHTS
 from .scenario import ScenarioView
 from .scene import Scene
@@ -240,7 +241,7 @@ class Explorer(ipw.VBox):
             self.predictor = last if last in names else DEFAULT_PREDICTORS[self.condset]
         self._last_predictor[self.condset] = self.predictor
         choice = (self.model, self.predictor)
-        if self.other == choice:  # two panes must not show the same thing
+        if self.other == choice and is_compared(self._stage.state):  # two panes must not show the same thing
             self.other = scene.another(choice) if self._choice == choice else self._choice
         self._choice = choice
         terms = scene.terms(self.model, self.scale)

@@ -130,11 +130,12 @@ class PredictionView(Tab):
         model, predictor = choice
         scale = self.scene.terms(model, scale).scale
         is_same_quantity = self.scene.terms(model, scale).name == self.scene.terms(state.model, state.scale).name
+        other = next(one for one in (state.other, state.choice, self.scene.another(choice)) if one != choice)
         return replace(
             state,
             model=model,
             predictor=predictor,
             scale=scale,
             threshold=state.threshold if is_same_quantity else None,
-            other=state.choice if choice == state.other else state.other,
+            other=other,
         )

@@ -96,12 +96,11 @@ class ScenarioView(Tab):
         return replace(state, model=self._model, period=state.period if state.period in periods else periods[-1])
 
     def _middle_place(self) -> list[int]:
-        """The place of the fit that is nearest the middle of the map, so that there is something to look at."""
+        """The place that is nearest the middle of the map, so that there is something to look at."""
         with collected_warnings():
             geometry = self._units.geometry(False)
         assert geometry is not None
-        units = self._units
-        candidates = units.place[~units.is_new & units.rows["response"].notna().to_numpy() & (units.place >= 0)]
+        candidates = self._units.place[self._units.in_period(self._state.period)]
         boxes = geometry.boxes[candidates]
         distances = np.nan_to_num(np.hypot(*(boxes[:, :2] + boxes[:, 2:]).T), nan=np.inf)
         return [int(candidates[distances.argmin()])]
@@ -306,6 +305,7 @@ class ScenarioView(Tab):
             page.notes.append("Some expected values are negative, so a percentage of them has no meaning.")
         for column in columns:
             values = self._on_map(effects, rows[column])
+            values[np.abs(values) < 1e-12 * np.nanmax(np.abs(values), initial=0.0)] = 0  # it is only rounding
             # Continuous colours span the whole slider, so that a larger change looks larger.
             reach = abs(self.change.max / self.change.value) if state.classes == "continuous" else 1.0
             covered = reach * values[values != 0] if column != ".se" else np.r_[0.0, reach * values]

@@ -91,6 +91,8 @@ class _MapPainter:
         self._is_seen = (boxes[:, 2:] >= self._box[:2]).all(axis=1) & (boxes[:, :2] <= self._box[2:]).all(axis=1)
         self._is_point = geometry.kinds == POINT
         self._is_new = page.places.is_new
+        if page.tab == "diagnostics":  # they concern the fit's sites, which a grey surface would only obscure
+            self._is_seen &= ~(self._is_new & (geometry.kinds == CELL))
         self._marks_new = 2 * self._is_new.sum() <= len(boxes)  # the rarer kind is outlined
         self._is_marked = self._is_new == self._marks_new
         self._point_area = float(np.clip(25_000 / max((self._is_seen & self._is_point).sum(), 1), 1.5, 55))

@@ -251,7 +251,15 @@ function render({ model, el }) {
     if (explorer.root.clientWidth !== explorer.width) requestAnimationFrame(() => explorer.draw());
   });
   size.observe(explorer.root);
-  // The style sheet gives the text's colour a transition, so that any front-end's change of theme is an event.
-  explorer.root.ontransitionend = (event) => event.target === explorer.root && explorer.draw();
-  return () => size.disconnect();
+  // A notebook marks a change of theme on the document, and a plain page follows the system's.
+  const followTheme = () => getComputedStyle(explorer.root).color === explorer.ink || explorer.draw();
+  const theme = new MutationObserver(() => requestAnimationFrame(followTheme));
+  for (const node of [document.documentElement, document.body]) theme.observe(node, { attributes: true });
+  const system = matchMedia("(prefers-color-scheme: dark)");
+  system.addEventListener("change", followTheme);
+  return () => {
+    size.disconnect();
+    theme.disconnect();
+    system.removeEventListener("change", followTheme);
+  };
 }

@@ -69,6 +69,8 @@ class Painter {
       if (!(right >= 0 && left <= this.width && bottom >= 0 && top <= this.height)) continue;
       const isLarge = right - left >= SMALLEST || bottom - top >= SMALLEST;
       if (kinds[place] === CELL) {
+        // Diagnostics concern the fit's sites, which a grey surface would only obscure.
+        if (explorer.page.tab === "diagnostics" && explorer.places.isNew[place]) continue;
         if (isLarge) large.cells.push(place);
       } else if (isLarge || (pad && shapes.sent.cell[0])) {
         (pad ? large.points : large.areas).push(place);
@@ -102,7 +104,7 @@ class Painter {
     }
     context.globalAlpha = 1;
     const marked = [...cells, ...order].filter(isMarked);
-    if (marked.length <= 500) this.outline(marked, explorer.paper, points.length || cells.length ? 2 : 3.5);
+    if (marked.length <= 500 && areas.length) this.outline(marked, explorer.paper, 3.5);
     this.outline(marked, explorer.ink, marked.length > 500 ? 0.4 : points.length || cells.length ? 1 : 2);
     if (explorer.page.shows_outline) this.paintOutlineLayer();
     const colours = explorer.page.swapped ? [SELECTED, OUTLINED] : [OUTLINED, SELECTED];
