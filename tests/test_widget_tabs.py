@@ -139,9 +139,24 @@ def test_percentages_of_a_covariate_and_of_a_logged_response(baltimore):
 def test_a_model_without_spillover_says_why(kind, covariate, reason):
     view = explore(kinds.fitted(kind), tab="scenario")
     view.scenario.covariate.value = covariate
-    notes = " ".join(page_of(view).notes)
+    notes = " ".join(note for note in page_of(view).notes if "spills" in note)
     assert len(page_of(view).panes) == (2 if reason is None else 1)
     assert not notes if reason is None else reason in notes
+
+
+def test_a_dynamic_panel_s_later_forecast_and_first_period():
+    data = kinds.years()
+    later = data.query("year == 3").assign(year=4)
+    res = kinds.fitted("dynamic panel")
+    future = pd.concat([data.query("year == 3"), later], ignore_index=True)
+    view = explore(res, future, tab="scenario")
+    view.scenario.select([7])
+    view.scenario.total_over([7, 8])
+    changed = future.assign(x=future["x"] + view.scenario.change.value * (future.index == 67))
+    close(view.scenario.effect, (res.predict(changed, "TC") - res.predict(future, "TC"))[60:])
+    close(run_code(view, res, future)["mapped"][".direct"], shown(view), 1e-6)
+    view.period = 0
+    assert "only supplies lags" in view.message
 
 
 def test_a_selection_must_be_positions():

@@ -237,3 +237,52 @@ def test_without_geometry(columbus):
     view.scenario.units.value = (0,)
     close(view.scenario.effect.iloc[:2], [view.scenario.change.value * res.params["INC"], 0])
     assert "neither weights nor geometry" in view.diagnostics.message
+
+
+def test_models_are_matched_by_place_and_not_by_a_reset_index(columbus):
+    shuffled = columbus.sort_values("INC")[5:].reset_index(drop=True)
+    fits = {name: st.OLS.from_formula("CRIME ~ INC", data).fit() for name, data in (("a", columbus), ("b", shuffled))}
+    view = explore(fits, model="b", layer="observed")
+    close(shown(view), columbus["CRIME"].where(columbus["NEIG"].isin(shuffled["NEIG"])), 1e-6)
+    view.tab = "validation"
+    assert "different rows" in view.message and "★" not in str(page_of(view).tables[0])
+    view.scenario.select([0])
+    view.scenario.change.value = 2
+    view.model = "a"
+    assert view.scenario.effect[columbus["NEIG"] == shuffled["NEIG"][0]].item() == pytest.approx(
+        2 * fits["a"].params["INC"]
+    )
+
+    plain = {name: st.OLS.from_formula("CRIME ~ INC", fit.data[["CRIME", "INC"]]).fit() for name, fit in fits.items()}
+    with pytest.raises(ExplorerError, match="cannot be matched"):
+        explore(plain)
+
+
+def test_changed_covariates_reach_the_whole_map_and_are_not_scored(columbus):
+    res = st.SAR.from_formula("CRIME ~ INC", columbus).fit()
+    richer = columbus[:6].assign(INC=columbus["INC"] + 10)
+    view = explore(res, richer)
+    close(shown(view), res.predict(pd.concat([richer, columbus[6:]]), "TC"), 1e-6)
+    assert len(view.result) == 6 and not page_of(view).tables[0].rows
+
+
+def test_new_units_in_another_crs_and_without_an_exposure():
+    res = kinds.fitted("areal counts")
+    new = kinds.new_rows("areal counts")[["x", "z", "geometry"]].to_crs(3857)
+    view = explore(res, new)
+    assert view.scale == "rate"
+    close(shown(view)[-5:], 1000 * res.predict(new, scale="response"), 1e-6)
+    check_code(view, res, new)
+    view.scale = "response"
+    assert np.isnan(shown(view)[-5:]).all()
+
+
+def test_a_fit_s_warning_is_repeated(columbus):
+    res = st.PointLM.from_formula("CRIME ~ INC + HOVAL", columbus[:44]).fit()
+    assert "boundary" in res.notes[0] and f"⚠ PointLM: {res.notes[0]}" in page_of(explore(res)).notes
+
+
+def test_tooltips_have_a_factor_s_levels():
+    res = kinds.fitted("lag", "x + group")
+    fact = page_of(explore(res, show_scores=False)).places.covariates[1]
+    assert [fact.texts[int(code)] for code in fact.values] == res.data["group"].tolist()

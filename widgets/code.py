@@ -33,7 +33,10 @@ class Names:
     def newdata(self) -> str:
         """The rows of `newdata`, as a frame."""
         first = next(iter(self.scene.models))
-        return f"{self.results(first)}.cells(newdata)" if self.scene.is_raster else "newdata"
+        res = self.results(first)
+        if self.scene.added_count:
+            return f'pd.concat([{res}.data[~{res}.rows()["position"].isin({res}.rows(newdata)["position"])], newdata])'
+        return f"{res}.cells(newdata)" if self.scene.is_raster else "newdata"
 
 
 def literal(value: Hashable) -> str:
@@ -81,11 +84,15 @@ class _Script:
         self._first = next(iter(self._scene.models))
         self.lines = list(IMPORTS) + [""]
 
+    def _alignment(self, model: str) -> str:
+        """Code that puts the rows of one model's data in the order of the first model's."""
+        if self._scene.has_same_rows(model):
+            return ""
+        return f".reset_index(drop=True).reindex({self._scene.positions[model].tolist()})"
+
     def _stacked(self, model: str, own: str, new: str) -> str:
         """Code for a frame of all the units, from that for the fit's rows and for those of `newdata`."""
-        first = self._names.results(self._first)
-        if not self._scene.has_same_rows(model):
-            own += f".reindex({first}.data.index)"
+        own += self._alignment(model)
         if not self._has_newdata:
             return own
         if not self._uses_own:
@@ -96,7 +103,7 @@ class _Script:
         res = self._names.results(model)
         newdata = self._names.newdata
         if self._repeats_own and self._uses_own and variable == "units":
-            self.lines.append(f'is_kept = ~{res}.rows()["position"].isin({res}.rows({newdata})["position"])')
+            self.lines.append(f'is_kept = ~np.isin({res}.rows()["position"], {res}.rows({newdata})["position"])')
         self.lines.append(f"{variable} = {self._stacked(model, f'{res}.rows()', f'{res}.rows({newdata})')}")
 
     def predictions(self, variable: str, choice: Choice) -> str:
@@ -112,7 +119,10 @@ class _Script:
         own = f"st.augment_loo({self._names.results(model)}, {arguments})"
         new = f"st.augment_loo({self._names.results(model)}, {self._names.newdata}, {arguments})"
         self.lines.append(f"{variable} = {new if self._has_newdata else own}")
-        stacked = self._stacked(model, own, variable) if self._has_newdata else self._stacked(model, variable, "")
+        if self._has_newdata and self._uses_own:  # without their geometry, which may be in two CRSs
+            stacked = self._stacked(model, f'{own}.filter(like=".")', f'{variable}.filter(like=".")')
+        else:
+            stacked = self._stacked(model, variable, variable)
         if stacked == variable:
             return variable
         self.lines.append(f"{variable}_all = {stacked}")
@@ -149,9 +159,7 @@ class _Script:
         frame = self._names.newdata if is_of_newdata else "None"
         call = f"prediction_weights({row}, {frame}, {self._names.predictor(predictor)}, leave_out=True)"
         weights = f"{self._names.results(model)}.{call}"
-        if not self._scene.has_same_rows(model):
-            weights += f".reindex({self._names.results(self._first)}.data.index)"
-        self.lines.append(f"weights = {weights}")
+        self.lines.append(f"weights = {weights}{self._alignment(model)}")
         return 'np.append(weights.where(weights.abs() > 1e-12), np.nan)[units["position"]]'
 
 

@@ -31,6 +31,7 @@ from .tab import (
     period_controls,
     prediction_facts,
     predictor_controls,
+    put_cautions,
     put_places,
     scale_controls,
 )
@@ -131,8 +132,11 @@ class DiagnosticsView(Tab):
             values = values_of(scene, state, Layer("residual", state.choice))
         units = np.flatnonzero(np.isfinite(values) & scene.units.in_period(state.period) & ~scene.units.is_new)
         if len(units) < FEWEST_UNITS or not np.ptp(values[units]) > 0:
-            advice = "Choose a period of the fit." if scene.units.periods else "They need more."
-            raise ExplorerError(f"The diagnostics concern the fit's residuals, and {len(units)} differ here. {advice}")
+            advice = "Choose a period of the fit." if scene.units.periods else "Fit to more rows."
+            raise ExplorerError(
+                f"The diagnostics need {FEWEST_UNITS} residuals that are not all alike, and the fit has "
+                f"{counted(len(units), 'residual')} here. {advice}"
+            )
         units, w, neighbours = self._weights(state.model, units)
         moran = autocorrelation(values[units], w)
         exact = self._exact_score(state.model, moran.statistic) if kind == "model" else None
@@ -145,7 +149,7 @@ class DiagnosticsView(Tab):
         scene = self.scene
         w = scene.models[model].weights_matrix()
         if w is not None:
-            positions = scene.aligned(model, np.arange(w.shape[0], dtype=float))[units].astype(int)
+            positions = scene.positions[model][units]
             among = links_among(sp.csr_array(w), positions)
             if among.nnz:
                 return units, among, "the model's weights"
@@ -219,6 +223,7 @@ class DiagnosticsView(Tab):
         page.tips += prediction_facts(scene, state)
         page.lead = "Drag across a plot, or click or shift-drag on the map, to see the same units in all of them."
         page.notes = [_verdict(found), _clusters_in_words(codes, significance)]
+        put_cautions(page, scene, [state.model])
         page.selects = "brush"
         page.selection = self.selection
         page.code = self._code(state, kind, significance)

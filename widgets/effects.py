@@ -10,6 +10,8 @@ import pandas as pd
 
 from spreg_tidy import EconometricResults, aggregate, scenario
 
+from .errors import ExplorerError
+from .matching import stackable
 from .terms import is_generalised
 from .units import Units
 
@@ -21,6 +23,8 @@ class Baseline:
     ----------
     members
         Their positions among the units.
+    lead_in
+        The new rows of earlier periods, through which a dynamic panel reaches this one.
     options
         The arguments that put the verbs on the scale of the response.
     log_slope
@@ -35,8 +39,10 @@ class Baseline:
         frame = res.data
         if units.is_new.any():
             assert units.newdata is not None
-            frame = pd.concat([frame, _like(frame, units.newdata.iloc[units.new_row[units.is_new]])])
+            frame = pd.concat([frame, stackable(frame, units.newdata.iloc[units.new_row[units.is_new]])])
         self.frame = frame.iloc[self.members]
+        is_earlier = units.rows["period"].isin(units.periods[: units.periods.index(period)]) if units.periods else False
+        self.lead_in = frame[np.asarray(units.is_new & is_earlier)]
         self.options = {"scale": "response"} if is_generalised(res) else {}
         self.log_slope = units.own.attrs.get("log_slope")
         observed = units.own["response" if self.log_slope is None else "original"].to_numpy(float)
@@ -45,7 +51,16 @@ class Baseline:
     @cached_property
     def expected(self) -> np.ndarray:
         """Each row's expected response, from which the scenario measures its change."""
-        return self.res.predict(self.frame, "TC", **self.options).to_numpy()
+        expected = self.res.predict(self.led(self.frame), "TC", **self.options).to_numpy()[len(self.lead_in) :]
+        if np.isnan(expected).all():
+            raise ExplorerError(
+                "No unit has an expected value here. A dynamic panel's first period only supplies lags."
+            )
+        return expected
+
+    def led(self, frame: pd.DataFrame) -> pd.DataFrame:
+        """Some rows of this period, after the `lead_in`."""
+        return pd.concat([self.lead_in, frame]) if len(self.lead_in) else frame
 
     def total(self, is_counted: np.ndarray, level: float) -> tuple[float, float, float]:
         """Some rows' total as it stands, with its limits. A response that the fit has counts as known."""
@@ -54,22 +69,12 @@ class Baseline:
         if not (is_counted & is_unknown).any():
             return known, known, known
         options = self.options if self.log_slope is None else {"back_transform": True}
-        sizes = is_counted[is_unknown].astype(float)
-        found = aggregate(self.res, self.frame[is_unknown], how="sum", size=sizes, level=level, seed=0, **options)
+        sizes = np.r_[np.zeros(len(self.lead_in)), is_counted[is_unknown]]
+        found = aggregate(
+            self.res, self.led(self.frame[is_unknown]), how="sum", size=sizes, level=level, seed=0, **options
+        )
         value, lower, upper = known + found[[".fitted", ".lower", ".upper"]].to_numpy()[0]
         return value, lower, upper
-
-
-def _like(data: pd.DataFrame, new: pd.DataFrame) -> pd.DataFrame:
-    """New rows with the data's CRS and its name for the geometry, so that the two can be stacked."""
-    name = getattr(data, "active_geometry_name", None)
-    if name is None or getattr(new, "active_geometry_name", None) is None:
-        return new
-    if new.active_geometry_name != name:
-        new = new.rename_geometry(name)
-    if data.crs is None or new.crs is None:
-        return new.set_crs(data.crs, allow_override=True)
-    return new.to_crs(data.crs)
 
 
 @dataclass(frozen=True)
@@ -100,12 +105,16 @@ class Effects:
         step = values * self.amount / 100 if self.is_relative else self.amount
         changed = before.copy()
         changed[self.covariate] = values + step * self.is_changed
-        return scenario(self.baseline.res, changed, before, by=by, level=self.level, **self.baseline.options)
+        baseline = self.baseline
+        if by is not None:
+            by = np.r_[np.full(len(baseline.lead_in), -1), by]
+        frames = (baseline.led(changed), baseline.led(before))
+        return scenario(baseline.res, *frames, by=by, level=self.level, **baseline.options)
 
     @cached_property
     def by_row(self) -> pd.DataFrame:
         """`scenario`'s frame."""
-        return self._scenario(None)
+        return self._scenario(None).iloc[len(self.baseline.lead_in) :]
 
     def _percentage(self, change: np.ndarray, expected: np.ndarray) -> np.ndarray:
         """That of a logged response concerns its original. Otherwise it has meaning only for a positive baseline."""
@@ -117,7 +126,8 @@ class Effects:
 
     @property
     def percentages(self) -> np.ndarray:
-        return self._percentage(self.by_row[".change"].to_numpy(), self.baseline.expected)
+        expected = self.baseline.expected
+        return self._percentage(self.by_row[".change"].to_numpy(), expected)
 
     def totals(self, is_member: np.ndarray) -> dict[bool, Total]:
         """The totals of the marked rows and of the others. Logarithms have no total, so theirs are means."""

@@ -8,7 +8,7 @@ from .page import Page, Pane
 from .scene import Scene
 from .state import Choice, State
 from .terms import is_generalised
-from .words import counted, number, percent, span
+from .words import counted, number, span
 
 FOCUS_SHARE = 0.9  # the map zooms to the fewest units that carry this share of the weight
 
@@ -59,8 +59,8 @@ def _prediction_of(scene: Scene, state: State, choice: Choice, unit: int) -> tup
     if scene.units.periods:
         source += " in this period, and from what the other periods tell"
     sentence = (
-        f"{scene.title(choice)} predicts {number(value)} ({percent(state.level)} interval {span(lower, upper)}) "
-        f"from {source}."
+        f"{scene.title(choice)} predicts {number(value)} "
+        f"({scene.interval_name(choice[0], state)}: {span(lower, upper)}) from {source}."
     )
     if used and is_generalised(scene.models[choice[0]]):
         sentence += " The weights apply on the scale of the link."

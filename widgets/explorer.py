@@ -19,7 +19,7 @@ from . import sharing
 from .arguments import as_outline, results_by_name, tile_address
 from .code import Names
 from .diagnostics import DiagnosticsView
-from .errors import ExplorerError
+from .errors import ExplorerError, collected_warnings
 from .layers import is_compared
 from .prediction import WEIGHTS
 from .scenario import ScenarioView
@@ -123,8 +123,11 @@ class Explorer(ipw.VBox):
             self.name = next((one for one in scene.units.name_columns if str(one).lower() == "name"), None)
         self._choice: Choice = (self.model, self.predictor)
         self._quantity = scene.terms(self.model, self.scale).name
-        if newdata is not None and not scene.units.is_new.any():  # a scenario has TC for its default
-            self.predictor = models[self.model].augment(scene.newdata).attrs["predictor"]
+        if newdata is not None and (scene.changed_count or not scene.units.is_new.any()):
+            with collected_warnings():  # that a scenario has TC for its default
+                self.predictor = models[self.model].augment(scene.newdata).attrs["predictor"]
+        if scene.units.is_new.any() and scene.lacks_exposure(self.model)[scene.units.is_new].all():
+            self.scale = "rate"
         for name in _TRAITS:
             if name in state:
                 setattr(self, name, state[name])
@@ -305,7 +308,8 @@ class Explorer(ipw.VBox):
         """The current frame of `augment_loo`: of `newdata`, or of the fit's data."""
         state = self._stage.state
         exceeds = self.layer == "exceedance" and self.unit is None
-        return self._scene.augment(state.choice, state, self._scene.newdata is not None, exceeds).copy()
+        frame = self._scene.augment(state.choice, state, self._scene.newdata is not None, exceeds)
+        return frame.iloc[self._scene.added_count :].copy()
 
     @property
     def message(self) -> str:

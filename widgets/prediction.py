@@ -25,6 +25,7 @@ from .tab import (
     period_controls,
     prediction_facts,
     predictor_controls,
+    put_cautions,
     put_places,
     scale_controls,
 )
@@ -60,6 +61,9 @@ class PredictionView(Tab):
         else:
             page.selection = [state.unit]
             explain(page, scene, state, unit)
+        if state.scale != "rate" and scene.lacks_exposure(state.model).any():
+            page.notes.append("New units that lack an exposure have no count. Show the rate to see them.")
+        put_cautions(page, scene, [state.model, state.other[0]] if is_compared(state) else [state.model])
         page.tips = prediction_facts(scene, state)
         if page.geometry is None:
             page.charts = self._charts_for_maps(page, state)

@@ -16,12 +16,13 @@ from .effect_tables import most_affected, totals_table
 from .effects import Baseline, Effects, Total
 from .errors import ExplorerError, collected_warnings
 from .layers import with_period
+from .matching import matching_rows
 from .memo import Memo
 from .page import Control, Fact, Page, Pane, labelled
 from .scenario_code import scenario_code
 from .scene import Scene
 from .state import State
-from .tab import Host, Tab, level_control, map_controls, model_controls, period_controls, put_places
+from .tab import Host, Tab, level_control, map_controls, model_controls, period_controls, put_cautions, put_places
 from .units import Units
 from .words import counted, number, percent, span
 
@@ -143,6 +144,28 @@ class ScenarioView(Tab):
         self._totalled = self._places_at(positions)
         self.refresh()
 
+    def take_over(self, other: "ScenarioView") -> None:
+        """Make the change that another model's scenario makes, as far as this model has its covariate and units."""
+        theirs, changed, totalled = other.picked
+        units = matching_rows(theirs.rows, self._units.rows, self._model)
+
+        def own(places: list[int]) -> list[int]:
+            found = units[np.isin(theirs.place, places)]
+            return np.unique(self._units.place[found[found >= 0]]).tolist()
+
+        self._changed = own(changed)
+        self._totalled = own(totalled)
+        if self.units.options:
+            self.units.value = tuple(self.selection)
+        if other.covariate.value in dict(self.covariate.options).values():
+            for name in ("covariate", "how", "change", "layer", "clicks"):
+                getattr(self, name).value = getattr(other, name).value
+
+    @property
+    def picked(self) -> tuple[Units, list[int], list[int]]:
+        """The units, with the places that are changed and those that are totalled."""
+        return self._units, self._changed, self._totalled
+
     def take_selection(self, places: list[int]) -> None:
         if self.clicks.value == "change":
             self._changed = places
@@ -170,7 +193,7 @@ class ScenarioView(Tab):
 
         def compute() -> Effects:
             effects = Effects(baseline, *settings, is_changed, state.level)
-            effects.by_row  # noqa: B018 (computed here, so that its warnings are kept with it)
+            effects.percentages  # noqa: B018 (computed here, so that the warnings are kept with it)
             return effects
 
         return self._memo.get((state.period, state.level, settings, tuple(self._changed)), compute)
@@ -267,6 +290,7 @@ class ScenarioView(Tab):
             Fact("Change, per cent", on_map(effects.percentages)),
             Fact("Expected before", on_map(effects.baseline.expected)),
         ]
+        put_cautions(page, self.scene, [self._model])
         if not effects.spills_over:
             page.notes.append(effects.why_no_spillover())
         page.tables = [

@@ -18,7 +18,11 @@ def _baseline_code(names: Names, state: State, units: Units, effects: Effects) -
             lines.append("new = new.to_crs(baseline.crs)")
         lines.append("baseline = pd.concat([baseline, new])")
     if units.periods:
-        lines.append(f'baseline = baseline[({res}.rows(baseline)["period"] == {literal(state.period)}).to_numpy()]')
+        period = literal(state.period)
+        lines.append(f'baseline = baseline[({res}.rows(baseline)["period"] == {period}).to_numpy()]')
+        if len(effects.baseline.lead_in):
+            lines.append(f'lead_in = new[({res}.rows(new)["period"] < {period}).to_numpy()]')
+            lines.append("baseline = pd.concat([lead_in, baseline])")
     return lines
 
 
@@ -29,11 +33,12 @@ def scenario_code(names: Names, state: State, units: Units, effects: Effects, pa
     column = f"[{literal(effects.covariate)}]"
     step = f"baseline{column} * {effects.amount / 100!r}" if effects.is_relative else repr(effects.amount)
     arguments = f"{res}, changed, baseline, level={state.level}{options}"
+    positions = len(effects.baseline.lead_in) + np.flatnonzero(effects.is_changed)
     lines = [
         *IMPORTS,
         "",
         *_baseline_code(names, state, units, effects),
-        f"is_changed = np.isin(np.arange(len(baseline)), {np.flatnonzero(effects.is_changed).tolist()})",
+        f"is_changed = np.isin(np.arange(len(baseline)), {positions.tolist()})",
         "changed = baseline.copy()",
         f"changed{column} = baseline{column} + {step} * is_changed",
         f"out = st.scenario({arguments})",
@@ -45,5 +50,7 @@ def scenario_code(names: Names, state: State, units: Units, effects: Effects, pa
         lines.append(f'out["percentage"] = 100 * np.expm1(out[".change"] / {effects.baseline.log_slope!r})')
     if units.shapes is not None:
         lines.append(f'mapped = {res}.rows(baseline).assign(**out[{list(panes)}].to_dict("list"))')
+        if len(effects.baseline.lead_in):
+            lines.append("mapped = mapped.iloc[len(lead_in) :]")
         lines += map_code("mapped", list(panes), list(panes.values()))
     return "\n".join(lines)

@@ -8,10 +8,12 @@ import pandas as pd
 
 from spreg_tidy import augment_loo, predictors
 
+from .matching import changed_rows, matching_rows, stackable
 from .memo import Memo
 from .state import DEFAULT_PREDICTORS, Choice, State
 from .terms import Terms, terms_of
 from .units import Units
+from .words import percent
 
 if TYPE_CHECKING:
     from geopandas import GeoSeries
@@ -27,6 +29,9 @@ class Scene:
     ----------
     custom
         The predictors that came as objects, by name.
+    changed_count
+        The number of the fit's units whose covariates `newdata` changes. If there are any it is a scenario, which
+        reaches the fit's other units too. They are then put in front of its rows, and `added_count` is their number.
     """
 
     def __init__(self, models: Mapping[str, Any], newdata: Any, outline: "GeoSeries | None") -> None:
@@ -36,13 +41,30 @@ class Scene:
         if self.is_raster:
             newdata = first.cells(newdata)
         self.newdata = None if newdata is None else newdata.copy()
+        self.changed_count = 0
+        self.added_count = 0
+        if self.newdata is not None:
+            self._complete_scenario(first, self.newdata)
         self.units = Units(first, self.newdata, outline)
         self.custom: dict[str, predictors.Predictor] = {}
         self._given: list[predictors.Predictor] = []  # caches know them by their ids, so none may be freed
         self._own_rows = {name: self.units.own if res is first else res.rows() for name, res in self.models.items()}
         self._terms = {name: terms_of(res, self._own_rows[name]) for name, res in self.models.items()}
+        self.positions = {
+            name: np.arange(len(rows)) if rows is self.units.own else matching_rows(self.units.own, rows, name)
+            for name, rows in self._own_rows.items()
+        }
         self._rows: dict[str, pd.DataFrame] = {}
         self._predictions = Memo(int(np.clip(KEPT_NUMBERS / (8 * self.units.size), 24, 1000)))
+
+    def _complete_scenario(self, first: Any, newdata: pd.DataFrame) -> None:
+        data = first.data
+        positions = first.rows(newdata)["position"].to_numpy()
+        self.changed_count = int(changed_rows(data, newdata, positions, first.covariates).sum())
+        others = np.setdiff1d(np.arange(len(data)), positions)
+        if self.changed_count and len(others):
+            self.added_count = len(others)
+            self.newdata = pd.concat([data.iloc[others], stackable(data, newdata)])
 
     @property
     def is_quick(self) -> bool:
@@ -87,14 +109,12 @@ class Scene:
         return self._terms[model].get(scale, self._terms[model]["response"])
 
     def has_same_rows(self, model: str) -> bool:
-        """Whether a model's data has the first model's labels, in their order."""
-        return self._own_rows[model].index.equals(self.units.own.index)
+        """Whether a model's data has the first model's units, in their order."""
+        return np.array_equal(self.positions[model], np.arange(len(self._own_rows[model])))
 
     def aligned(self, model: str, values: np.ndarray) -> np.ndarray:
-        """Values for the rows of one model's data, at the rows of the first model's that have their labels."""
-        if self.has_same_rows(model):
-            return values
-        return pd.Series(values, self._own_rows[model].index).reindex(self.units.own.index).to_numpy(float)
+        """Values for the rows of one model's data, at the same units among the first model's."""
+        return np.r_[values, np.nan][self.positions[model]]
 
     def rows(self, model: str) -> pd.DataFrame:
         """The numbers of `res.rows` for each unit. A unit of the fit keeps its own response, whatever newdata says."""
@@ -114,6 +134,18 @@ class Scene:
     def observed(self, model: str, scale: str) -> np.ndarray:
         """Each unit's response, with NaN where it is unknown."""
         return self.terms(model, scale).observed(self.rows(model))
+
+    def lacks_exposure(self, model: str) -> np.ndarray:
+        """Marks the new units for which only a rate can be predicted."""
+        rows = self.rows(model)
+        return self.units.is_new & (rows["exposure"].isna().to_numpy() if "exposure" in rows else False)
+
+    def interval_name(self, model: str, state: State) -> str:
+        """What the intervals are called. Unless they bound an observation, it says what they bound."""
+        name = f"{percent(state.level)} interval"
+        if self.terms(model, state.scale).scale == "rate":
+            return f"{name} for the underlying rate"
+        return f"{name} for the true value" if "known_variance" in self._own_rows[model] else name
 
     def was_fitted(self, model: str) -> np.ndarray:
         """Marks the units whose response the model has seen."""
@@ -155,14 +187,14 @@ class Scene:
         if (self.units.new_row < 0).any():
             own = self.aligned(model, terms.predicted(self.augment(choice, state, False, exceeds), name))
         new = None if self.newdata is None else terms.predicted(self.augment(choice, state, True, exceeds), name)
-        return self.units.joined(own, new)
+        values = self.units.joined(own, new)
+        return values if terms.scale == "rate" else np.where(self.lacks_exposure(model), np.nan, values)
 
     def source_of(self, model: str, unit: int) -> tuple[int, bool]:
         """A unit's position in the frame that it is predicted from, and whether that frame is `newdata`."""
         if self.units.new_row[unit] >= 0:
             return int(self.units.new_row[unit]), True
-        positions = self.aligned(model, np.arange(len(self._own_rows[model]), dtype=float))
-        return int(positions[unit]), False
+        return int(self.positions[model][unit]), False
 
     def weights(self, choice: Choice, unit: int) -> np.ndarray:
         """Each unit's weight in the prediction for one."""

@@ -87,6 +87,9 @@ class ScoreBoard:
 
     def table(self, state: State) -> Table:
         scene = self._scene
+        if scene.changed_count:
+            changed = counted(scene.changed_count, "unit")
+            return Table(f"There are no scores: newdata changes the covariates of {changed}, as a scenario.", [], [])
         is_scored, is_held_out = scored_units(scene, state)
         when = f" in {scene.units.period_labels[state.period]}" if scene.units.periods else ""
         if not is_scored.any():
@@ -116,4 +119,6 @@ class ScoreBoard:
             "It judges a prediction together with its uncertainty. Lower is better.",
             f"The share of responses inside their intervals. It should be near {percent(state.level)}.",
         ]
+        if state.scale == "rate" or "known_variance" in scene.rows(state.model):
+            caption += ". Their intervals also allow for sampling error"
         return Table(caption, columns, rows, hints)

@@ -22,6 +22,7 @@ class Stage:
     def __init__(self, traits: object, names: Names) -> None:
         self._traits = traits
         self._tabs: dict[tuple[str, str | None], Tab] = {}
+        self._scenario: ScenarioView | None = None  # the one that was used last
         self._is_open = False
         self.names = names
         self.scene = names.scene
@@ -34,12 +35,18 @@ class Stage:
         return State(**{one.name: getattr(self._traits, one.name) for one in fields(State)})
 
     def tab(self, name: str) -> Any:
-        """A tab, which is made when it is first wanted. Each model has a scenario of its own."""
+        """A tab, which is made when it is first wanted. Each model has a scenario, which takes over from the last."""
         model = self.state.model if name == ScenarioView.name else None
         if (name, model) not in self._tabs:
             made = _KINDS[name](self, self.scene) if model is None else ScenarioView(self, self.scene, model)
             self._tabs[name, model] = made
-        return self._tabs[name, model]
+        tab = self._tabs[name, model]
+        if isinstance(tab, ScenarioView) and tab is not self._scenario:
+            previous = self._scenario
+            self._scenario = tab
+            if previous is not None:
+                tab.take_over(previous)
+        return tab
 
     def has_made(self, name: str) -> bool:
         return any(name == made for made, _ in self._tabs)

@@ -98,6 +98,12 @@ def put_places(page: Page, scene: Scene, state: State, units: Units) -> None:
     page.places = units.places(state.name, scene.models[state.model].covariates, state.period)
 
 
+def put_cautions(page: Page, scene: Scene, models: list[str]) -> None:
+    """Repeat what these models' fits warned of, since it may be far up the notebook or absent from a shared file."""
+    for model in dict.fromkeys(models):
+        page.notes += [f"⚠ {model}: {note}" for note in scene.models[model].notes]
+
+
 def model_controls(scene: Scene, state: State) -> list[Control]:
     """The choice of a model, if there are several."""
     if len(scene.models) == 1:
@@ -160,7 +166,7 @@ def prediction_facts(scene: Scene, state: State) -> list[Fact]:
     fitted, lower, upper = (on_map(scene.column(state.choice, state, one)) for one in (".fitted", ".lower", ".upper"))
     return [
         Fact(with_period(scene, state, f"Predicted {name}, {scene.title(state.choice)}"), fitted),
-        Fact(f"{percent(state.level)} interval", lower, upper),
+        Fact(scene.interval_name(state.model, state), lower, upper),
         Fact(with_period(scene, state, f"Observed {name}"), on_map(scene.observed(state.model, state.scale))),
     ]
 

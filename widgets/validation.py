@@ -7,6 +7,7 @@ from typing import Any
 
 import ipywidgets as ipw
 import matplotlib
+import numpy as np
 import pandas as pd
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
@@ -19,7 +20,7 @@ from .memo import Memo
 from .page import Control, Page, Row, Table, labelled
 from .scene import Scene
 from .state import Choice, State
-from .tab import Host, Tab
+from .tab import Host, Tab, put_cautions
 from .words import number
 
 PLOTS = {
@@ -49,6 +50,11 @@ SCORES = {
 }
 INK = "#010203"  # stands in an SVG for the colour of the page's text
 _INKED = ["text.color", "axes.labelcolor", "axes.edgecolor", "xtick.color", "ytick.color"]
+
+
+def _scored_responses(run: CrossValidation) -> np.ndarray:
+    predictions = run.predictions
+    return predictions[".observed"][predictions[".fitted"].notna()].dropna().to_numpy()
 
 
 class ValidationView(Tab):
@@ -140,8 +146,12 @@ class ValidationView(Tab):
         responses = {self.scene.terms(model, "response").name for model, _ in self._choices()}
         if len(responses) > 1:
             tell(f"These models predict {' and '.join(sorted(responses))}, so their scores cannot be compared.")
+        observed = {np.sort(_scored_responses(run)).tobytes() for run in runs}
+        if len(responses) == 1 and len(observed) > 1:
+            tell("These models were scored on different rows, so their scores cannot be compared.")
+        put_cautions(page, self.scene, [model for model, _ in self._choices()])
         page.pictures = [self._memo.get((runs, one), partial(self._picture, one)) for one in self.plot_kinds(kind)]
-        page.tables = [self._table(marks_best=len(responses) == 1)]
+        page.tables = [self._table(marks_best=len(responses) == len(observed) == 1)]
         page.code = self._code(kind)
 
     def _table(self, marks_best: bool) -> Table:

@@ -134,6 +134,11 @@ class Results:
         return self._fit.estimates.converged
 
     @property
+    def notes(self) -> list[str]:
+        """What `fit` warned of, such as an estimate on a boundary or a search that did not converge."""
+        return list(self._fit.estimates.notes)
+
+    @property
     def nobs(self) -> int:
         """The number of observed responses, censored ones included."""
         return self._fit.nobs

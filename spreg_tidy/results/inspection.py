@@ -53,7 +53,8 @@ def rows(res: HasFit, newdata: pd.DataFrame | None = None) -> pd.DataFrame:
     exposure = _exposure(fit, usable)
     if exposure is not None:
         names["exposure"] = exposure[0]
-        out["exposure"] = _for_frame(usable, exposure[1])
+        is_absent = bool({"offset", "trials"} & usable.absent)
+        out["exposure"] = np.nan if is_absent else _for_frame(usable, exposure[1])
     if KNOWN_VARIANCE in table.declared:
         out["known_variance"] = _for_frame(usable, table.numbers(KNOWN_VARIANCE, usable))
     logarithm = written_logarithm(table) if fit.family is None else None

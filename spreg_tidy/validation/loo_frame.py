@@ -54,7 +54,8 @@ def augment_loo(
     Returns
     -------
     DataFrame
-        The rows with `.fitted, .se_fit, .lower, .upper`. A row that alone decides a coefficient has NaN.
+        The rows with `.fitted, .se_fit, .lower, .upper`. A row that alone decides a coefficient has NaN. As in
+        `augment`, errors concern the true value, and leave out any `known_variance`.
 
     Examples
     --------
