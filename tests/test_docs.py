@@ -1,16 +1,18 @@
-"""Every Python example in the README and the docs runs."""
+"""Every Python example in the README and the docs runs, and so does every notebook."""
 
-import os
 import re
 import sys
 
 import matplotlib.pyplot as plt
 import nbformat
 import pytest
-from nbclient import NotebookClient
 from support import ROOT
 
 from spreg_tidy.predictors import registry
+
+sys.path.append(str(ROOT / "website"))
+import notebook_runner
+from notebook_runner import NotebookError, executed
 
 PAGES = [
     page for page in [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))] if "```python" in page.read_text()
@@ -34,12 +36,68 @@ def test_examples_run(page, tmp_path, monkeypatch):
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize("path", sorted((ROOT / "notebooks").glob("*.ipynb")), ids=lambda path: path.name)
-def test_notebooks_run(path, monkeypatch):
-    monkeypatch.setenv("PATH", os.path.dirname(sys.executable), prepend=os.pathsep)
-    notebook = nbformat.read(path, 4)
-    # An explorer shows an error as a message, so ask each one.
-    check = "assert not [v.message for v in list(globals().values()) if type(v).__name__ == 'Explorer' and v.message]"
-    notebook.cells.append(nbformat.v4.new_code_cell(check))
-    NotebookClient(notebook, timeout=600).execute()
+@pytest.mark.parametrize("path", sorted(notebook_runner.NOTEBOOKS.glob("*.ipynb")), ids=lambda path: path.name)
+def test_notebooks_run(path):
+    """After `make docs` this finds each notebook in the cache, which holds only those that passed."""
+    notebook = executed(path)
     assert any("image/png" in out.get("data", {}) for cell in notebook.cells for out in cell.get("outputs", []))
+
+
+def code(source, *tags):
+    return nbformat.v4.new_code_cell(source, metadata={"tags": list(tags)})
+
+
+def write_notebook(folder, *cells):
+    path = folder / "study.ipynb"
+    nbformat.write(nbformat.v4.new_notebook(cells=list(cells)), path)
+    return path
+
+
+def test_an_error_fails_a_notebook(tmp_path):
+    path = write_notebook(tmp_path, code("1 / 0", "raises-exception"))
+    with pytest.raises(NotebookError, match="ZeroDivisionError"):
+        executed(path, tmp_path / "cache")
+
+
+def test_warnings_and_messages_fail_a_notebook(tmp_path, monkeypatch):
+    monkeypatch.setenv("PYTHONWARNINGS", "ignore")
+    path = write_notebook(
+        tmp_path,
+        code("import sys, warnings, ipywidgets\ndef careless(): warnings.warn('Take care.')"),
+        code("careless()", "expected-warning"),
+        code("careless()"),
+        code("print('A progress bar is no warning.', file=sys.stderr)", "expected-warning"),
+        code("class Explorer(ipywidgets.VBox): message = 'It broke.'\nExplorer();"),
+    )
+    with pytest.raises(NotebookError) as caught:
+        executed(path, tmp_path / "cache")
+    assert str(caught.value).splitlines() == [
+        "study.ipynb, cell 3: It lacks the tag expected-warning, but it warned. UserWarning: Take care.",
+        "study.ipynb, cell 4: It has the tag expected-warning, but it gave no warning.",
+        "study.ipynb, cell 5: An explorer shows a message. It broke.",
+    ]
+    assert not (tmp_path / "cache").exists()
+
+
+def test_a_notebook_runs_again_only_after_a_change(tmp_path, monkeypatch):
+    runs = []
+
+    def execute(path):
+        runs.append(path)
+        return nbformat.read(path, 4)
+
+    package = tmp_path / "package"
+    package.mkdir()
+    monkeypatch.setattr(notebook_runner, "execute", execute)
+    monkeypatch.setattr(notebook_runner, "PACKAGE_FOLDERS", [package])
+    cache = tmp_path / "cache"
+    path = write_notebook(tmp_path, code("1"))
+    assert executed(path, cache) == executed(path, cache)
+    assert len(runs) == 1
+    write_notebook(tmp_path, code("2"))
+    executed(path, cache)
+    assert len(runs) == 2
+    (package / "module.py").write_text("changed = True")
+    executed(path, cache)
+    assert len(runs) == 3
+    assert len(list(cache.rglob("*.ipynb"))) == 1
