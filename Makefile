@@ -16,7 +16,7 @@ test-slow: .venv/.dev
 	$(BIN)/pytest -q -n 2 -m slow
 
 bench: .venv/.bench
-	for suite in $(or $(SUITE),econometric panels dense single_rows geostatistical counts explorer large totals periods bayes); do $(BIN)/python benchmarks/$$suite.py || exit; done
+	for suite in $(or $(SUITE),econometric panels dense single_rows geostatistical counts explorer large totals periods bayes learner); do $(BIN)/python benchmarks/$$suite.py || exit; done
 
 calibrate: .venv/.dev
 	$(BIN)/python benchmarks/calibration.py --write

@@ -23,6 +23,7 @@ from .errors import (
     TooLargeError,
 )
 from .fields.chain import Vecchia
+from .inputs.learners import CrossFit
 from .models.econometric import GNS, OLS, SAC, SAR, SDEM, SDM, SEM, SLX, SMC, SXM
 from .models.generalised import ArealGLM, PointGLM
 from .models.linear import ArealLM, PointLM
@@ -49,7 +50,7 @@ from .validation.result import CrossValidation
 from .validation.run import cross_validate
 from .validation.scores import validate_predictions
 
-__version__ = "1.3.0"
+__version__ = "1.4.0"
 
 __all__ = [
     "GNS",
@@ -70,6 +71,7 @@ __all__ = [
     "ConvergenceWarning",
     "Covariance",
     "CovarianceResults",
+    "CrossFit",
     "CrossValidation",
     "DataWarning",
     "EconometricResults",
@@ -121,7 +123,7 @@ __all__ = [
 
 
 def __getattr__(name: str) -> ModuleType:
-    """`plots` and `widgets` load on first use, since matplotlib and ipywidgets are slow to import."""
-    if name in ("plots", "widgets"):
+    """These modules load on first use, since matplotlib, ipywidgets and scikit-learn are slow to import."""
+    if name in ("plots", "widgets", "sklearn"):
         return importlib.import_module(f"{__name__}.{name}")
     raise AttributeError(f"module {__name__!r} has no attribute {name!r}")

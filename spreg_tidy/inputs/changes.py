@@ -9,7 +9,7 @@ import numpy as np
 import pandas as pd
 
 from .._typing import Array
-from ..errors import examples, warn
+from ..errors import InputError, examples, warn
 from ..linalg.dense import least_squares
 from . import frames
 from .table import Rows, Table
@@ -24,8 +24,17 @@ class Change:
     amounts: Array
 
 
+def _refuse_learner(table: Table) -> None:
+    if table.has_learner:
+        raise InputError(
+            "With learner= a covariate has no one slope, and so no impacts. For what a given change does, use "
+            "scenario() or marginal_effect()."
+        )
+
+
 def by_column(table: Table) -> Iterator[Change]:
     """A unit change in each column of X that varies, with the other columns held fixed."""
+    _refuse_learner(table)
     for j in np.flatnonzero(np.ptp(table.x, axis=0)):
         yield Change(table.names[j], np.array([j]), np.ones((len(table.x), 1)))
 
@@ -79,6 +88,7 @@ def _design_at(table: Table, frame: pd.DataFrame, variable: Hashable, columns: A
 
 def by_variable(table: Table) -> Iterator[Change]:
     """The slope in each numeric variable, and the step from a factor's first level to each other one."""
+    _refuse_learner(table)
     table.terms.refuse_batch_terms()
     frame = table.data.iloc[table.rows]
     for variable in table.terms.columns:

@@ -83,6 +83,7 @@ class Table:
     bounds: Array
     places: Places | None
     set_aside: tuple[Hashable, list[Hashable]] | None = None
+    has_learner = False
 
     def __init__(self, source: Source, response: bool = True) -> None:
         self.data = frames.as_frame(source.data, "data").copy()
@@ -420,9 +421,13 @@ class Table:
             places = self.all_places.conform(places)
         usable = np.flatnonzero(self._complete(frame, places, "newdata", absent))
         x = self.terms.matrix(frame, usable, "newdata")
-        rows = Rows(frame, usable, x, _take_places(places, usable), absent)
+        rows = self._with_design(Rows(frame, usable, x, _take_places(places, usable), absent))
         self._refuse_batch_terms(rows)
         self._warn_of_unknown_columns(rows.x, rows.index)
+        return rows
+
+    def _with_design(self, rows: Rows) -> Rows:
+        """The rows with the model's design, given the formula's columns. Only a learner makes those differ."""
         return rows
 
     def _refuse_batch_terms(self, rows: Rows) -> None:

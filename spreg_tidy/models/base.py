@@ -36,6 +36,7 @@ _ELSEWHERE = {
     "case_weights": "It belongs to the Gaussian models. For the size of a row here, see offset= and trials=",
     "known_variance": "It belongs to PointLM and ArealLM. In the other Gaussian models, see case_weights=",
     "censored": "It belongs to PointGLM and ArealGLM, for counts",
+    "learner": "It belongs to the Gaussian models. For amounts, fit PointLM or ArealLM to their logarithm",
     "area": "It belongs to ArealLM and ArealGLM. A panel has entity=, and points may share a site",
 }
 _VERBS = frozenset(

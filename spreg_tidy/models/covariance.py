@@ -24,6 +24,7 @@ from ..inputs.censoring import refuse_flags
 from ..inputs.coordinates import Coordinates
 from ..inputs.covariance_columns import CovarianceColumns
 from ..inputs.groups import Grouping, RandomTerm
+from ..inputs.learned_table import table_for
 from ..inputs.neighbours import Neighbours
 from ..inputs.rules import LinkRule
 from ..inputs.source import Source
@@ -50,9 +51,11 @@ class CovarianceModel(Model):
     _trials: PerRow = None
     _censored: PerRow = None
 
-    def _read_table(self, source: Source, offset: PerRow, case_weights: PerRow, known_variance: PerRow) -> Table:
+    def _read_table(
+        self, source: Source, offset: PerRow, case_weights: PerRow, known_variance: PerRow, learner: Any
+    ) -> Table:
         """The table, to which every number that describes the response has been declared."""
-        table = Table(source)
+        table = table_for(source, learner)
         is_exposure = self._family is not None and self._family.has_exposure
         table.add_numbers("offset", offset, source.scope, "offset", optional=is_exposure)
         precisions.declare(table, precisions.CASE_WEIGHTS, case_weights, source.scope)
@@ -148,11 +151,17 @@ class PointModel(CovarianceModel):
         missing: str = "keep",
         case_weights: PerRow = None,
         known_variance: PerRow = None,
+        learner: Any = None,
     ) -> None:
         check_flag("anisotropy", anisotropy, "To set the ellipse, pass fixed={'rotate': ..., 'scale': ...}.")
         source = self._source(endog, exog)
         expression = Expression(cov, bool(anisotropy))
-        table = self._read_table(source, offset, case_weights, known_variance)
+        if learner is not None and expression.slopes:
+            raise InputError(
+                "A slope that varies departs from the formula's own slope, and with learner= there is none. Give the "
+                "learner the coordinates as covariates, and it will find such an interaction itself."
+            )
+        table = self._read_table(source, offset, case_weights, known_variance, learner)
         grouping = Grouping(table, random, partition, source.scope)
         coordinates = Coordinates(table, coords, source.scope, optional=not expression.uses_coordinates)
         columns = CovarianceColumns(table, [*expression.columns, *expression.slopes.values()], source.scope)
@@ -195,6 +204,7 @@ class ArealModel(CovarianceModel):
         known_variance: PerRow = None,
         area: Hashable | ArrayLike | None = None,
         time: Hashable | ArrayLike | None = None,
+        learner: Any = None,
     ) -> None:
         check_flag("nugget", nugget, "To set the nugget, pass fixed={'ie': ...}.")
         if isinstance(cov, Summand):
@@ -203,7 +213,7 @@ class ArealModel(CovarianceModel):
             cov = cov.lower()
         check_choice("cov", cov, COVARIANCES)
         source = self._source(endog, exog)
-        table = self._read_table(source, offset, case_weights, known_variance)
+        table = self._read_table(source, offset, case_weights, known_variance, learner)
         links = neighbours.choose(w, table)
         neighbours.check_match(match, [links])
         options: dict[str, Any] = {"cov": cov, "negative_range": negative_range, "fixed": fixed, "start": start}

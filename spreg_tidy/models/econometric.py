@@ -2,7 +2,7 @@
 
 import copy
 from collections.abc import Hashable, Mapping, Sequence
-from typing import ClassVar, Self
+from typing import Any, ClassVar, Self
 
 import numpy as np
 import pandas as pd
@@ -17,6 +17,7 @@ from ..fields.form import ModelForm
 from ..inputs import neighbours, precisions
 from ..inputs.groups import RandomTerm, parse_random
 from ..inputs.initial_period import set_aside_first_period
+from ..inputs.learned_table import table_for
 from ..inputs.neighbours import Neighbours
 from ..inputs.panel import Panel
 from ..inputs.rules import KNN, LinkRule
@@ -64,9 +65,10 @@ class EconometricModel(Model):
         case_weights: PerRow = None,
         offset: PerRow = None,
         dynamic: bool = False,
+        learner: Any = None,
     ) -> None:
         source = self._source(endog, exog)
-        table = Table(source)
+        table = table_for(source, learner)
         table.add_numbers("offset", offset, source.scope, "offset")
         precisions.declare(table, precisions.CASE_WEIGHTS, case_weights, source.scope)
         if self._formula_has_random_entities(table, entity, effects):
@@ -75,6 +77,11 @@ class EconometricModel(Model):
         check_flag("dynamic", dynamic, "For the lags of one period, pass dynamic=True.")
         if dynamic:
             self._check_dynamic(is_panel, effects)
+        if is_panel and learner is not None:
+            raise InputError(
+                "learner= is not for panels: it would learn the entities' effects along with the mean. For areas over "
+                "several periods, use ArealLM with area= and time=."
+            )
         if is_panel:
             _declare_panel(table, entity, time, effects or "individual")
         calendar = set_aside_first_period(table, time) if dynamic else None
@@ -169,6 +176,7 @@ class EconometricModel(Model):
         case_weights: PerRow = None,
         offset: PerRow = None,
         dynamic: bool = False,
+        learner: Any = None,
     ) -> Self:
         """Build the model from a formula and a data frame.
 
@@ -211,6 +219,9 @@ class EconometricModel(Model):
         dynamic
             For a balanced panel of `SAR` or `SDM`: add `tau`·y(t − 1) and `eta`·Wy(t − 1). The first period then only
             supplies those lags.
+        learner
+            A scikit-learn regressor, or a `CrossFit` of one, that learns the mean from the formula's columns. Its
+            prediction from other folds of the rows, `learner`, is then the one covariate. It is not for panels.
 
         Returns
         -------
@@ -336,6 +347,8 @@ class OLS(EconometricModel):
         The design, as an array or a DataFrame. It must bring its own constant column.
     w, standardize, missing, durbin, w_error, fixed, entity, time, effects, match, case_weights, offset, dynamic
         As in `from_formula`, which takes a formula and a frame in place of the arrays.
+    learner
+        As in `from_formula` too.
     """
 
     _title = "linear model"
@@ -352,6 +365,8 @@ class SLX(EconometricModel):
         The design, as an array or a DataFrame. It must bring its own constant column.
     w, standardize, missing, durbin, w_error, fixed, entity, time, effects, match, case_weights, offset, dynamic
         As in `from_formula`, which takes a formula and a frame in place of the arrays.
+    learner
+        As in `from_formula` too.
     """
 
     _title = "spatially lagged covariates"
@@ -369,6 +384,8 @@ class SAR(EconometricModel):
         The design, as an array or a DataFrame. It must bring its own constant column.
     w, standardize, missing, durbin, w_error, fixed, entity, time, effects, match, case_weights, offset, dynamic
         As in `from_formula`, which takes a formula and a frame in place of the arrays.
+    learner
+        As in `from_formula` too.
     """
 
     _title = "spatial lag model"
@@ -386,6 +403,8 @@ class SDM(EconometricModel):
         The design, as an array or a DataFrame. It must bring its own constant column.
     w, standardize, missing, durbin, w_error, fixed, entity, time, effects, match, case_weights, offset, dynamic
         As in `from_formula`, which takes a formula and a frame in place of the arrays.
+    learner
+        As in `from_formula` too.
     """
 
     _title = "spatial Durbin model"
@@ -404,6 +423,8 @@ class SEM(EconometricModel):
         The design, as an array or a DataFrame. It must bring its own constant column.
     w, standardize, missing, durbin, w_error, fixed, entity, time, effects, match, case_weights, offset, dynamic
         As in `from_formula`, which takes a formula and a frame in place of the arrays.
+    learner
+        As in `from_formula` too.
     """
 
     _title = "spatial error model"
@@ -421,6 +442,8 @@ class SDEM(EconometricModel):
         The design, as an array or a DataFrame. It must bring its own constant column.
     w, standardize, missing, durbin, w_error, fixed, entity, time, effects, match, case_weights, offset, dynamic
         As in `from_formula`, which takes a formula and a frame in place of the arrays.
+    learner
+        As in `from_formula` too.
     """
 
     _title = "spatial Durbin error model"
@@ -439,6 +462,8 @@ class SAC(EconometricModel):
         The design, as an array or a DataFrame. It must bring its own constant column.
     w, standardize, missing, durbin, w_error, fixed, entity, time, effects, match, case_weights, offset, dynamic
         As in `from_formula`, which takes a formula and a frame in place of the arrays.
+    learner
+        As in `from_formula` too.
     """
 
     _title = "spatial lag and error model"
@@ -457,6 +482,8 @@ class GNS(EconometricModel):
         The design, as an array or a DataFrame. It must bring its own constant column.
     w, standardize, missing, durbin, w_error, fixed, entity, time, effects, match, case_weights, offset, dynamic
         As in `from_formula`, which takes a formula and a frame in place of the arrays.
+    learner
+        As in `from_formula` too.
     """
 
     _title = "general nesting spatial model"

@@ -1,7 +1,7 @@
 """The linear models for points and areas."""
 
 from collections.abc import Hashable, Mapping, Sequence
-from typing import Self
+from typing import Any, Self
 
 import pandas as pd
 from numpy.typing import ArrayLike
@@ -27,7 +27,7 @@ class PointLM(PointModel):
         The response, as an array or a Series.
     exog
         The design, as an array or a DataFrame. It must bring its own constant column.
-    cov, coords, random, partition, anisotropy, fixed, start, offset, missing, case_weights, known_variance
+    cov, coords, random, partition, anisotropy, fixed, start, offset, missing, case_weights, known_variance, learner
         As in `from_formula`, which takes a formula and a frame in place of the arrays.
     """
 
@@ -51,6 +51,7 @@ class PointLM(PointModel):
         missing: str = "keep",
         case_weights: PerRow = None,
         known_variance: PerRow = None,
+        learner: Any = None,
     ) -> Self:
         """Build the model from a formula and a data frame.
 
@@ -93,6 +94,9 @@ class PointLM(PointModel):
         known_variance
             The variance of each response's sampling error, as a survey reports it: a column, an expression in columns,
             or an array. Predictions are of the true values, and `smoothed` gives each row's own.
+        learner
+            A scikit-learn regressor, or a `CrossFit` of one, that learns the mean from the formula's columns. Its
+            prediction from other folds of the rows, `learner`, is then the one covariate.
 
         Returns
         -------
@@ -244,7 +248,7 @@ class ArealLM(ArealModel):
         The design, as an array or a DataFrame. It must bring its own constant column.
     w, cov, standardize, nugget, negative_range, durbin, random, partition, fixed, start, offset, missing, match
         As in `from_formula`, which takes a formula and a frame in place of the arrays.
-    case_weights, known_variance, area, time
+    case_weights, known_variance, area, time, learner
         Likewise.
     """
 
@@ -274,6 +278,7 @@ class ArealLM(ArealModel):
         known_variance: PerRow = None,
         area: Hashable | ArrayLike | None = None,
         time: Hashable | ArrayLike | None = None,
+        learner: Any = None,
     ) -> Self:
         """Build the model from a formula and a data frame.
 
@@ -330,6 +335,9 @@ class ArealLM(ArealModel):
         time
             With `area`: the same for each row's period. The areas' effects then change from
             period to period as an AR(1) process with the correlation `phi`, and later periods can be forecast.
+        learner
+            A scikit-learn regressor, or a `CrossFit` of one, that learns the mean from the formula's columns. Its
+            prediction from other folds of the rows, `learner`, is then the one covariate.
 
         Returns
         -------

@@ -1,5 +1,6 @@
 """What the results of every model offer."""
 
+import copy
 from collections.abc import Hashable
 from typing import Any, Protocol
 
@@ -25,6 +26,7 @@ from ..validation.run import cross_validate
 from . import criteria, drawing, inspection, restrictions
 from .cards import fit_card
 from .fit import BaseFit
+from .learned import learned_table
 from .members import lacking_member
 from .prediction import Prediction
 from .profile import profile_intervals
@@ -201,6 +203,16 @@ class Results:
     def covariates(self) -> list[Hashable]:
         """The columns that the right side of the formula uses."""
         return list(self._fit.table.terms.columns)
+
+    @property
+    def learners(self) -> list[Any]:
+        """With `learner=`: its fitted copies, one for each fold. A new row gets the mean of their predictions."""
+        return copy.deepcopy(learned_table(self._fit.table, "learners", type(self.model).__name__).learned.copies)
+
+    @property
+    def learner_columns(self) -> list[str]:
+        """With `learner=`: the names of the columns of the array that it learned from."""
+        return learned_table(self._fit.table, "learner_columns", type(self.model).__name__).feature_names
 
     @property
     def newdata(self) -> pd.DataFrame:

@@ -168,7 +168,7 @@ def _pseudo_r_squared(fit: BaseFit) -> str:
 
 def _next_steps(fit: BaseFit) -> list[str]:
     steps = [".summary()", ".tidy()", ".augment(newdata)", ".cross_validate()"]
-    if fit.form.lag or len(fit.form.lagged):
+    if (fit.form.lag or len(fit.form.lagged)) and not fit.table.has_learner:
         steps.append(".impacts()")
     steps.append(".plot()" if fit.posterior is None else '.plot("trace")')
     return steps

@@ -39,7 +39,9 @@ def plot_kinds(res: HasFit) -> list[str]:
     """The kinds that `plot` can draw for this fit."""
     fit = whole_fit(res)
     specification = fit.specification
-    kinds = ["residuals", "qq", "scale_location", "cooks", "leverage", "coefficients", "impacts"]
+    kinds = ["residuals", "qq", "scale_location", "cooks", "leverage", "coefficients"]
+    if not fit.table.has_learner:
+        kinds.append("impacts")
     if fit.table.terms.columns:
         kinds.append("effect")
     if fit.links is not None:

@@ -23,6 +23,7 @@ from ..fields.typical import TypicalField
 from ..fields.unit_values import UnitValues
 from ..inputs import precisions
 from ..inputs.geometry import Places
+from ..inputs.learned_table import LearnedTable
 from ..inputs.table import Rows, Table
 from ..inputs.units import same_place, same_values
 from ..linalg.basis import Basis
@@ -40,6 +41,7 @@ from ..tidiers.protocol import Fit, WaldTest
 from ..tidiers.summary import estimate_table
 from ..tidiers.tables import quantile_table, wald_table
 from ..validation.loo import leave_one_out
+from . import learned
 from .impacts import ImpactInputs, impacts
 from .likelihood_profile import Profile
 
@@ -353,10 +355,10 @@ class BaseFit(ABC):
 
     def summary_notes(self, level: float) -> list[str]:
         of_weights = [note for weights in self.specification.weights for note in weights.notes]
-        return [*self.estimates.notes, *self.cautions(level), *of_weights]
+        return [*self.estimates.notes, *self.cautions(level), *learned.cautions(self.table), *of_weights]
 
     def description(self) -> dict[str, str]:
-        return {"Method": self.estimates.method.upper(), **self.estimates.facts}
+        return {"Method": self.estimates.method.upper(), **self.estimates.facts, **learned.facts(self.table)}
 
     # The statistics of the fit.
 
@@ -417,6 +419,9 @@ class BaseFit(ABC):
         specification = self.specification.hiding(units)
         if refit:
             return self._refitted(specification, self.estimator)
+        return self._with_covariance_held(specification)
+
+    def _with_covariance_held(self, specification: Specification) -> Self:
         return self._refitted(specification.holding(self.estimates.theta), self.estimator.for_coefficients_alone())
 
     @property
@@ -463,7 +468,13 @@ class BaseFit(ABC):
         return self.series(self.pearson_residuals if kind == "pearson" else self.diagnostics()[".std_resid"])
 
     def leave_one_out(self, predictor: PredictorLike, moments: bool) -> Forecast:
-        return leave_one_out(self, predictor, moments)
+        if not isinstance(self.table, LearnedTable):
+            return leave_one_out(self, predictor, moments)
+
+        def on_table(table: Table) -> Forecast:
+            return leave_one_out(self._with_covariance_held(self.specification.on_table(table)), predictor, moments)
+
+        return learned.leave_one_out(self.table, on_table)
 
     # Fields and plans.
 

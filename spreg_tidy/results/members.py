@@ -30,6 +30,8 @@ MEMBERS = {
     "entity_effects": (_PANELS, "C(g) in the formula"),
     "period_effects": (_PANELS, "C(year) in the formula"),
     "largest_root": ("dynamic panels (SAR or SDM with dynamic=True)", "params"),
+    "learners": ("fits with learner=", "params"),
+    "learner_columns": ("fits with learner=", "covariates"),
     "cov_type": ("the econometric models", "summary()"),
 }
 

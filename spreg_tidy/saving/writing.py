@@ -36,6 +36,12 @@ def save(
     estimator: Estimator[Any],
     estimates: Estimates,
 ) -> None:
+    if specification.table.has_learner:
+        raise InputError(
+            "The fit cannot be saved: its learner is a scikit-learn object, which only a pickle can hold, and these "
+            "files hold none so that they are safe to open. Use pickle or joblib.dump, and load it under the same "
+            "versions of the libraries."
+        )
     model_class = _own_class(model_class)
     content = {"model": model_class.__name__, "results": _own_class(results_class).__name__}
     encoder = Encoder(RECORDS)

@@ -77,8 +77,12 @@ class Specification(ABC):
 
     def hiding(self, units: Array) -> Self:
         """The same model with the responses of some units unknown."""
+        return self.on_table(self.table.hiding(units))
+
+    def on_table(self, table: Table) -> Self:
+        """The same model for the same units, with other responses or another learned covariate."""
         other: Self = copy.copy(self)
-        other.table = self.table.hiding(units)
+        other.table = table
         other._settle()
         return other
 

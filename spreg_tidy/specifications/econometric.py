@@ -42,6 +42,8 @@ class LatticeSpecification(Specification):
         return [name for name, is_present in (("rho", self.form.lag), ("lambda", self.form.error)) if is_present]
 
     def _settle(self) -> None:
+        if self.table.has_learner:  # its covariate changes with the responses
+            self.lattice = self.lattice.with_form(self.form, self.unit_values)
         self._adopt(estimable_form(self.form, self.table, self.lattice.columns(), tuple(self.spatial_names)))
 
     def _adopt(self, form: ModelForm) -> None:

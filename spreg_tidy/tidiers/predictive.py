@@ -88,6 +88,15 @@ def warn_of_logged_response(
         )
 
 
+def warn_of_learned_mean(fit: Fit) -> None:
+    """A new observation's error holds the learner's, since the residuals do. That of an expected value cannot."""
+    if fit.table.has_learner:
+        warn(
+            "The errors and limits of an expected value, or of a change in one, take the learner as known, and so are "
+            "far too narrow. Only those of predictions allow for it."
+        )
+
+
 def gives_rates(plan: Plan) -> bool:
     """Whether the rows lack their exposure or their trials."""
     return bool({"offset", "trials"} & plan.rows.absent)
@@ -146,6 +155,8 @@ def predict(
     rng = np.random.default_rng(0)
     if (se and nugget and not mean_only) or ("links" in plan.features and chosen.condset == "XWy" and not mean_only):
         warn_of_weights(plan)
+    if se and mean_only:
+        warn_of_learned_mean(fit)
     has_no_exposure = np.isinf(plan.offsets)
     plan = replace(plan, offset=np.where(np.isinf(plan.offset), 0.0, plan.offset))
     if moments and family is not None:
@@ -326,6 +337,8 @@ def draw(
     family = response_family(fit, plan, chosen, expected or effects is not None)
     if has_errors:
         warn_of_weights(plan)
+    else:
+        warn_of_learned_mean(fit)
     for block, link in link_draws(fit, plan, chosen, size, rng, "joint" if has_errors else None):
         if added is not None:
             link += added[np.arange(size)[block] * len(added) // size]

@@ -83,6 +83,7 @@ def scenario(
     after = _on_one_graph(fit.plan(after_frame, w))
     _check_change(fit, before, after)
     predictive.choose(before, TC())
+    predictive.warn_of_learned_mean(fit)
 
     if by is None:
         grouped = groups.Grouped(before.rows.frame, identity(len(after_frame)))

@@ -89,6 +89,7 @@ def cross_validate(
     refit
         True estimates everything again in each fold. False keeps the spatial and covariance parameters and estimates
         only β again, which for `"loo"` has a closed form. The default is False for `"loo"` and True otherwise.
+        Either way, a `learner=` learns again without the responses that it is to predict.
     seed
         For random folds. The same seed gives the same result, whatever `n_jobs` is.
     n_jobs

@@ -1,0 +1,76 @@
+"""A learned mean on the Lucas County house sales, with a tenth held out, beside GPBoost's boosting.
+
+Everything runs on one thread, and the times are of the processor, so that other work on the machine matters less.
+"""
+
+import os
+import time
+
+for variable in ("OMP_NUM_THREADS", "OPENBLAS_NUM_THREADS", "NUMBA_NUM_THREADS"):
+    os.environ[variable] = "1"
+
+import numpy as np  # noqa: E402
+import pandas as pd  # noqa: E402
+from common import DATA, report, root_mean_square  # noqa: E402
+from sklearn.ensemble import HistGradientBoostingRegressor  # noqa: E402
+
+import spreg_tidy as st  # noqa: E402
+
+XY = ["x", "y"]
+COLUMNS = ["age", "lotsize", "rooms", "TLA", "beds", "syear", *XY]
+LINEAR = "age + I(age**2) + I(age**3) + log(lotsize) + rooms + log(TLA) + beds + C(syear)"
+ROUNDS = 300
+GPBOOST_ROUNDS = 100
+
+
+def ours(train, test, right_side, learner=None):
+    res = st.PointLM.from_formula(f"log(price) ~ {right_side}", train, coords=XY, learner=learner).fit()
+    out = res.augment(test, se_fit=True)
+    return out[".fitted"], out[".se_fit"]
+
+
+def trees(train, test):
+    model = HistGradientBoostingRegressor(max_iter=ROUNDS, random_state=0)
+    return model.fit(train[COLUMNS], np.log(train["price"])).predict(test[COLUMNS]), np.nan
+
+
+def gpboost_boosting(train, test):
+    import gpboost
+
+    options = {"cov_function": "exponential", "gp_approx": "vecchia", "num_parallel_threads": 1}
+    process = gpboost.GPModel(gp_coords=train[XY].to_numpy(), **options)
+    data = gpboost.Dataset(train[COLUMNS].to_numpy(float), np.log(train["price"]))
+    settings = {"learning_rate": 0.05, "num_leaves": 31, "verbose": -1, "num_threads": 1}
+    booster = gpboost.train(settings, data, gp_model=process, num_boost_round=GPBOOST_ROUNDS)
+    out = booster.predict(test[COLUMNS].to_numpy(float), gp_coords_pred=test[XY].to_numpy(), predict_var=True)
+    return out["response_mean"], np.sqrt(out["response_var"])
+
+
+def house_sales():
+    sales = pd.read_csv(DATA / "house.csv.gz", index_col="id")
+    is_held_out = np.random.default_rng(0).permutation(len(sales)) < len(sales) // 10
+    train = sales[~is_held_out]
+    test = sales[is_held_out]
+    ours(train[:6000], test[:10], "age")  # loads the compiled kernels
+    learner = HistGradientBoostingRegressor(max_iter=ROUNDS)
+    methods = {
+        "kriging": lambda: ours(train, test, LINEAR),
+        "boosted trees": lambda: trees(train, test),
+        "both, by learner=": lambda: ours(train, test, " + ".join(COLUMNS), learner),
+        "GPBoost": lambda: gpboost_boosting(train, test),
+    }
+    rows = []
+    for name, method in methods.items():
+        start = time.process_time()
+        predicted, se = method()
+        seconds = time.process_time() - start
+        errors = np.log(test["price"]) - predicted
+        coverage = np.nan if np.ndim(se) == 0 else np.mean(np.abs(errors) <= 1.96 * se)
+        rows.append({"method": name, "RMSE": root_mean_square(errors), "coverage": coverage, "seconds": seconds})
+    report(
+        f"{len(sales):,} house sales", [row | {"over learner=": row["seconds"] / rows[2]["seconds"]} for row in rows]
+    )
+
+
+if __name__ == "__main__":
+    house_sales() if DATA.exists() else print("The house sales are absent: set SPREG_TIDY_REFERENCE to their folder.")
