@@ -13,7 +13,10 @@ import spreg_tidy as st
 RECORD = Path(__file__).with_name("api.json")
 MODULES = [
     "spreg_tidy",
-    *[f"spreg_tidy.{name}" for name in ("predictors", "weights", "covariances", "datasets", "plots", "widgets")],
+    *[
+        f"spreg_tidy.{name}"
+        for name in ("predictors", "weights", "covariances", "datasets", "plots", "widgets", "sklearn")
+    ],
 ]
 # Users get these from `fit` and the verbs, so their constructors are no promise.
 MADE_BY_THE_PACKAGE = (st.Results, st.CrossValidation, st.Prediction, st.Summary, st.RegressionTable)

@@ -13,7 +13,7 @@ import spreg_tidy as st
 from spreg_tidy import errors
 
 # These take any number of arguments by their nature, or hand them to whatever their other arguments choose.
-OPEN_ENDED = {"glances", "summaries", "map", "plot", "simulate_from", "explore", "Explorer"}
+OPEN_ENDED = {"glances", "summaries", "map", "plot", "simulate_from", "explore", "Explorer", "set_params"}
 MODELS = [st.OLS, st.SAC, st.PointLM, st.ArealLM, st.PointGLM, st.ArealGLM]
 VERBS = [st.tidy, st.glance, st.glances, st.augment, st.anova, st.simulate, st.marginal_effect, st.cross_validate]
 VERBS += [st.aggregate, st.scenario]

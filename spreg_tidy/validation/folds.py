@@ -1,8 +1,8 @@
 """Ways to split the observed rows into folds."""
 
-from collections.abc import Hashable, Iterable, Iterator
+from collections.abc import Hashable, Iterable, Iterator, Sequence
 from dataclasses import dataclass
-from typing import Protocol, TypeAlias, cast
+from typing import Any, Protocol, TypeAlias, cast
 
 import numpy as np
 import pandas as pd
@@ -11,10 +11,10 @@ from scipy.spatial import KDTree
 
 from .._typing import Array, Seed
 from ..errors import InputError, check_count, count, generator, warn_unused
-from ..inputs.groups import row_labels
 from ..linalg.clusters import clusters
 from ..memory import require_memory
 from ..tidiers.protocol import Fit
+from .splittable import GivenRows, ObservedRows, Splittable
 
 
 class Splitter(Protocol):
@@ -32,9 +32,55 @@ class Fold:
     hidden: Array
 
 
+class _AsSplitter:
+    """The methods by which scikit-learn takes our folds as its `cv=`."""
+
+    def _folds(self, x: Any, y: Any, groups: Any) -> list[Fold]:
+        folds = cast("SpatialBlocks | Buffered", self)
+        coords = folds.coords
+        if coords is None and isinstance(folds, Buffered):
+            coords = getattr(folds.folds, "coords", None)
+        return make_folds(GivenRows(x, y, coords), folds, groups, generator(0))
+
+    def split(self, X: Any, y: Any = None, groups: Any = None) -> Iterator[tuple[Array, Array]]:
+        """Split rows for scikit-learn.
+
+        Parameters
+        ----------
+        X
+            A GeoDataFrame, two columns of coordinates, or any table that has the columns `coords`.
+        y, groups
+            They serve only a splitter within `Buffered`.
+
+        Returns
+        -------
+        iterator
+            For each fold, the positions of the rows to fit to and of those to predict.
+        """
+        every = np.arange(len(X))
+        return ((np.setdiff1d(every, fold.hidden), fold.test) for fold in self._folds(X, y, groups))
+
+    def get_n_splits(self, X: Any = None, y: Any = None, groups: Any = None) -> int:
+        """Count the folds for scikit-learn.
+
+        Parameters
+        ----------
+        X, y, groups
+            As in `split`. Blocks that are clusters need none of them.
+
+        Returns
+        -------
+        int
+            The number of folds that `split` gives.
+        """
+        if X is None and isinstance(self, SpatialBlocks) and self.size is None:
+            return self.k
+        return len(self._folds(X, y, groups))
+
+
 @dataclass(frozen=True)
-class SpatialBlocks:
-    """Folds of nearby rows, which test prediction far from the data.
+class SpatialBlocks(_AsSplitter):
+    """Folds of nearby rows, which test prediction far from the data. They serve scikit-learn as `cv=` too.
 
     Parameters
     ----------
@@ -42,10 +88,16 @@ class SpatialBlocks:
         The number of folds.
     size
         Deal squares of this side to the folds at random. By default each fold is one k-means cluster.
+    coords
+        For scikit-learn: the names or positions of X's coordinates. The default is its geometry.
+    seed
+        It takes the place of `cross_validate`'s. For scikit-learn the default is 0.
     """
 
     k: int = 5
     size: float | None = None
+    coords: Sequence[str | int] | None = None
+    seed: int | None = None
 
     def __post_init__(self) -> None:
         check_count("k", self.k, 2)
@@ -76,8 +128,8 @@ class SpatialBlocks:
 
 
 @dataclass(frozen=True, eq=False)
-class Buffered:
-    """Other folds, with the responses near each fold's rows hidden as well.
+class Buffered(_AsSplitter):
+    """Other folds, with the responses near each fold's rows hidden as well. They serve scikit-learn too.
 
     Parameters
     ----------
@@ -85,10 +137,16 @@ class Buffered:
         In the units of the coordinates; for longitude and latitude, in metres.
     folds
         Anything that `folds=` takes.
+    coords
+        For scikit-learn: the names or positions of X's coordinates. The default is its geometry.
+    seed
+        It takes the place of `cross_validate`'s. For scikit-learn the default is 0.
     """
 
     radius: float
     folds: "FoldsLike" = "loo"
+    coords: Sequence[str | int] | None = None
+    seed: int | None = None
 
     def __post_init__(self) -> None:
         if not isinstance(self.radius, int | float | np.number) or not self.radius >= 0:
@@ -116,7 +174,7 @@ def folds_unless_closed_form(
     if is_loo(folds) and not refit:
         warn_of_unused_groups(groups)
         return None
-    return make_folds(fit, folds, groups, rng)
+    return make_folds(ObservedRows(fit), folds, groups, rng)
 
 
 def _buffered(folds: list[Fold], points: Array, radius: float) -> list[Fold]:
@@ -142,52 +200,40 @@ def _buffered(folds: list[Fold], points: Array, radius: float) -> list[Fold]:
     return buffered
 
 
-def make_folds(fit: Fit, folds: FoldsLike, groups: object, rng: np.random.Generator) -> list[Fold]:
-    """Split the observed rows as `folds=` says."""
-    table = fit.table
-    n = int(table.observed.sum())
+def make_folds(rows: Splittable, folds: FoldsLike, groups: object, rng: np.random.Generator) -> list[Fold]:
+    """Split the rows as `folds=` says."""
+    n = rows.size
+    if isinstance(folds, SpatialBlocks | Buffered) and folds.seed is not None:
+        rng = generator(folds.seed)
     if isinstance(folds, Buffered):
-        points = _points(fit)
-        inner = make_folds(fit, folds.folds, groups, rng)
+        points = rows.points()
+        inner = make_folds(rows, folds.folds, groups, rng)
         return _buffered(inner, points, folds.radius)
-    if hasattr(folds, "split") and not isinstance(folds, str):
-        return list(_from_splitter(fit, cast(Splitter, folds), groups))
+    if hasattr(folds, "split") and not isinstance(folds, str | SpatialBlocks):
+        return list(_from_splitter(rows, cast(Splitter, folds), groups))
     warn_of_unused_groups(groups)
     if is_loo(folds):
         labels = np.arange(n)
     elif isinstance(folds, SpatialBlocks):
-        labels = folds.labels(_points(fit), rng)
+        labels = folds.labels(rows.points(), rng)
     elif isinstance(folds, int | np.integer):
         if not 2 <= folds <= n:
             raise InputError(f"folds={folds} cannot split {count(n, 'observed row')}. Pass from 2 to {n}.")
         labels = rng.permutation(n) % folds
     else:
-        labels = row_labels(table, folds, "folds")
+        labels = rows.labels(folds, "folds")
     members = pd.Series(np.arange(n)).groupby(labels).indices
     if len(members) < 2:
         raise InputError("These folds put every row in one fold, so nothing is left to fit. Make two or more.")
-    return [Fold(label, rows, rows) for label, rows in members.items()]
+    return [Fold(label, test, test) for label, test in members.items()]
 
 
-def _points(fit: Fit) -> Array:
-    """The coordinates of the observed rows."""
-    points = fit.coordinates
-    if points is None or np.isnan(points[fit.table.observed]).any():
-        raise InputError("Spatial folds need geometry for every row. Fit to a GeoDataFrame, or pass fold labels.")
-    return points[fit.table.observed]
-
-
-def _from_splitter(fit: Fit, splitter: Splitter, groups: object) -> Iterator[Fold]:
-    """A splitter's folds. It sees the coordinates as X where there are any, as spatial splitters expect."""
-    table = fit.table
-    points = fit.coordinates
-    x = (table.x if points is None else points)[table.observed]
-    y = table.y[table.observed]
+def _from_splitter(rows: Splittable, splitter: Splitter, groups: object) -> Iterator[Fold]:
     try:
-        labels = None if groups is None else row_labels(table, groups, "groups")
-        splits = list(splitter.split(x, y, labels))
+        labels = None if groups is None else rows.labels(groups, "groups")
+        splits = list(splitter.split(*rows.for_splitter(), labels))
     except ValueError as error:
         raise InputError(f"{type(splitter).__name__} cannot split the data: {error} (groups= passes groups).") from None
     for number, (train, test) in enumerate(splits):
-        not_trained = np.setdiff1d(np.arange(len(y)), train)
+        not_trained = np.setdiff1d(np.arange(rows.size), train)
         yield Fold(number, np.sort(test), np.union1d(not_trained, test))
