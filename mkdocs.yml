@@ -8,7 +8,7 @@ plugins: [search, offline]
 theme:
   name: material
   font: false
-  features: [content.code.copy, navigation.indexes, navigation.prune, navigation.tabs]
+  features: [content.code.copy, navigation.prune, navigation.tabs]
   palette:
     - media: "(prefers-color-scheme: light)"
       scheme: default
@@ -56,7 +56,7 @@ nav:
           - large-data.md
           - saving.md
   - Gallery:
-      - gallery/index.md
+      - All studies: gallery/index.md
   - API:
       - Index: api.md
   - Reference:

@@ -10,6 +10,7 @@ from api_objects import TOPICS, is_property, members, method_names, public_objec
 INDEX = "api.md"
 INDEX_MARK = "<!-- The site's build puts the index here. -->"
 CODE_BLOCK_OR_NAME = re.compile(r"```.*?```|\[`[^`]*`\]|`([^`]+)`", re.DOTALL)
+BAR_OUTSIDE_CODE = re.compile(r"\|(?=[^`]*(?:`[^`]*`[^`]*)*$)")
 
 
 class Reference:
@@ -20,7 +21,9 @@ class Reference:
         # An object with two names is described under its own.
         aliases_first = sorted(self._objects, key=lambda one: one.name == one.value.__name__)
         self._described = {one.value: one for one in aliases_first}
-        self._classes = {one.name: one for one in self._objects if inspect.isclass(one.value) and len(one.name) > 1}
+        # A single letter in a docstring is a matrix, and not the predictor of that name.
+        classes = [one for one in self._objects if inspect.isclass(one.value) and len(one.name) > 1]
+        self._class_addresses = {one.name: _address(one) for one in classes}
         self.files = {}
         topics = {topic: [] for topic in TOPICS}
         for one in self._objects:
@@ -55,20 +58,20 @@ class Reference:
         if not inspect.isclass(one.value):
             self._add(address, [*heading, _signature(one.name, one.value), *_sections(docstrings.sections(one.value))])
             return address
-        self._add(address, [*heading, *self._class_blocks(one)])
         own = [name for name in method_names(one.value) if self._owner(one, name) is one]
+        linked = set(own) - docstrings.documented_names(one.value)
+        self._add(address, [*heading, *self._class_blocks(one)], {name: _address(one, name) for name in linked})
         for name in own:
             self._add(_address(one, name), _method_blocks(one, name))
-        return [address, *[{name: _address(one, name)} for name in own]] if own else address
+        return [{one.name: address}, *[{name: _address(one, name)} for name in own]] if own else address
 
-    def _add(self, address, blocks):
-        """Store a page, with a link wherever it names another public class."""
+    def _add(self, address, blocks, method_addresses=None):
+        """Store a page, with a link wherever it names another public class or one of these methods."""
+        targets = self._class_addresses | (method_addresses or {})
 
         def linked(match):
-            target = self._classes.get(match[1])
-            if target is None or _address(target) == address:
-                return match[0]
-            return _link(target.name, _address(target), address)
+            target = targets.get(match[1], address)
+            return match[0] if target == address else _link(match[1], target, address)
 
         self.files[address] = CODE_BLOCK_OR_NAME.sub(linked, "\n\n".join(blocks))
 
@@ -107,8 +110,8 @@ class Reference:
         return one
 
 
-def _address(one, method="index"):
-    return f"api/{one.label}/{method}.md"
+def _address(one, method=None):
+    return f"api/{one.label}.{method}.md" if method else f"api/{one.label}.md"
 
 
 def _link(name, address, page):
@@ -116,7 +119,7 @@ def _link(name, address, page):
 
 
 def _table(heading, rows):
-    lines = [f"| {name} | {about} |" for name, about in rows.items()]
+    lines = [f"| {name} | {BAR_OUTSIDE_CODE.sub('&#124;', about)} |" for name, about in rows.items()]
     return "\n".join(
         ['<div class="names" markdown>\n', f"| {heading} | Description |", "|---|---|", *lines, "\n</div>"]
     )
@@ -153,5 +156,5 @@ def _attributes(cls):
         if is_property(member):
             rows[f"`{name}`"] = " ".join(docstrings.sections(getattr(cls, name))[""].split())
         elif name not in documented and isinstance(member, str | int | float):
-            rows[f"`{name}`"] = f"It is `{member!r}`.".replace("'", '"')
+            rows[f"`{name}`"] = f"Its value is `{member!r}`.".replace("'", '"')
     return rows

@@ -13,6 +13,8 @@ FIRST = "tour"
 THUMBNAIL_SIZE = (720, 480)
 WIDGET = "application/vnd.jupyter.widget-view+json"
 TERMINAL_COLOUR = re.compile(r"\x1b\[[0-9;]*m")
+# The theme would give such a table the wide spacing of those in the guides.
+TABLE_WITHOUT_CLASS = re.compile(r"<table(?![^>]*class=)")
 INTRODUCTION = """\
 # Gallery
 
@@ -73,6 +75,7 @@ class Study:
         elif WIDGET in data:
             return  # A widget needs a kernel. An explorer's still picture follows as an output of its own.
         elif markup := data.get("text/html") or data.get("image/svg+xml"):
+            markup = TABLE_WITHOUT_CLASS.sub('<table class="plain"', markup)
             yield self._held(f'<div class="output">{markup}</div>')
         elif prose := data.get("text/markdown") or data.get("text/latex"):
             yield prose

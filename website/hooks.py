@@ -46,6 +46,8 @@ def on_files(files, config):
 def on_page_markdown(markdown, page, config, files):
     if page.file.src_uri == api_pages.INDEX:
         markdown = reference.with_index(markdown)
+    if page.file.src_uri in (api_pages.INDEX, GALLERY, *studies):
+        page.meta["hide"] = ["toc"]  # Their tables and figures need the width.
     return gallery.with_gallery_links(markdown)
 
 
