@@ -7,12 +7,14 @@ from markdown.inlinepatterns import InlineProcessor
 from mathml import mathml
 
 # An inline formula has no space just inside its dollars and no digit after them, so prices stay text.
-FORMULA = r"(?<!\\)(?:\$\$(?P<display>.+?)\$\$|\$(?![\s$])(?P<inline>[^$]+?)(?<![\s\\])\$(?!\d))"
+# Nor does a formula begin inside a word, as the dollar of R's fit$residuals does.
+FORMULA = r"(?<![\\\w])(?:\$\$(?P<display>.+?)\$\$|\$(?![\s$])(?P<inline>[^$]+?)(?<![\s\\])\$(?!\d))"
 AFTER_CODE_AND_BEFORE_ESCAPES = 185
 
 
 class Mathematics(Extension):
     def extendMarkdown(self, md):
+        md.ESCAPED_CHARS.append("$")
         md.inlinePatterns.register(Formula(FORMULA, md), "mathematics", AFTER_CODE_AND_BEFORE_ESCAPES)
 
 

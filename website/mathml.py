@@ -25,6 +25,8 @@ SCRIPTS = ("msub", "msup", "msubsup")
 
 def mathml(latex, display):
     """The formula as MathML. One that cannot be typeset is logged, which fails a strict build."""
+    if latex.count("{") - latex.count(r"\{") != latex.count("}") - latex.count(r"\}"):
+        log.warning("The formula %s has unbalanced braces.", latex)
     try:
         # The converter knows the environment "aligned" only by another name.
         formula = convert_to_element(latex.strip().replace("{aligned}", "{align*}"), display=display)
