@@ -1,7 +1,8 @@
-"""Rules that make spatial weights from geometry. Pass one as `w`; `"queen"` and `"rook"` work too."""
+"""Spatial weights from geometry or from a table of edges. Pass them as `w`; `"queen"` and `"rook"` work too."""
 
 from .inputs.contiguity import Queen, Rook
 from .inputs.inverse_distance import InverseDistance
 from .inputs.rules import KNN, DistanceBand
+from .inputs.weights import from_edges
 
-__all__ = ["KNN", "DistanceBand", "InverseDistance", "Queen", "Rook"]
+__all__ = ["KNN", "DistanceBand", "InverseDistance", "Queen", "Rook", "from_edges"]

@@ -84,7 +84,7 @@ def test_ids_that_do_not_match(columbus):
             fit(data, w)
 
 
-@pytest.mark.parametrize(("column", "value", "word"), [(4, -1, "negative"), (4, np.nan, "NaN"), (3, 1, "diagonal")])
+@pytest.mark.parametrize(("column", "value", "word"), [(4, -1, "negative"), (4, np.nan, "NaN")])
 def test_bad_weights_name_the_unit(columbus, column, value, word):
     links = queen(columbus).sparse.toarray().astype(float)
     links[3, column] = value

@@ -22,6 +22,12 @@ QUICK = 2000  # with more units than this, work on every predictor waits to be a
 KEPT_NUMBERS = 2e7  # in the cache of predictions
 
 
+def _as_frame(res: Any, table: Any) -> pd.DataFrame:
+    """A table of polars or pyarrow as the fit reads it, which is `augment`'s frame without the columns that it adds."""
+    frame = res.augment(table)
+    return frame.loc[:, [not str(name).startswith(".") for name in frame.columns]]
+
+
 class Scene:
     """Several models, on the units of the first. No prediction here has seen its own unit's response.
 
@@ -40,6 +46,8 @@ class Scene:
         self.is_raster = hasattr(newdata, "dims")
         if self.is_raster:
             newdata = first.cells(newdata)
+        elif newdata is not None and not isinstance(newdata, pd.DataFrame):
+            newdata = _as_frame(first, newdata)
         self.newdata = None if newdata is None else newdata.copy()
         self.changed_count = 0
         self.added_count = 0

@@ -10,6 +10,8 @@ from pandas.api import types
 
 from .._typing import Array
 from ..errors import InputError, InputTypeError, count, examples
+from . import arrow
+from .separators import separator_hint
 
 _NUMBER = re.compile(r"\s*+[-+−(]?[$€£]?\d[\d\s,.'’]*+(e[-+]?\d+)?\s*+[%)€]?\s*+", re.IGNORECASE)
 _WHOLE = re.compile(r"0|[1-9][0-9]{0,17}")
@@ -18,16 +20,19 @@ _CODES = 10  # up to this many distinct whole numbers in a text column are taken
 
 
 def as_frame(data: object, name: str) -> pd.DataFrame:
-    """Take a DataFrame or a dict of columns for a DataFrame, and refuse anything else."""
+    """Take a table of pandas, polars or pyarrow, or a dict of columns, for a DataFrame, and refuse anything else."""
     if isinstance(data, pd.DataFrame):
         return data
+    if arrow.is_table(data):
+        return arrow.to_pandas(data, name)
     if isinstance(data, dict):
         try:
             return pd.DataFrame(data)
         except ValueError as error:
             raise InputError(f"{name} is not a table ({error}). Give each key a list of one length.") from None
     advice = "For one row, use df.iloc[[i]]." if isinstance(data, pd.Series) else "Convert it to one first."
-    raise InputTypeError(f"{name} is a {type(data).__name__}, not a pandas DataFrame. {advice}")
+    kind = type(data).__name__
+    raise InputTypeError(f"{name} is a {kind}, not a pandas DataFrame or a polars or pyarrow table. {advice}")
 
 
 def missing_column(name: Hashable, available: Iterable[Hashable], where: str) -> InputError:
@@ -37,6 +42,7 @@ def missing_column(name: Hashable, available: Iterable[Hashable], where: str) ->
     if not close:
         close = difflib.get_close_matches(str(name), names, 1)
     advice = f"Did you mean {close[0]!r}?" if close else f"Add it, or use one of {examples(names, 12)}."
+    advice = separator_hint(names, name) or advice
     return InputError(f"The model needs the column {name!r}, which {where} does not have. {advice}")
 
 

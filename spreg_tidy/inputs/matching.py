@@ -21,6 +21,7 @@ from .weights import Graph
 
 MATCHES = ("auto", "label", "position")
 LARGE = 20_000  # with more rows, weights that nearly fit the map are not worth building again to compare
+BY_COLUMN = "by the column"
 _FROM_ONE = "by id − 1"
 _FROM_ZERO = "by id + 1"
 _ADVICE = {
@@ -78,7 +79,42 @@ def match_rows(
     graph: Graph, labels: pd.Index, places: Places | None, match: str, name: str, labelled: bool = True
 ) -> Match:
     """Pair the rows with the graph's units. `labelled` is False for plain arrays, whose rows have only positions."""
+    graph = graph.for_rows(labels, labelled, name)
     return _Matcher(graph, labels, places, name).choose(match, labelled)
+
+
+def match_by_column(graph: Graph, data: pd.DataFrame, name: str) -> Graph | None:
+    """The graph among the rows, if they have no labels of their own and a column holds the graph's ids.
+
+    That is the only way in which a polars table can name its rows. Ids that count the units are left to `match_rows`,
+    since any column that counts the rows would hold them by chance.
+    """
+    labels = data.index
+    if graph.ids is None or labels.name is not None or not labels.equals(pd.RangeIndex(len(data))):
+        return None
+    counts_units = graph.numbers is not None and graph.numbers.max(initial=0) <= 2 * max(len(graph), len(data))
+    if counts_units or (graph.locate(labels) >= 0).all():
+        return None
+    found = {}
+    for column, values in data.items():
+        is_plain = values.dtype.kind in "iufO" and values.dtype.name != "geometry"
+        if is_plain and pd.api.types.infer_dtype(values) != "mixed" and values.is_unique:
+            ids = pd.Index(values.tolist())
+            if 2 * (graph.locate(ids) >= 0).sum() > len(ids):
+                found[column] = ids
+    if not found:
+        return None
+    column, ids = next(iter(found.items()))
+    if not all(frames.as_text(other).equals(frames.as_text(ids)) for other in found.values()):
+        raise InputError(
+            f"The columns {examples(found)} each hold ids of {name}, and they differ, so it is unclear which row is "
+            "which unit. Drop the others, or make the right one the index of a pandas frame."
+        )
+    try:
+        match = match_rows(graph, ids, None, "label", name)
+    except InputError as error:
+        raise InputError(f"{error} The labels were taken from the column {column!r}.") from None
+    return Graph(submatrix(match.graph.links, match.positions), labels, matched=f"{BY_COLUMN} {column!r}")
 
 
 class _Matcher:
@@ -360,6 +396,8 @@ class _Matcher:
         advice = "Set the frame's index to the column that holds those ids, or build the weights from this frame."
         if self._by_position is not None:
             advice += " If the rows are in the order of the weights, pass match='position'."
+        if self._by_position is None:
+            advice += " If they are islands that a table of edges omits, pass weights.from_edges(..., ids=)."
         stripped = {str(value).lstrip("0") for value in ids}
         if any(str(value).lstrip("0") in stripped for value in absent[:100]):
             advice = "They differ by leading zeros: spell both alike, as with index.astype(str).str.zfill(5)."

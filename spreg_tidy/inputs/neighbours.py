@@ -28,7 +28,7 @@ from ..linalg.sparse import entry_rows, keep_entries, pattern, same_matrix, sele
 from . import frames, weights
 from .contiguity import Queen, Rook, with_default_snap
 from .geometry import Places
-from .matching import MATCHES, Match, match_rows
+from .matching import BY_COLUMN, MATCHES, Match, match_by_column, match_rows
 from .rules import KNN, LinkRule
 from .table import Rows, Table
 from .weights import Graph
@@ -180,6 +180,8 @@ class Neighbours:
             source = with_default_snap(source, table.places)
             self.links = source.links(table.places, _rank(table.index))
         else:
+            if source.matched is None and match == "auto" and table.labelled:
+                source = match_by_column(source, table.data, name) or source
             if source.matched is None:  # a saved fit's graph has been matched already
                 source = self._matched(source, labels, table.all_places).under(labels)
             positions = source.locate(labels)
@@ -263,6 +265,8 @@ class Neighbours:
                 return found
             rule = self.rule
         elif isinstance(source, Graph):
+            if given and source.ids is not None and not source.possible_starts:
+                self._require_labels()
             source = source.naming(self._labels.append(labels))
             positions = self._positions(source, new, fresh, given)
             if positions is not None:
@@ -276,6 +280,15 @@ class Neighbours:
         if rule is None or self._places is None or (new.places is None and len(labels)):
             raise self._unlinked(source, labels, rule, given)
         return self._extend_by_rule(rule, new, given)
+
+    def _require_labels(self) -> None:
+        """Refuse further weights with ids if a column named the fit's rows, whose labels are then mere positions."""
+        if isinstance(self.source, Graph) and (self.source.matched or "").startswith(BY_COLUMN):
+            raise NoPlaceError(
+                f"The fit's rows were matched to {self.name} {self.source.matched}, which serves for fitting alone. To "
+                "link new units by their ids, make that column the index of the data and of newdata, as with "
+                "to_pandas().set_index(), and fit again."
+            )
 
     @cached_property
     def _in_own_graph(self) -> tuple[Array, Sparse]:

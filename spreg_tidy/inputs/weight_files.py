@@ -1,4 +1,7 @@
-"""GAL and GWT files, as GeoDa, R and libpysal write them."""
+"""GAL and GWT files, as GeoDa, R and libpysal write them. A KWT file is a GWT file of kernel weights.
+
+libpysal's readers are not used, since `read_gwt` loses the islands, and `read_gal` turns the id 007 into 7.
+"""
 
 import codecs
 import textwrap
@@ -13,6 +16,7 @@ from .._typing import Sparse
 from ..errors import InputError, count
 from .frames import whole_numbers
 
+GAL_AND_GWT = (".gal", ".gwt", ".kwt")
 MOST_UNNAMED = 1_000_000  # islands that a GWT file's header may count beyond the units that its links name
 _Line = tuple[int, list[str]]  # a line's number and its words
 _Link = tuple[int, str, str, float]  # line, unit, neighbour, weight
@@ -23,11 +27,6 @@ def read_weights_file(path: Path) -> tuple[Sparse, pd.Index, int]:
 
     A GWT file lists only links, so it may declare more units than it names: the rest are islands.
     """
-    if path.suffix.lower() not in (".gal", ".gwt"):
-        raise InputError(
-            f"w={str(path)!r} is neither a rule nor a .gal or .gwt file. Use 'queen', 'rook', "
-            "weights.KNN(k), weights.DistanceBand(d), a libpysal graph, a matrix or such a file."
-        )
     lines = _lines(path)
     number, header = next(lines, (1, []))
     is_long_form = len(header) > 1 and header[0] in ("0", "1")
@@ -75,8 +74,8 @@ def _fault(path: Path, number: int, what: str) -> InputError:
     return InputError(f"{path.name}, line {number}: {what}. Correct that line, or write the file again.")
 
 
-def _lines(path: Path) -> Iterator[_Line]:
-    """The lines that are not blank, numbered and split."""
+def read_text(path: Path) -> str:
+    """The text of a weights file, in whichever of the usual encodings it has."""
     try:
         raw = path.read_bytes()
     except OSError as error:
@@ -87,7 +86,12 @@ def _lines(path: Path) -> Iterator[_Line]:
     except UnicodeDecodeError:
         # Ids that this guess garbles will not match the data's, which is an error in its turn.
         text = raw.decode("cp1252", errors="replace")
-    for number, line in enumerate(text.rstrip("\x1a").splitlines(), 1):
+    return text.rstrip("\x1a")
+
+
+def _lines(path: Path) -> Iterator[_Line]:
+    """The lines that are not blank, numbered and split."""
+    for number, line in enumerate(read_text(path).splitlines(), 1):
         if line.strip():
             yield number, [word.strip('"') for word in line.split()]
 
