@@ -1,4 +1,7 @@
-"""Queen and rook contiguity, which forgive the hairline gaps and overlaps of digitised borders."""
+"""Queen and rook contiguity, which forgive the hairline gaps and overlaps of digitised borders.
+
+libpysal's `build_contiguity` is slower, and by default loses the link across any such gap.
+"""
 
 from abc import abstractmethod
 from dataclasses import dataclass, replace

@@ -1,4 +1,7 @@
-"""Weights that fall with distance, between all places or up to a cutoff."""
+"""Weights that fall with distance, between all places or up to a cutoff.
+
+libpysal's weights of this kind cannot add a unit to links that exist, which prediction needs.
+"""
 
 from dataclasses import dataclass
 

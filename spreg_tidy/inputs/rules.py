@@ -1,4 +1,7 @@
-"""Rules that make links from geometry, so that new units can be linked as the fit's were."""
+"""Rules that make links from geometry, so that new units can be linked as the fit's were.
+
+libpysal's `build_knn` and `build_distance_band` are slower, and cannot add a unit to links that exist.
+"""
 
 from abc import ABC, abstractmethod
 from collections.abc import Callable

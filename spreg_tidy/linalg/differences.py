@@ -1,4 +1,7 @@
-"""Derivatives of smooth functions of a few variables, by central differences."""
+"""Derivatives of smooth functions of a few variables, by central differences.
+
+statsmodels' `approx_fprime` drops axes of length one, and its `approx_hess` has errors of the second order.
+"""
 
 from collections.abc import Callable
 from itertools import combinations

@@ -1,4 +1,7 @@
-"""Minimise a smooth function of a few bounded variables, in few evaluations."""
+"""Minimise a smooth function of a few bounded variables, in few evaluations.
+
+Of scipy's trust-region methods only `trust-constr` takes bounds, and it never lands on one, as a variance of 0 must.
+"""
 
 from collections.abc import Callable
 from dataclasses import dataclass

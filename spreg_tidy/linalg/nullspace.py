@@ -16,7 +16,7 @@ def null_space(c: Sparse) -> Sparse:
     """N with c N = 0 and full column rank; dependent rows of `c` do no harm.
 
     Gaussian elimination takes the rarest column first, so a row that has a column to itself
-    causes no fill.
+    causes no fill. scipy's `null_space` needs a dense matrix, and gives one.
     """
     pivots = _eliminate(c)
     n = c.shape[1]

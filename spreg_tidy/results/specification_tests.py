@@ -222,7 +222,10 @@ def _hausman(field: AutoregressiveField, y: Array, estimates: Estimates) -> Test
 
 
 def _breusch_pagan(e: Array, x: Array, tolerance: float) -> Iterator[Test]:
-    """Breusch and Pagan's test of equal variances, in Koenker's studentised form, which does not need normal errors."""
+    """Breusch and Pagan's test of equal variances, in Koenker's studentised form, which does not need normal errors.
+
+    statsmodels' `het_breuschpagan` would count collinear columns among the degrees of freedom.
+    """
     x = np.column_stack([np.ones(len(e)), x])
     q = _basis(x[:, independent_columns(x, tolerance)])
     squares = e**2 - np.mean(e**2)

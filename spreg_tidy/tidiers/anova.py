@@ -17,7 +17,7 @@ from .tables import differences, named
 def wald(gap: Array, cov: Array, slopes: Array) -> float:
     """The Wald statistic of independent gaps, whose covariance is `slopes @ cov @ slopes.T`.
 
-    That product is never formed, since nearly parallel slopes would leave it singular.
+    statsmodels forms that product, and this does not, since nearly parallel slopes would leave it singular.
     """
     if np.isnan(cov).any():
         return np.nan

@@ -1,4 +1,7 @@
-"""Rousseeuw and Croux's scale estimator Qn, in linear memory."""
+"""Rousseeuw and Croux's scale estimator Qn, in linear memory.
+
+statsmodels' `qn_scale` has no correction for small samples, is slower, and overflows at 100,000 values.
+"""
 
 import numpy as np
 
