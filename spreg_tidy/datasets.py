@@ -14,6 +14,8 @@ _FILES = {
     "baltimore": "baltim/baltim.shp",
     "sids": "sids2/sids2.shp",
     "us_income": "us_income/us48.shp",
+    "georgia": "georgia/G_utm.shp",
+    "tokyo": "tokyo/tokyomet262.shp",
 }
 
 
@@ -39,6 +41,11 @@ def load(name: str) -> pd.DataFrame:
         - `"sids"`: births and sudden infant deaths in North Carolina's 100 counties (Cressie 1993).
         - `"us_income"`: income per head in 48 states, one row per `state` and `year` from 1929 to
           2009 (US Bureau of Economic Analysis).
+        - `"georgia"`: poverty, education and population in Georgia's 159 counties in 1990
+          (Fotheringham, Brunsdon and Charlton 2002).
+        - `"tokyo"`: observed and expected deaths at ages 25 to 64 in 262 municipalities around Tokyo
+          in 1990, with four census covariates (Vital Statistics and Population Census of Japan;
+          Nakaya, Fotheringham, Brunsdon and Charlton 2005).
 
     Returns
     -------
@@ -59,6 +66,8 @@ def load(name: str) -> pd.DataFrame:
         frame = frame.set_crs("EPSG:4267")
     if name == "us_income":
         return _income_panel(frame, path.with_name("usjoin.csv"))
+    if name == "tokyo":
+        return _tokyo_deaths(frame, path.with_name("Tokyomortality.csv"))
     return frame
 
 
@@ -70,3 +79,12 @@ def _income_panel(frame: pd.DataFrame, income_file: Path) -> pd.DataFrame:
     panel = states[["fips", "region", "geometry"]].merge(income, on="fips")
     panel = panel.sort_values(["year", "state"], ignore_index=True)
     return panel[["state", "fips", "region", "year", "income", "geometry"]]
+
+
+def _tokyo_deaths(frame: pd.DataFrame, deaths_file: Path) -> pd.DataFrame:
+    """Join the municipalities' polygons to their deaths and covariates."""
+    joined = frame.merge(pd.read_csv(deaths_file), left_on="AreaID", right_on="IDnum0")
+    joined = joined.rename(columns={"AREANAME": "name", "db2564": "deaths", "eb2564": "expected"})
+    # Ten of the file's polygons are invalid, which would break dissolving and overlays.
+    joined["geometry"] = joined.buffer(0)
+    return joined[["name", "deaths", "expected", "OCC_TEC", "OWNH", "POP65", "UNEMP", "geometry"]]
