@@ -91,6 +91,11 @@ def queen_matrix(data):
     return pd.DataFrame(touching - np.eye(len(data)), data.index, data.index)
 
 
+def edges():
+    links = queen_matrix(cells()).stack()
+    return links[links > 0].rename_axis(["focal", "neighbor"]).reset_index(name="weight")
+
+
 def odd_columns():
     """The cells, with columns whose types have no name that pandas can read back."""
     k = np.arange(36)
@@ -213,6 +218,9 @@ READINGS = {
     "beta": (cells, lambda: on_first_rows(st.ArealGLM, "I((count + 1) / 50) ~ x", cells(), family="beta")),
     "tweedie": (cells, lambda: on_first_rows(st.ArealGLM, "I(count * exp(x)) ~ x", cells(), family="tweedie")),
     "censored": (suppressed, lambda: st.ArealGLM.from_formula("count ~ x", suppressed()[-32:], censored=8).fit()),
+    "edges": (cells, lambda: st.SAR.from_formula("y ~ x", DATA, edges()).fit()),
+    "diagonal": (cells, lambda: st.SEM.from_formula("y ~ x", DATA, queen_matrix(cells()) + np.eye(36)).fit()),
+    "arrow-table": (numbered, lambda: st.SAR.from_formula("y ~ x", pa.table(numbered()[:32].to_arrow())).fit()),
     "periods": (
         panel,
         lambda: st.ArealGLM.from_formula("count ~ x", panel()[:108].set_index(["id", "t"]), area="id", time="t").fit(),
