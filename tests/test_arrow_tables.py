@@ -47,9 +47,11 @@ def test_data_newdata_changed_and_baseline(table, lag):
 
 
 @pytest.mark.parametrize("table", TABLES.values(), ids=TABLES)
-def test_columns_name_the_coefficients_of_arrays(table):
+def test_a_table_serves_as_an_array(table):
     res = st.SAR(PLAIN["y"].to_numpy(), table(PLAIN[["x", "east"]]), W).fit()
-    pd.testing.assert_series_equal(res.params, st.SAR(PLAIN["y"], PLAIN[["x", "east"]], W).fit().params)
+    pd.testing.assert_series_equal(
+        res.params, st.SAR(PLAIN["y"].to_numpy(), PLAIN[["x", "east"]].to_numpy(), W).fit().params
+    )
 
 
 def every_type():
@@ -184,3 +186,10 @@ def test_a_name_with_a_comma_or_a_space_is_no_wrong_separator():
     with pytest.raises(st.SpregTidyError) as caught:
         st.SAR.from_formula("y ~ income", PLAIN.assign(**{"income, net": 1, "gross income": 2}), W)
     assert "separator" not in str(caught.value)
+
+
+def test_a_model_of_arrays_reads_a_table_s_columns_by_name(columbus):
+    exog = columbus[["INC", "HOVAL"]].assign(const=1.0)
+    res = st.OLS(columbus["CRIME"], exog).fit()
+    reordered = pa.table({name: exog[name].to_numpy()[:3] for name in ("const", "HOVAL", "INC")})
+    close(res.predict(reordered, "TC"), res.fittedvalues[:3])

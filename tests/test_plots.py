@@ -225,3 +225,9 @@ def test_a_trace_of_many_parameters_shows_the_worst_and_others_are_refused():
     ):
         with pytest.raises(st.InputError, match=message):
             call()
+
+
+def test_the_moran_plot_of_counts_has_their_deviance_residuals():
+    res = st.ArealGLM.from_formula("deaths ~ 1", st.datasets.load("tokyo"), cov="leroux", offset="log(expected)").fit()
+    residuals = res.residuals("deviance")
+    close(res.plot("moran").lines[0].get_xdata(), residuals - residuals.mean())

@@ -126,5 +126,5 @@ def test_bad_arguments(res, call, message):
 
 def test_datasets():
     sizes = {name: len(st.datasets.load(name)) for name in st.datasets.available()}
-    assert sizes == {"columbus": 49, "baltimore": 211, "sids": 100, "us_income": 48 * 81}
+    assert sizes == {"columbus": 49, "baltimore": 211, "sids": 100, "us_income": 48 * 81, "georgia": 159, "tokyo": 262}
     assert st.datasets.load("us_income").iloc[0][["state", "year", "income"]].tolist() == ["Alabama", 1929, 323]

@@ -8,7 +8,7 @@ from numpy.typing import ArrayLike
 
 from .._typing import Array, Scope
 from ..errors import InputError
-from . import arrow, frames
+from . import frames
 
 
 @dataclass(frozen=True)
@@ -29,15 +29,13 @@ class Source:
         """Arrays become a frame and a formula without an added intercept, as in statsmodels."""
         if isinstance(endog, str) or exog is None:
             raise InputError("The constructor takes arrays (endog, exog). For a formula, use .from_formula().")
-        indexes = [given.index for given in (endog, exog) if isinstance(given, pd.Series | pd.DataFrame)]
-        if arrow.is_table(exog):  # it gives the columns their names, and the rows no labels
-            exog = arrow.to_pandas(exog, "exog")
         y = frames.numbers(endog, "endog")
         x = frames.numbers(exog, "exog")
         if x.ndim == 1:
             x = x[:, None]
         if x.ndim != 2 or y.shape not in ((len(x),), (len(x), 1)):
             raise InputError(f"endog has shape {y.shape} and exog {x.shape}. Pass shapes (n,) and (n, p).")
+        indexes = [given.index for given in (endog, exog) if isinstance(given, pd.Series | pd.DataFrame)]
         if len(indexes) == 2 and not indexes[0].equals(indexes[1]):
             raise InputError("endog and exog have different indexes. Align them, as in exog.loc[endog.index].")
         names = [str(name) for name in exog.columns] if isinstance(exog, pd.DataFrame) else _default_names(x)

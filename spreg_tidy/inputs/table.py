@@ -24,7 +24,7 @@ from ..errors import (
 )
 from ..linalg.basis import distinct_columns
 from ..linalg.dense import independent_columns, triangle, triangular_inverse
-from . import formula, frames
+from . import arrow, formula, frames
 from .geometry import Places
 from .quantities import Quantity
 from .r_syntax import Parts, take_apart
@@ -397,6 +397,10 @@ class Table:
 
     def frame(self, newdata: object) -> pd.DataFrame:
         """`newdata` as a frame. A model built from arrays also takes an array."""
+        if arrow.is_table(newdata):
+            table = frames.as_frame(newdata, "newdata")
+            if self.given_names is None or set(self.given_names) <= set(table.columns):
+                return table
         if self.given_names is None or isinstance(newdata, dict):
             return frames.as_frame(newdata, "newdata")
         if isinstance(newdata, pd.DataFrame):

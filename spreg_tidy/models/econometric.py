@@ -186,10 +186,11 @@ class EconometricModel(Model):
             A patsy formula, such as `"y ~ x1 + log(x2) + C(g)"`. A name that is no column is looked up where you call
             this.
         data
-            A DataFrame or a GeoDataFrame. The model keeps a copy of it.
+            A table of pandas, geopandas, polars or pyarrow. The model keeps a copy of it.
         w
             The weights: `"queen"` (the default for polygons), `"rook"`, a rule from `spreg_tidy.weights` such as
-            `KNN(6)`, a libpysal `Graph` or `W`, a sparse or dense matrix, or the path of a GAL or GWT file.
+            `KNN(6)`, a libpysal `Graph` or `W`, a sparse or dense matrix, a table of edges, or the path of a weights
+            file such as GAL, GWT or CSV. A diagonal is dropped, with a warning.
         standardize
             How the links are scaled: `"row"` makes each row sum to one, `"spectral"` makes the largest eigenvalue one,
             and None leaves them as they are.

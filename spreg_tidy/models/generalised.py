@@ -145,7 +145,7 @@ class PointGLM(GeneralisedModel, PointModel):
             A patsy formula, such as `"y ~ x1 + log(x2) + C(g)"`. A name that is no column is looked up where you call
             this.
         data
-            A DataFrame or a GeoDataFrame. The model keeps a copy of it.
+            A table of pandas, geopandas, polars or pyarrow. The model keeps a copy of it.
         cov
             The correlation function: `"exponential"`, `"gaussian"`, `"spherical"`, `"circular"`, `"cubic"`,
             `"pentaspherical"`, `"triangular"`, `"cosine"`, `"wave"`, `"jbessel"`, `"gravity"`, `"rquad"`, `"magnetic"`,
@@ -342,10 +342,11 @@ class ArealGLM(GeneralisedModel, ArealModel):
             A patsy formula, such as `"y ~ x1 + log(x2) + C(g)"`. A name that is no column is looked up where you call
             this.
         data
-            A DataFrame or a GeoDataFrame. The model keeps a copy of it.
+            A table of pandas, geopandas, polars or pyarrow. The model keeps a copy of it.
         w
             The weights: `"queen"` (the default for polygons), `"rook"`, a rule from `spreg_tidy.weights` such as
-            `KNN(6)`, a libpysal `Graph` or `W`, a sparse or dense matrix, or the path of a GAL or GWT file.
+            `KNN(6)`, a libpysal `Graph` or `W`, a sparse or dense matrix, a table of edges, or the path of a weights
+            file such as GAL, GWT or CSV. A diagonal is dropped, with a warning.
         family
             For counts: `"poisson"`, `"binomial"`, or `"nbinomial"`, whose variance is μ + μ²/`dispersion`. For positive
             amounts: `"gamma"` or `"inverse_gaussian"`, and with zeros too `"tweedie"`. For shares: `"beta"`.

@@ -195,7 +195,8 @@ def _histogram(ax: Axes, values: Array, band: bool, label: str | None) -> None:
         shade(ax, np.array([0, 1]), np.full(2, lower), np.full(2, upper), size)
     entries = len(ax.get_legend_handles_labels()[0])
     columns = 1 if entries <= 3 else 2
-    ax.set_ylim(0, ax.dataLim.y1 * (1.08 + 0.1 * np.ceil(entries / columns)))
+    highest = max(one.dataLim.y1 for one in ax.get_shared_y_axes().get_siblings(ax))
+    ax.set_ylim(0, highest * (1.08 + 0.1 * np.ceil(entries / columns)))
     legend(ax, "upper left", columns)
 
 

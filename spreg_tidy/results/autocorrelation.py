@@ -27,7 +27,9 @@ def moran_scatter(fit: BaseFit) -> MoranScatter:
     assert fit.links is not None
     seen = np.flatnonzero(fit.table.observed)
     weights = fit.links[seen][:, seen]
-    centred = fit.residuals - fit.residuals.mean()
+    # Among raw residuals of counts, those of the largest areas would outweigh all others.
+    residuals = fit.residuals if fit.family is None else fit.whitened.residuals
+    centred = residuals - residuals.mean()
     lagged = weights @ centred
     if not weights.sum() or not centred.any():
         return MoranScatter(centred, lagged, np.nan, np.nan)

@@ -17,7 +17,7 @@ from ..specifications.points import PointSpecification
 from ..tidiers.augment import augment
 from ..tidiers.effects import marginal_effect
 from ..tidiers.protocol import HasFit
-from ..tidiers.wording import wording_of
+from ..tidiers.wording import wording_of_diagnostics
 from . import criteria, curves, decomposition
 from .access import whole_fit
 from .autocorrelation import moran_scatter
@@ -109,7 +109,7 @@ def _effect(plots: ModuleType, fit: BaseFit, covariate: str | None = None, **opt
 
 def _moran(plots: ModuleType, fit: BaseFit, **options: Any) -> "Axes":
     found = moran_scatter(fit)
-    title = wording_of(fit, "response").label(".resid")
+    title = wording_of_diagnostics(fit).label(".resid")
     described = {"statistic": found.statistic, "p_value": found.p_value, "title": title}
     return plots.moran(found.values, found.lagged, **(described | options))
 
