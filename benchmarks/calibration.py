@@ -40,10 +40,12 @@ def run_samples(name, alternative, seeds):
     return rows
 
 
-def calibrate(name, share=1.0, n_jobs=1):
+def calibrate(name, share=1.0, n_jobs=1, with_power=True):
     """For each statistic and measure: the rate, its Monte Carlo error, and how often the output gave a caution."""
     samples = max(round(share * CASES[name].samples), 4)
-    plan = [(False, samples), (True, max(round(ALTERNATIVE_SHARE * samples), 10))][: 1 + CASES[name].has_alternative]
+    plan = [(False, samples)]
+    if with_power and CASES[name].has_alternative:
+        plan.append((True, max(round(ALTERNATIVE_SHARE * samples), 10)))
     jobs = [
         delayed(run_samples)(name, alternative, seeds)
         for alternative, total in plan

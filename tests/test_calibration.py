@@ -16,7 +16,7 @@ pytestmark = pytest.mark.filterwarnings("ignore::spreg_tidy.SpregTidyWarning")
 @pytest.mark.slow
 @pytest.mark.parametrize("name", calibration.CASES)
 def test_rates_meet_their_targets(name):
-    table = calibration.calibrate(name, share=0.1)
+    table = calibration.calibrate(name, share=0.1, with_power=False)  # power has no target to meet
     assert len(table) and calibration.misses(table, errors=3).empty, table.to_string()
 
 
