@@ -3,7 +3,8 @@ site_description: Spatial regression for Python that predicts
 exclude_docs: |
   *.py
   __pycache__/
-hooks: [website/hooks.py]
+  /hooks/
+hooks: [docs/hooks/hooks.py]
 plugins: [search, offline]
 theme:
   name: material

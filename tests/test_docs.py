@@ -10,7 +10,7 @@ from support import ROOT
 
 from spreg_tidy.predictors import registry
 
-sys.path.append(str(ROOT / "website"))
+sys.path.append(str(ROOT / "docs" / "hooks"))
 import notebook_runner
 from notebook_runner import NotebookError, executed
 
