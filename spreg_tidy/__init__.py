@@ -23,6 +23,7 @@ from .errors import (
     TooLargeError,
 )
 from .fields.chain import Vecchia
+from .inputs.arrow import as_pandas
 from .inputs.learners import CrossFit
 from .models.econometric import GNS, OLS, SAC, SAR, SDEM, SDM, SEM, SLX, SMC, SXM
 from .models.generalised import ArealGLM, PointGLM
@@ -101,6 +102,7 @@ __all__ = [
     "Vecchia",
     "aggregate",
     "anova",
+    "as_pandas",
     "augment",
     "augment_loo",
     "compare",

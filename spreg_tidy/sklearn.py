@@ -13,7 +13,7 @@ from numpy.typing import ArrayLike
 from sklearn.base import BaseEstimator, RegressorMixin
 from sklearn.utils.validation import check_consistent_length, check_is_fitted, validate_data
 
-from spreg_tidy import GeneralisedResults, InputError, InputTypeError
+from spreg_tidy import GeneralisedResults, InputError, InputTypeError, as_pandas
 
 __all__ = ["SpatialRegressor"]
 
@@ -100,7 +100,7 @@ class SpatialRegressor(RegressorMixin, BaseEstimator):
     def _frame(self, x: Any, is_new: bool) -> pd.DataFrame:
         """X as a frame whose columns have names, and whose shapes are its geometry."""
         if not isinstance(x, pd.DataFrame) and hasattr(x, "to_pandas"):
-            x = pd.DataFrame(x.to_dict(as_series=False) if hasattr(x, "to_dict") else x.to_pydict())
+            x = as_pandas(x)
         if not isinstance(x, pd.DataFrame) or not all(isinstance(name, str) for name in x.columns):
             index = x.index if isinstance(x, pd.DataFrame) else None
             values = validate_data(self, x, reset=not is_new, ensure_min_samples=1 if is_new else 2)
@@ -148,6 +148,11 @@ class SpatialRegressor(RegressorMixin, BaseEstimator):
         while response in frame.columns:
             response += "_"
         options = {"missing": "raise", **(self.options or {})}
+        if not isinstance(X, pd.DataFrame) and _has_own_units(options.get("w")):
+            raise InputError(
+                "Ready-made weights cannot follow rows that are split into folds, unless those have labels. Pass X as "
+                "a pandas frame whose index holds the weights' ids, or give it geometry and a rule such as 'queen'."
+            )
         model = self.model.from_formula(f"{response} ~ {right_side}", frame.assign(**{response: y}), **options)
         self.results_ = model.fit(**(self.fit_options or {}))
         return self
@@ -174,6 +179,12 @@ class SpatialRegressor(RegressorMixin, BaseEstimator):
             return self.results_.predict(frame, scale=scale).to_numpy(copy=True)
         out = self.results_.augment(frame, se_fit=True, scale=scale, drop=True)
         return out[".fitted"].to_numpy(copy=True), out[".se_fit"].to_numpy(copy=True)
+
+
+def _has_own_units(w: object) -> bool:
+    """Whether the weights are a graph, a matrix or a file, and not a rule that links whatever rows it is given."""
+    is_named_rule = isinstance(w, str) and w.lower() in ("queen", "rook")
+    return not (w is None or is_named_rule or callable(getattr(w, "links", None)))
 
 
 def _texts(option: object) -> list[str]:

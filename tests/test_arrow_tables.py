@@ -6,6 +6,7 @@ import io
 import json
 import subprocess
 import sys
+from contextlib import nullcontext
 
 import numpy as np
 import pandas as pd
@@ -193,3 +194,15 @@ def test_a_model_of_arrays_reads_a_table_s_columns_by_name(columbus):
     res = st.OLS(columbus["CRIME"], exog).fit()
     reordered = pa.table({name: exog[name].to_numpy()[:3] for name in ("const", "HOVAL", "INC")})
     close(res.predict(reordered, "TC"), res.fittedvalues[:3])
+
+
+@pytest.mark.parametrize("first", [0, 1, 1001])
+def test_sorted_rows_keep_their_ids_or_are_refused(lag, first):
+    ids = pd.RangeIndex(first, first + len(PLAIN))
+    w = pd.DataFrame(W, ids.tolist(), ids.tolist())
+    shuffled = TABLES["polars"](PLAIN.assign(code=ids).sample(frac=1, random_state=0))
+    with pytest.warns(st.DataWarning, match="taken to hold the ids") if first < 2 else nullcontext():
+        close(st.SAR.from_formula("y ~ x + g", shuffled, w).fit().params, lag.params, rtol=1e-6)
+    with pytest.raises(st.SpregTidyError, match="could be any of those units"):
+        st.SAR.from_formula("y ~ x", shuffled.drop("code")[:20], w)
+    assert st.as_pandas(pa.Table.from_pandas(PLAIN.set_axis(ids)).sort_by("x")).index[0] == 0

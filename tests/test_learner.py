@@ -91,6 +91,41 @@ def test_repeated_visits_share_a_fold():
     assert np.std(res.predict(predictor="X") - twice["y"]) > 0.5  # the other visit would have told it to 0.01
 
 
+def villages(seed, spread):
+    """Six households in each of 65 villages, with covariates of the village. The last 25 villages are new."""
+    rng = np.random.default_rng(seed)
+    village = np.arange(390) // 6
+    data = pd.DataFrame(rng.normal(size=(65, 2))[village], columns=["a", "b"]).assign(village=village)
+    data[["east", "north"]] = rng.uniform(0, 1000, (65, 2))[village] + spread * rng.normal(size=(390, 2))
+    return data.assign(y=data["a"] + rng.normal(size=65)[village] + 0.3 * rng.normal(size=390))
+
+
+@pytest.mark.parametrize(
+    ("spread", "more", "groups"),
+    [(500, " + (1 | village)", None), (0.01, "", None), (5, "", None), (500, "", "village")],
+    ids=["a random effect", "sites that all but coincide", "covariates of clusters", "named"],
+)
+def test_intervals_cover_in_new_villages(spread, more, groups):
+    covered = []
+    for seed in range(5):
+        data = villages(seed, spread)
+        options = {"coords": ["east", "north"], "learner": st.CrossFit(DecisionTreeRegressor(), groups=groups)}
+        res = st.PointLM.from_formula("y ~ a + b" + more, data[:240], "none", **options).fit()
+        assert (pd.Series(inner_fit(res).table.learned.folds).groupby(data["village"][:240]).nunique() == 1).all()
+        out = res.augment(data[240:], interval="prediction")
+        covered.append(out["y"].between(out[".lower"], out[".upper"]).mean())
+    assert np.mean(covered) > 0.9
+
+
+def test_a_new_row_of_a_known_group_gets_that_group_s_copy_and_few_groups_get_a_warning():
+    data = villages(0, 500)
+    options = {"coords": ["east", "north"], "learner": DecisionTreeRegressor()}
+    res = st.PointLM.from_formula("y ~ a + b + (1 | village)", data[1:], "none", **options).fit()
+    close(res.predict(data[:1], "X"), res.predict(predictor="X")[:1])
+    with pytest.warns(st.DataWarning, match="groups='village'"):
+        st.PointLM.from_formula("y ~ a + b + (1 | village)", data[:36], "none", **options)
+
+
 def test_offsets_weights_factors_and_pipelines():
     pipeline = make_pipeline(StandardScaler(), LinearRegression())
     res = st.OLS.from_formula(

@@ -3,7 +3,9 @@
 import kinds
 import numpy as np
 import pandas as pd
+import pyarrow as pa
 import pytest
+from libpysal.graph import Graph
 from scipy.spatial.distance import cdist
 from sklearn.compose import ColumnTransformer
 from sklearn.linear_model import Ridge
@@ -93,3 +95,13 @@ def test_a_search_sets_options_and_a_learner_s_parameters():
     assert search.best_params_["formula"] == "x + z" and search.best_params_["options__cov"] == "exponential"
     assert search.best_estimator_.results_.learners[0].alpha == 1e-3
     assert options["learner"].alpha == 1 and "cov" not in options
+
+
+def test_ready_made_weights_follow_labels_and_an_arrow_table_keeps_its_geometry():
+    regressor = SpatialRegressor(st.SAR, "x + z", {"w": Graph.build_contiguity(DATA, rook=False)})
+    expected = st.SAR.from_formula("y ~ x + z", DATA[10:]).fit().predict(DATA[:10])
+    close(regressor.fit(PLAIN[10:], Y[10:]).predict(PLAIN[:10]), expected, 1e-6)
+    with pytest.raises(st.InputError, match="pandas frame"):
+        regressor.fit(PLAIN.to_numpy()[10:], Y[10:])
+    from_arrow = SpatialRegressor(st.SAR, options={"w": st.weights.Queen()}).fit(pa.table(X[10:].to_arrow()), Y[10:])
+    close(from_arrow.predict(pa.table(X[:10].to_arrow())), expected, 1e-6)

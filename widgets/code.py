@@ -34,9 +34,10 @@ class Names:
         """The rows of `newdata`, as a frame."""
         first = next(iter(self.scene.models))
         res = self.results(first)
+        frame = "st.as_pandas(newdata)" if self.scene.is_table else "newdata"
         if self.scene.added_count:
-            return f'pd.concat([{res}.data[~{res}.rows()["position"].isin({res}.rows(newdata)["position"])], newdata])'
-        return f"{res}.cells(newdata)" if self.scene.is_raster else "newdata"
+            return f'pd.concat([{res}.data[~{res}.rows()["position"].isin({res}.rows(newdata)["position"])], {frame}])'
+        return f"{res}.cells(newdata)" if self.scene.is_raster else frame
 
 
 def literal(value: Hashable) -> str:

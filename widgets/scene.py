@@ -6,7 +6,7 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 import pandas as pd
 
-from spreg_tidy import augment_loo, predictors
+from spreg_tidy import as_pandas, augment_loo, predictors
 
 from .matching import changed_rows, matching_rows, stackable
 from .memo import Memo
@@ -20,12 +20,6 @@ if TYPE_CHECKING:
 
 QUICK = 2000  # with more units than this, work on every predictor waits to be asked for
 KEPT_NUMBERS = 2e7  # in the cache of predictions
-
-
-def _as_frame(res: Any, table: Any) -> pd.DataFrame:
-    """A table of polars or pyarrow as the fit reads it, which is `augment`'s frame without the columns that it adds."""
-    frame = res.augment(table)
-    return frame.loc[:, [not str(name).startswith(".") for name in frame.columns]]
 
 
 class Scene:
@@ -44,10 +38,13 @@ class Scene:
         self.models = dict(models)
         first = next(iter(self.models.values()))
         self.is_raster = hasattr(newdata, "dims")
+        self.is_table = type(newdata).__module__.startswith(("polars", "pyarrow", "geopandas.io"))
         if self.is_raster:
             newdata = first.cells(newdata)
-        elif newdata is not None and not isinstance(newdata, pd.DataFrame):
-            newdata = _as_frame(first, newdata)
+        elif self.is_table:
+            newdata = as_pandas(newdata)
+        elif isinstance(newdata, dict):
+            newdata = pd.DataFrame(newdata)
         self.newdata = None if newdata is None else newdata.copy()
         self.changed_count = 0
         self.added_count = 0

@@ -7,8 +7,9 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from ..errors import InputError, require
+from ..errors import InputError, InputTypeError, require
 
+HAS_NO_LABELS = "has_no_labels"  # in the `attrs` of a frame whose index only counts its rows
 _TABLES = {
     "polars": {"DataFrame", "LazyFrame"},
     "pyarrow": {"Table", "RecordBatch"},
@@ -32,9 +33,30 @@ def is_table(data: object) -> bool:
 
 def to_pandas(table: Any, name: str) -> pd.DataFrame:
     """The table as a DataFrame or, if its metadata marks a geometry, as a GeoDataFrame."""
-    if _library_of(table) == "polars":
-        return _from_polars(table, name)
-    return _from_arrow(table, name)
+    frame = _from_polars(table, name) if _library_of(table) == "polars" else _from_arrow(table, name)
+    if isinstance(frame.index, pd.RangeIndex):
+        # Arrow keeps such an index of pandas only as a note, which stays as it was when the rows are sorted.
+        frame = frame.reset_index(drop=True)
+        frame.attrs[HAS_NO_LABELS] = True
+    return frame
+
+
+def as_pandas(table: Any) -> pd.DataFrame:
+    """Convert a table of polars or pyarrow, as every model does.
+
+    Parameters
+    ----------
+    table
+        A polars DataFrame or LazyFrame, or a pyarrow Table or RecordBatch.
+
+    Returns
+    -------
+    DataFrame
+        It is a GeoDataFrame if the table's metadata marks a geometry.
+    """
+    if not is_table(table):
+        raise InputTypeError(f"A {type(table).__name__} is no table of polars or pyarrow. Pass one of those.")
+    return to_pandas(table, "The table")
 
 
 def _from_polars(table: Any, name: str) -> pd.DataFrame:
@@ -85,7 +107,7 @@ def _polars_column(column: Any) -> pd.Series:
 
 
 def _from_arrow(table: Any, name: str) -> pd.DataFrame:
-    """Convert a table of pyarrow. One that came from pandas gets its index back."""
+    """Convert a table of pyarrow. One that came from pandas gets its index back, if that was stored as a column."""
     import pyarrow
 
     table = pyarrow.table(table)

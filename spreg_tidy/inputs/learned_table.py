@@ -6,18 +6,16 @@ from dataclasses import replace
 from typing import Any, Self
 
 import numpy as np
-from scipy.spatial import KDTree
 
 from .._typing import Array
 from ..errors import DataWarning, InputError, count, warn
-from . import frames, precisions
+from . import precisions
+from .learner_groups import LearnerGroups
 from .learners import UNSEEN, CrossFit, CrossFitted, seeded_copy, weight_argument
 from .source import Source
 from .table import Rows, Table
-from .units import is_reset, same_values
 
 NAMES = ("Intercept", "learner")
-SAME_SITE = 1e-7  # as a share of the map's extent; it allows for a round trip through another CRS
 
 
 def table_for(source: Source, learner: Any) -> Table:
@@ -28,9 +26,9 @@ def table_for(source: Source, learner: Any) -> Table:
 
 
 class LearnedTable(Table):
-    """The rows at one site share a fold, since a repeated measurement would tell the learner the answer.
+    """The rows of one group, such as a site, share a fold.
 
-    Any later row at that site is predicted by the same copy of the learner, whatever its covariates. So a unit of the
+    Any later row of that group is predicted by the same copy of the learner, whatever its covariates. So a unit of the
     fit is always the same unit, and a scenario changes only what it means to.
     """
 
@@ -61,39 +59,22 @@ class LearnedTable(Table):
         if not self._is_feature.any():
             raise InputError(f"learner= needs covariates to learn from, and {self.formula!r} has none. Add some.")
         self._features = self.x[:, self._is_feature]
-        self._find_sites()
+        self.groups = LearnerGroups(self, self._features, self.feature_names, self._plan.folds, self._plan.groups)
         self._learn()
         self._warn_of_learner()
 
-    def _points(self, rows: Rows) -> Array | None:
-        """Where the rows lie, with NaN for any that has no place, or None if none can have one."""
-        keys = [key for key in self.declared if key.startswith("coords")]
-        if keys:
-            return None if rows.absent & set(keys) else np.column_stack([self.numbers(key, rows) for key in keys])
-        return None if rows.places is None else rows.places.centres
-
-    def _find_sites(self) -> None:
-        """Number the units' sites in an order that does not depend on that of the rows. Without places, each is one."""
-        points = self._points(self.units)
-        self._tree: KDTree | None = None
-        if points is not None and np.isfinite(points).all():
-            sites, site = np.unique(points, axis=0, return_inverse=True)
-            self._site = site.ravel()
-            self._tree = KDTree(sites)
-        else:
-            self._site = np.argsort(np.argsort(np.array([str(label) for label in self.index]), kind="stable"))
-
     def _learn(self) -> None:
         plan = self._plan
-        seen = np.unique(self._site[self.observed])
-        if len(seen) < 2 * plan.folds:
+        group = self.groups.of_units
+        seen = np.unique(group[self.observed])
+        if len(seen) < plan.folds * (2 if plan.groups is None else 1):
             raise InputError(
-                f"The responses are at {count(len(seen), 'site')}, too few for the learner's {plan.folds} folds. Pass "
-                "learner=CrossFit(regressor, folds=3), or leave the learner out."
+                f"The responses come from {count(len(seen), 'group')} of rows, too few for the "
+                f"learner's {plan.folds} folds. Pass learner=CrossFit(regressor, folds=3), or leave the learner out."
             )
-        self._fold_of_site = np.full(self._site.max() + 1, UNSEEN)
-        self._fold_of_site[seen] = np.random.default_rng(plan.seed).permutation(len(seen)) % plan.folds
-        folds = self._fold_of_site[self._site]
+        fold_of_group = np.full(group.max() + 1, UNSEEN)
+        fold_of_group[seen] = np.random.default_rng(plan.seed).permutation(len(seen)) % plan.folds
+        folds = fold_of_group[group]
         weights = precisions.case_weights(self, self.units) if precisions.CASE_WEIGHTS in self.declared else None
         self.learned = CrossFitted(plan, self._features, self._targets, weights, folds)
         self.x = _with_intercept(self.learned.predict(self._features, folds))
@@ -140,21 +121,8 @@ class LearnedTable(Table):
 
     def _with_design(self, rows: Rows) -> Rows:
         features = rows.x[:, self._is_feature]
-        return replace(rows, x=_with_intercept(self.learned.predict(features, self._folds_of(rows, features))))
-
-    def _folds_of(self, rows: Rows, features: Array) -> Array:
-        """The fold of each row's site, if it is one of the fit's. Without places, labels tell."""
-        points = self._points(rows)
-        if self._tree is not None and points is not None:
-            reach = SAME_SITE * (self._tree.maxes - self._tree.mins).max()
-            site = self._tree.query(np.nan_to_num(points, nan=1e150), distance_upper_bound=reach)[1]
-            return np.r_[self._fold_of_site, UNSEEN][site]
-        if rows.frame.index.equals(self.data.index) and np.array_equal(rows.rows, self.rows):
-            return self.learned.folds
-        unit = frames.locate(rows.index, self.index)
-        if is_reset(rows.frame):  # such labels prove nothing by themselves
-            unit = np.where(same_values(features, self._features[unit]), unit, -1)
-        return np.r_[self.learned.folds, UNSEEN][unit]
+        folds = np.r_[self.learned.folds, UNSEEN][self.groups.unit_alike(self, rows, features)]
+        return replace(rows, x=_with_intercept(self.learned.predict(features, folds)))
 
 
 def _with_intercept(values: Array) -> Array:

@@ -1,6 +1,6 @@
 """Cross-fitting: copies of a scikit-learn regressor, each of which has never seen one fold of the rows."""
 
-from collections.abc import Collection
+from collections.abc import Collection, Hashable
 from dataclasses import dataclass
 from itertools import combinations
 from typing import Any
@@ -26,11 +26,15 @@ class CrossFit:
         The number of copies. Each learns from all the folds but one.
     seed
         For the folds, and for any `random_state` that the regressor leaves unset.
+    groups
+        A column whose levels, such as villages, each stay within one fold. By default the groups are found from the
+        sites, the model's random effects and areas, and covariates that whole clusters of sites share.
     """
 
     regressor: Any
     folds: int = 5
     seed: int = 0
+    groups: Hashable | None = None
 
     def __post_init__(self) -> None:
         from sklearn.base import is_classifier
@@ -50,6 +54,8 @@ class CrossFit:
                 f"{type(regressor).__name__} predicts classes, and a mean is a number. Pass a regressor."
             )
         check_count("folds", self.folds, 3)  # leave-one-out needs copies that lack two folds
+        if not isinstance(self.groups, Hashable):
+            raise InputTypeError(f"groups is a {type(self.groups).__name__}. Pass the name of a column of the data.")
         check_count("seed", self.seed, 0)
 
 

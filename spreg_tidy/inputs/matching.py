@@ -12,9 +12,10 @@ import numpy as np
 import pandas as pd
 
 from .._typing import Array
-from ..errors import InputError, count, examples
+from ..errors import DataWarning, InputError, count, examples, warn
 from ..linalg.sparse import same_matrix, submatrix
 from . import frames, link_shapes
+from .arrow import HAS_NO_LABELS
 from .geometry import Places
 from .link_geography import Geography, Misfit
 from .weights import Graph
@@ -86,14 +87,15 @@ def match_rows(
 def match_by_column(graph: Graph, data: pd.DataFrame, name: str) -> Graph | None:
     """The graph among the rows, if they have no labels of their own and a column holds the graph's ids.
 
-    That is the only way in which a polars table can name its rows. Ids that count the units are left to `match_rows`,
-    since any column that counts the rows would hold them by chance.
+    That is the only way in which a polars table can name its rows. In a frame of pandas, ids that count the units are
+    left to `match_rows`, since its index holds them too, and any column that counts the rows would by chance.
     """
     labels = data.index
     if graph.ids is None or labels.name is not None or not labels.equals(pd.RangeIndex(len(data))):
         return None
     counts_units = graph.numbers is not None and graph.numbers.max(initial=0) <= 2 * max(len(graph), len(data))
-    if counts_units or (graph.locate(labels) >= 0).all():
+    has_no_labels = bool(data.attrs.get(HAS_NO_LABELS))
+    if not has_no_labels and (counts_units or (graph.locate(labels) >= 0).all()):
         return None
     found = {}
     for column, values in data.items():
@@ -102,6 +104,11 @@ def match_by_column(graph: Graph, data: pd.DataFrame, name: str) -> Graph | None
             ids = pd.Index(values.tolist())
             if 2 * (graph.locate(ids) >= 0).sum() > len(ids):
                 found[column] = ids
+    if not found and has_no_labels and len(graph.completed()) > len(data):
+        raise InputError(
+            f"{name} has {len(graph):,} units, and the table has {len(data):,} rows with no labels and no column of "
+            "its ids, so they could be any of those units. Add that column."
+        )
     if not found:
         return None
     column, ids = next(iter(found.items()))
@@ -114,6 +121,12 @@ def match_by_column(graph: Graph, data: pd.DataFrame, name: str) -> Graph | None
         match = match_rows(graph, ids, None, "label", name)
     except InputError as error:
         raise InputError(f"{error} The labels were taken from the column {column!r}.") from None
+    if counts_units and not ids.is_monotonic_increasing:
+        warn(
+            f"The column {column!r} was taken to hold the ids of {name}. If it only ranks the rows, and they are in "
+            f"the order of {name}, pass match='position'.",
+            DataWarning,
+        )
     return Graph(submatrix(match.graph.links, match.positions), labels, matched=f"{BY_COLUMN} {column!r}")
 
 

@@ -8,7 +8,7 @@ from numpy.typing import ArrayLike
 
 from .._typing import Array, Scope
 from ..errors import InputError
-from . import frames
+from . import arrow, frames
 
 
 @dataclass(frozen=True)
@@ -29,6 +29,8 @@ class Source:
         """Arrays become a frame and a formula without an added intercept, as in statsmodels."""
         if isinstance(endog, str) or exog is None:
             raise InputError("The constructor takes arrays (endog, exog). For a formula, use .from_formula().")
+        if arrow.is_table(exog):  # its columns are x1, x2 and so on, as an array's are
+            exog = frames.numbers(arrow.to_pandas(exog, "exog"), "exog")
         y = frames.numbers(endog, "endog")
         x = frames.numbers(exog, "exog")
         if x.ndim == 1:

@@ -18,7 +18,8 @@ def facts(table: Table) -> dict[str, str]:
     plan = table.learned.plan
     return {
         "Learner": type(plan.regressor).__name__,
-        "Learner's R²": f"{table.learned_share:.3f} in {plan.folds} folds",
+        "Learner's folds": f"{plan.folds}, of {table.groups.of_units.max() + 1:,} groups",
+        "Learner's R²": f"{table.learned_share:.3f}",
     }
 
 

@@ -36,6 +36,11 @@ def named_columns(table: Table, names: Sequence[str], argument: str) -> Array:
     owners = {name.replace(" ", ""): found for name, found in owners.items()}
     wanted = [names] if isinstance(names, str) else list(names)
     unknown = [name for name in wanted if str(name).replace(" ", "") not in owners]
+    if unknown and table.has_learner:
+        raise InputError(
+            f"{argument} names {examples(unknown)}, but with learner= the one covariate is 'learner', which takes the "
+            "place of the formula's terms. Name that, or leave the learner out."
+        )
     if unknown:
         raise InputError(
             f"{argument} names {count(len(unknown), 'term')} that the formula lacks ({examples(unknown)}). "
