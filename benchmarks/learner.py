@@ -11,6 +11,7 @@ for variable in ("OMP_NUM_THREADS", "OPENBLAS_NUM_THREADS", "NUMBA_NUM_THREADS")
 
 import numpy as np  # noqa: E402
 import pandas as pd  # noqa: E402
+import patsy  # noqa: E402
 from common import DATA, report, root_mean_square  # noqa: E402
 from sklearn.ensemble import HistGradientBoostingRegressor  # noqa: E402
 
@@ -18,9 +19,8 @@ import spreg_tidy as st  # noqa: E402
 
 XY = ["x", "y"]
 COLUMNS = ["age", "lotsize", "rooms", "TLA", "beds", "syear", *XY]
-LINEAR = "age + I(age**2) + I(age**3) + log(lotsize) + rooms + log(TLA) + beds + C(syear)"
+LINEAR = "age + I(age**2) + I(age**3) + np.log(lotsize) + rooms + np.log(TLA) + beds + C(syear)"
 ROUNDS = 300
-GPBOOST_ROUNDS = 100
 
 
 def ours(train, test, right_side, learner=None):
@@ -35,13 +35,25 @@ def trees(train, test):
 
 
 def gpboost_boosting(train, test):
+    """The covariance is that of GPBoost's linear model, and is held during the boosting.
+
+    Its default estimates the covariance in every round, which takes ten seconds a round here and predicts worse.
+    """
     import gpboost
 
-    options = {"cov_function": "exponential", "gp_approx": "vecchia", "num_parallel_threads": 1}
-    process = gpboost.GPModel(gp_coords=train[XY].to_numpy(), **options)
-    data = gpboost.Dataset(train[COLUMNS].to_numpy(float), np.log(train["price"]))
-    settings = {"learning_rate": 0.05, "num_leaves": 31, "verbose": -1, "num_threads": 1}
-    booster = gpboost.train(settings, data, gp_model=process, num_boost_round=GPBOOST_ROUNDS)
+    def process():
+        options = {"cov_function": "exponential", "gp_approx": "vecchia", "num_parallel_threads": 1}
+        return gpboost.GPModel(gp_coords=train[XY].to_numpy(), **options)
+
+    y = np.log(train["price"]).to_numpy()
+    features = train[COLUMNS].to_numpy(float)
+    linear = process().fit(y=y, X=np.asarray(patsy.dmatrix(LINEAR, train)))
+    held = process()
+    held.set_optim_params({"init_cov_pars": np.ravel(linear.get_cov_pars(format_pandas=False))[:3]})
+    settings = {"learning_rate": 0.1, "num_leaves": 31, "verbose": -1, "num_threads": 1}
+    booster = gpboost.train(
+        settings, gpboost.Dataset(features, y), ROUNDS, gp_model=held, train_gp_model_cov_pars=False
+    )
     out = booster.predict(test[COLUMNS].to_numpy(float), gp_coords_pred=test[XY].to_numpy(), predict_var=True)
     return out["response_mean"], np.sqrt(out["response_var"])
 

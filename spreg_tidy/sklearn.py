@@ -51,12 +51,12 @@ class SpatialRegressor(RegressorMixin, BaseEstimator):
     Examples
     --------
     >>> import spreg_tidy as st
-    >>> from sklearn.model_selection import cross_val_score
     >>> from spreg_tidy.sklearn import SpatialRegressor
-    >>> sales = st.datasets.load("baltimore")
-    >>> kriging = SpatialRegressor(st.PointLM, "SQFT + NBATH")
-    >>> len(cross_val_score(kriging, sales, sales["PRICE"], cv=st.SpatialBlocks(3)))
-    3
+    >>> df = st.datasets.load("columbus")
+    >>> X = df[["INC", "HOVAL", "geometry"]]
+    >>> lag = SpatialRegressor(st.SAR).fit(X[:44], df["CRIME"][:44])
+    >>> lag.predict(X[44:])[0].round(1).item()
+    39.3
     """
 
     def __init__(

@@ -31,6 +31,11 @@ def arguments(thing):
     return " ".join("*" * (p.kind == p.KEYWORD_ONLY) + p.name + "=" * (p.default is not p.empty) for p in found)
 
 
+def own_members(cls):
+    """The public names that a class defines, less the methods that scikit-learn adds to every estimator."""
+    return [key for key in vars(cls) if not key.startswith("_") and not key.endswith("_request")]
+
+
 def exported():
     modules = {name: importlib.import_module(name) for name in MODULES}
     return {f"{name}.{key}": getattr(module, key) for name, module in modules.items() for key in module.__all__}
@@ -43,7 +48,7 @@ def surface():
         out[name] = "" if inspect.isclass(thing) and issubclass(thing, MADE_BY_THE_PACKAGE) else arguments(thing)
         for cls in getattr(thing, "__mro__", ()):
             if cls.__module__.startswith("spreg_tidy"):
-                out |= {f"{name}.{key}": arguments(getattr(thing, key)) for key in vars(cls) if not key.startswith("_")}
+                out |= {f"{name}.{key}": arguments(getattr(thing, key)) for key in own_members(cls)}
     return out
 
 

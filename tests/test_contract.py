@@ -132,6 +132,35 @@ def every_predictor(res, kind):
     assert all((error >= allowance * errors["BP"]).all() for error in errors.values())
 
 
+@check("augment_loo notes weights_matrix")
+def rows_left_out(res, kind):
+    is_scored = res.data[res.model.endog_names].notna() & (np.arange(len(res.data)) >= first_period(res))
+    errors = res.data[res.model.endog_names] - res.augment_loo(scale="response")[".fitted"]
+    close(np.mean(errors[is_scored] ** 2), res.loocv())
+    assert set(res.notes) <= set(res.summary().notes)
+    w = res.weights_matrix()
+    assert w is None if kind in POINTS else w is None or np.allclose(w.sum(axis=1)[is_scored], 1)
+
+
+@check("cells", POINTS, "points|PointLM")
+def raster_cells(res, kind):
+    raster = res.grid(5000)
+    flat = raster.assign({name: raster["inside"] * 1.0 for name in ("z", "people", "day")}).rename(x="lon", y="lat")
+    cells = res.cells(flat.assign(x=flat["inside"] * 2.0))
+    assert len(cells) == raster["inside"].size and (cells["x"] == 2).all()
+
+
+@check("learners", set(), "learner=")
+def learners(res, kind):
+    """tests/test_learner.py has the fits that give this and the next."""
+    return res.learners
+
+
+@check("learner_columns", set(), "learner=")
+def learner_columns(res, kind):
+    return res.learner_columns
+
+
 @check("prediction_weights")
 def weights(res, kind):
     row = first_period(res)
@@ -360,7 +389,7 @@ def test_a_value_or_a_reason(kind, name):
         return
     with pytest.raises(st.SpregTidyError, match=refusal):
         function(res, kind)
-    for member in set(members) - {"marginal_effect", "grid"}:
+    for member in set(members) - {"marginal_effect", "grid", "cells"}:
         with pytest.raises(st.SpregTidyError, match=refusal):
             getattr(res, member)()
 

@@ -17,7 +17,7 @@ from notebook_runner import NotebookError, executed
 PAGES = [
     page for page in [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))] if "```python" in page.read_text()
 ]
-LONG_PAGES = {"covariances.md", "large-data.md", "totals-and-rasters.md", "validation.md"}
+LONG_PAGES = {"covariances.md", "explorer.md", "large-data.md", "totals-and-rasters.md", "validation.md"}
 
 
 @pytest.mark.parametrize(

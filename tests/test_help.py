@@ -7,7 +7,7 @@ from functools import cached_property
 
 import pytest
 from support import subclasses
-from test_api import MADE_BY_THE_PACKAGE, exported
+from test_api import MADE_BY_THE_PACKAGE, exported, own_members
 
 import spreg_tidy as st
 from spreg_tidy import errors
@@ -30,7 +30,7 @@ def members():
     for thing in exported().values():
         for cls in getattr(thing, "__mro__", ()):
             if cls.__module__.startswith("spreg_tidy") and cls is not st.models.base.Model:
-                found |= {f"{cls.__name__}.{name}": getattr(cls, name) for name in vars(cls) if name[0] != "_"}
+                found |= {f"{cls.__name__}.{name}": getattr(cls, name) for name in own_members(cls)}
     return found | {name: getattr(st.SAC, name) for name in ("formula", "endog_names")}
 
 
