@@ -37,7 +37,8 @@ def trees(train, test):
 def gpboost_boosting(train, test):
     """The covariance is that of GPBoost's linear model, and is held during the boosting.
 
-    Its default estimates the covariance in every round, which takes ten seconds a round here and predicts worse.
+    Its default estimates the covariance in every round, which takes ten seconds a round here. Its gradients are divided
+    by the error's variance, so the usual learning rates of 0.05 and 0.1 overshoot.
     """
     import gpboost
 
@@ -50,7 +51,7 @@ def gpboost_boosting(train, test):
     linear = process().fit(y=y, X=np.asarray(patsy.dmatrix(LINEAR, train)))
     held = process()
     held.set_optim_params({"init_cov_pars": np.ravel(linear.get_cov_pars(format_pandas=False))[:3]})
-    settings = {"learning_rate": 0.1, "num_leaves": 31, "verbose": -1, "num_threads": 1}
+    settings = {"learning_rate": 0.005, "num_leaves": 31, "verbose": -1, "num_threads": 1}
     booster = gpboost.train(
         settings, gpboost.Dataset(features, y), ROUNDS, gp_model=held, train_gp_model_cov_pars=False
     )
