@@ -145,7 +145,7 @@ def rows_left_out(res, kind):
 @check("cells", POINTS, "points|PointLM")
 def raster_cells(res, kind):
     raster = res.grid(5000)
-    flat = raster.assign({name: raster["inside"] * 1.0 for name in ("z", "people", "day")}).rename(x="lon", y="lat")
+    flat = raster.assign(dict.fromkeys(("z", "people", "day"), raster["inside"] * 1.0)).rename(x="lon", y="lat")
     cells = res.cells(flat.assign(x=flat["inside"] * 2.0))
     assert len(cells) == raster["inside"].size and (cells["x"] == 2).all()
 
