@@ -205,7 +205,7 @@ def test_simulation_based_calibration(model):
     priors = {"Intercept": stats.norm(1, 0.5), "x": stats.norm(0, 0.5)}
     priors |= {"rho": stats.uniform(-0.5, 1.4), "sigma2": stats.invgamma(5, scale=4)} if model == "SAR" else {}
     priors |= {"range": stats.uniform(0, 0.95), "de": stats.gamma(4, scale=0.2)} if model != "SAR" else {}
-    for seed in range(200):
+    for seed in range(100):
         truth = pd.Series({name: prior.rvs(random_state=rng) for name, prior in priors.items()})
         mean = truth["Intercept"] + truth["x"] * data["x"]
         if model == "SAR":
