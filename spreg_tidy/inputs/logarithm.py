@@ -38,12 +38,6 @@ def written_logarithm(table: Table) -> Logarithm | None:
     return None if found is None else found[0]
 
 
-def logged_expression(table: Table) -> str | None:
-    """What the formula's left side takes the logarithm of, as it is written there."""
-    found = _of_formula(table)
-    return None if found is None else ast.unparse(found[1])
-
-
 def original_name(table: Table) -> str:
     """What a logged response is the logarithm of."""
     found = _of_formula(table)

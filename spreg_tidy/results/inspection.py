@@ -7,7 +7,7 @@ import pandas as pd
 
 from .._typing import Array, Sparse
 from ..errors import InputError, check_count, check_flag
-from ..inputs.logarithm import logged_expression, written_logarithm
+from ..inputs.logarithm import original_name, written_logarithm
 from ..inputs.precisions import KNOWN_VARIANCE
 from ..inputs.table import Rows
 from ..linalg.sparse import selector
@@ -59,7 +59,7 @@ def rows(res: HasFit, newdata: pd.DataFrame | None = None) -> pd.DataFrame:
         out["known_variance"] = _for_frame(usable, table.numbers(KNOWN_VARIANCE, usable))
     logarithm = written_logarithm(table) if fit.family is None else None
     if logarithm is not None:
-        names |= {"original": logged_expression(table), "log_slope": logarithm.slope}
+        names |= {"original": original_name(table), "log_slope": logarithm.slope}
         out["original"] = logarithm.undo(out["response"].to_numpy())
     places = fit.specification.places(usable)
     if places is not None:

@@ -204,8 +204,7 @@ def _logarithm(fit: Fit, scale: str, back_transform: bool) -> Logarithm | None:
     if not back_transform:
         predictive.warn_of_logged_response(fit, scale, "To undo that, pass back_transform=True")
         return None
-    if fit.family is not None:
-        raise InputError("back_transform is for a logged Gaussian response. For this family, pass scale='response'.")
+    predictive.refuse_back_transform_of_family(fit)
     return read_logarithm(fit.table)
 
 

@@ -88,6 +88,11 @@ def warn_of_logged_response(
         )
 
 
+def refuse_back_transform_of_family(fit: Fit) -> None:
+    if fit.family is not None:
+        raise InputError("back_transform is for a logged Gaussian response. For this family, pass scale='response'.")
+
+
 def warn_of_learned_mean(fit: Fit) -> None:
     """A new observation's error holds the learner's, since the residuals do. That of an expected value cannot."""
     if fit.table.has_learner:
@@ -159,8 +164,8 @@ def predict(
         warn_of_learned_mean(fit)
     has_no_exposure = np.isinf(plan.offsets)
     plan = replace(plan, offset=np.where(np.isinf(plan.offset), 0.0, plan.offset))
-    if moments and family is not None:
-        raise InputError("back_transform is for a logged Gaussian response. For this family, pass scale='response'.")
+    if moments:
+        refuse_back_transform_of_family(fit)
     if fit.posterior is None or not parameter_uncertainty or moments:
         result = forecast(
             plan,

@@ -72,9 +72,9 @@ def augment_loo(
     check_flag("back_transform", back_transform, "The transformation is read from the formula.")
     if scale == "rate" and fit.family is None:
         raise InputError("scale='rate' is for counts and proportions, and this model is Gaussian. Leave it out.")
-    if back_transform and fit.family is not None:
-        raise InputError("back_transform is for a logged Gaussian response. For this family, pass scale='response'.")
-    if not back_transform:
+    if back_transform:
+        predictive.refuse_back_transform_of_family(fit)
+    else:
         predictive.warn_of_logged_response(fit, scale)
 
     plan = fit.plan(newdata)
