@@ -54,11 +54,11 @@ class LearnerGroups:
             self._labels.append(column)
             return
         for label in table.labels:
-            codes = self._codes(table, label)
-            if self._join_if_many(self._by_codes(codes)):
+            units, first = self._by_codes(self._codes(table, label))
+            if self._join_if_many((units, first)):
                 self._labels.append(label)
             else:
-                self._warn_of_few_groups(label, codes, names)
+                self._warn_of_few_groups(label, first, names)
         if self._tree is not None and self._tree.n > NEAREST:
             self._join_clusters(self._tree)
 
@@ -109,9 +109,9 @@ class LearnerGroups:
             if is_shared.mean() >= SHARED_WITH_NEAREST and self._join_if_many(self._by_codes(values)):
                 self._columns.append(column)
 
-    def _warn_of_few_groups(self, label: Hashable, codes: Array, names: list[str]) -> None:
-        own, first = self._by_codes(codes)
-        is_of_group = (self._features[own] == self._features[first]).all(axis=0) & (np.ptp(self._features, axis=0) > 0)
+    def _warn_of_few_groups(self, label: Hashable, first: Array, names: list[str]) -> None:
+        """`first` gives, for each unit, the first unit that has its level."""
+        is_of_group = (self._features == self._features[first]).all(axis=0) & (np.ptp(self._features, axis=0) > 0)
         if is_of_group.any():
             warn(
                 f"The learner can tell the levels of {label!r} by {examples(np.array(names)[is_of_group])}, and they "
